@@ -1,0 +1,164 @@
+"""What methods and engines agree on: the toolkit that a method gets, and the record that describes it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
+
+Array: TypeAlias = Any
+Arrays: TypeAlias = tuple[Array, ...]
+Shape: TypeAlias = tuple[int, ...]
+Kind: TypeAlias = Literal["value", "real", "index", "flag"]
+State = TypeVar("State", bound=tuple[Any, ...])
+
+
+class Limits(NamedTuple):
+    """The precision of a floating-point type, and the exponents of its normal numbers."""
+
+    eps: float
+    min_exponent: int
+    max_exponent: int
+
+    @property
+    def digits(self) -> int:
+        return -round(math.log2(self.eps))
+
+
+SINGLE = Limits(2.0**-23, -126, 127)
+DOUBLE = Limits(2.0**-52, -1022, 1023)
+
+# LAPACK accepts residual ratios below 30. The rest is room for the rounding of the check itself.
+RATIO_LIMIT = 24.0
+# A solution whose backward error is above this many rounding errors gets one step of refinement.
+REFINE_ABOVE = 8.0
+
+
+class Toolkit:
+    """An array API namespace, and the few things that the standard lacks.
+
+    The definitions here are plain array API code. A backend overrides one only to get the same values
+    faster. Kernels may drop a NaN in ``max`` and ``maximum``, so methods find NaNs through sums.
+    """
+
+    def __init__(self, xp: Any, dispatch: Callable[..., Arrays] | None = None) -> None:
+        self.xp = xp
+        self._dispatch = dispatch
+
+    def call(self, operation: Operation, *operands: Array) -> Arrays:
+        """Run another operation, on the best engine that there is for it."""
+        if self._dispatch is None:
+            return operation.function(self, *operands)
+        return self._dispatch(operation, *operands)
+
+    def loop(self, count: int, step: Callable[[Any, State], State], state: State) -> State:
+        """Apply ``step(k, state)`` for k below ``count``. k may be a traced integer."""
+        for k in range(count):
+            state = step(k, state)
+        return state
+
+    def iterate(self, limit: int, step: Callable[[State], State], state: State) -> State:
+        """Apply ``step`` up to ``limit`` times.
+
+        ``state[-1]`` marks the members that are still changing. A step must leave the others as they are,
+        so an engine may stop as soon as none is marked.
+        """
+        for _ in range(limit):
+            state = step(state)
+            if self.known_empty(state[-1]):
+                break
+        return state
+
+    def where_needed(self, mask: Array, compute: Callable[[], Arrays], otherwise: Arrays) -> Arrays:
+        """Take ``compute()`` for the members in ``mask``. An engine may skip it where there are none."""
+        if self.known_empty(mask):
+            return otherwise
+        return tuple(self.select(mask, new, old) for new, old in zip(compute(), otherwise, strict=True))
+
+    def known_empty(self, mask: Array) -> bool:
+        """Whether ``mask`` is all false, if that can be told without waiting for a device."""
+        return False
+
+    def select(self, mask: Array, chosen: Array, otherwise: Array) -> Array:
+        """``where``, with one flag for each member of the batch."""
+        trailing = (None,) * (chosen.ndim - mask.ndim)
+        return self.xp.where(mask[(..., *trailing)], chosen, otherwise)
+
+    def limits(self, x: Array) -> Limits:
+        return SINGLE if self.xp.finfo(x.dtype).bits == 32 else DOUBLE
+
+    def exponent(self, x: Array) -> Array:
+        """``floor(log2(x))`` of x ≥ 0, as a float; one past the normal range for whatever lies outside."""
+        xp, limits = self.xp, self.limits(x)
+        normal = (x >= 2.0**limits.min_exponent) & xp.isfinite(x)
+        inside = self.normal_exponent(xp.where(normal, x, 1.0))
+        outside = xp.where(x < 1, xp.full_like(x, limits.min_exponent - 1), limits.max_exponent + 1)
+        return xp.where(normal, inside, outside)
+
+    def normal_exponent(self, x: Array) -> Array:
+        xp, top = self.xp, self.limits(x).max_exponent
+        nearest = xp.round(xp.log2(x))
+        nearest = xp.where(nearest > top, top, nearest)
+        return xp.where(x < self.power(nearest), nearest - 1, nearest)
+
+    def power(self, exponent: Array) -> Array:
+        """``2**exponent`` exactly, for whole exponents in the normal range."""
+        return 2.0**exponent
+
+    def indices(self, n: int, like: Array) -> Array:
+        """``arange(n)`` on the device of ``like``."""
+        return self.xp.arange(n, device=like.device)
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        """The matrix product at the full precision of the dtype."""
+        return self.xp.matmul(a, b)
+
+    def library_solve(self, a: Array, b: Array) -> Array:
+        """The library's own solver. It must not raise for a singular member."""
+        return self.xp.linalg.solve(a, b)
+
+    def constant(self, x: Array) -> Array:
+        """``x``, hidden from automatic differentiation."""
+        return x
+
+
+class Field(NamedTuple):
+    """An operand or a result: one letter for each axis of a member, and what its entries are."""
+
+    axes: str
+    kind: Kind = "value"
+
+
+@dataclass(frozen=True)
+class Operation:
+    """A function of ``(toolkit, *operands)`` that treats each member of a batch on its own.
+
+    Operands have equal batch shapes, and trailing ones may be left out. Among the axes of results, ``p``
+    stands for n + 1 and ``r`` for min(m, n).
+
+    ``tangent(toolkit, operands, results, changes)`` gives the change of each result (None where it has
+    none), and is linear in ``changes``. ``vendor`` is a twin of ``function`` that leaves the factorisation
+    to the array library.
+    """
+
+    name: str
+    function: Callable[..., Arrays] = field(compare=False)
+    operands: tuple[Field, ...] = field(compare=False)
+    results: tuple[Field, ...] = field(compare=False)
+    tangent: Callable[[Toolkit, Arrays, Arrays, Arrays], Arrays] | None = field(default=None, compare=False)
+    vendor: Callable[..., Arrays] | None = field(default=None, compare=False)
+
+    def differentiate(self, tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays) -> Arrays:
+        if self.tangent is None:
+            raise NotImplementedError(f"xinv has no derivative for {self.name}; stop the gradient before it")
+        return self.tangent(tk, operands, results, changes)
+
+    def result_shapes(self, shapes: Sequence[Shape]) -> tuple[Shape, ...]:
+        """The shape of one member of each result, from those of the operands."""
+        sizes: dict[str, int] = {}
+        for operand, shape in zip(self.operands, shapes, strict=False):
+            sizes.update(zip(operand.axes, shape, strict=True))
+        sizes["p"] = sizes["n"] + 1
+        sizes["r"] = min(sizes.get("m", sizes["n"]), sizes["n"])
+        return tuple(tuple(sizes[axis] for axis in result.axes) for result in self.results)

@@ -1,0 +1,125 @@
+"""Small array idioms that the methods share."""
+
+from __future__ import annotations
+
+import math
+
+from xinv._contract import Array, Toolkit
+
+MATRIX_AXES = (-2, -1)
+
+
+def is_complex(tk: Toolkit, x: Array) -> bool:
+    return bool(tk.xp.isdtype(x.dtype, "complex floating"))
+
+
+def real_part(tk: Toolkit, x: Array) -> Array:
+    return tk.xp.real(x) if is_complex(tk, x) else x
+
+
+def conjugate(tk: Toolkit, x: Array) -> Array:
+    return tk.xp.conj(x) if is_complex(tk, x) else x
+
+
+def adjoint(tk: Toolkit, x: Array) -> Array:
+    return conjugate(tk, x).mT
+
+
+def magnitude(tk: Toolkit, x: Array) -> Array:
+    """The size of each entry to within √2: no square root, and no overflow."""
+    xp = tk.xp
+    if is_complex(tk, x):
+        return xp.maximum(xp.abs(xp.real(x)), xp.abs(xp.imag(x)))
+    return xp.abs(x)
+
+
+def squared_modulus(tk: Toolkit, x: Array) -> Array:
+    return real_part(tk, conjugate(tk, x) * x)
+
+
+def largest(tk: Toolkit, a: Array) -> Array:
+    return tk.xp.max(magnitude(tk, a), axis=MATRIX_AXES)
+
+
+def column_sums(tk: Toolkit, a: Array) -> Array:
+    return tk.xp.sum(tk.xp.abs(a), axis=-2)
+
+
+def norm(tk: Toolkit, a: Array) -> Array:
+    """The 1-norm; infinite if any entry is not finite."""
+    xp = tk.xp
+    sums = column_sums(tk, a)
+    return xp.where(xp.isnan(xp.sum(sums, axis=-1)), math.inf, xp.max(sums, axis=-1))
+
+
+def all_finite(tk: Toolkit, a: Array) -> Array:
+    return tk.xp.all(tk.xp.isfinite(a), axis=MATRIX_AXES)
+
+
+def at_least(tk: Toolkit, x: Array, bound: float) -> Array:
+    return tk.xp.where(x > bound, x, bound)
+
+
+def at_most(tk: Toolkit, x: Array, bound: float) -> Array:
+    return tk.xp.where(x < bound, x, bound)
+
+
+def nonzero(tk: Toolkit, x: Array) -> Array:
+    """``x`` with ones for zeros, as a divisor whose quotient is then discarded or multiplied by zero."""
+    return tk.xp.where(x == 0, 1.0, x)
+
+
+def phase(tk: Toolkit, x: Array) -> Array:
+    """``x / |x|``, and 1 at zero."""
+    x = nonzero(tk, x)
+    return x / tk.xp.abs(x)
+
+
+def count(tk: Toolkit, mask: Array) -> Array:
+    """How many entries along the last axis are true."""
+    return tk.xp.sum(tk.xp.astype(mask, tk.indices(1, mask).dtype), axis=-1)
+
+
+def everywhere(tk: Toolkit, a: Array) -> Array:
+    """True for each member of the batch of matrices ``a``."""
+    return tk.xp.ones_like(a[..., 0, 0], dtype=tk.xp.bool)
+
+
+def diagonal_mask(tk: Toolkit, a: Array) -> Array:
+    index = tk.indices(a.shape[-1], a)
+    return index[:, None] == index[None, :]
+
+
+def identity_like(tk: Toolkit, a: Array) -> Array:
+    return tk.xp.where(diagonal_mask(tk, a), 1.0, tk.xp.zeros_like(a))
+
+
+def diagonal(tk: Toolkit, a: Array) -> Array:
+    return tk.xp.sum(tk.xp.where(diagonal_mask(tk, a), a, 0.0), axis=-1)
+
+
+def outer(column: Array, row: Array) -> Array:
+    return column[..., :, None] * row[..., None, :]
+
+
+def times_vector(tk: Toolkit, a: Array, vector: Array) -> Array:
+    return tk.xp.sum(a * vector[..., None, :], axis=-1)
+
+
+def chain(tk: Toolkit, first: Array, *rest: Array) -> Array:
+    """The product of several matrices, from the left."""
+    for factor in rest:
+        first = tk.matmul(first, factor)
+    return first
+
+
+def or_nan(tk: Toolkit, ok: Array, x: Array) -> Array:
+    """``x``, with every entry NaN for the members that are not ok."""
+    return tk.select(ok, x, complex(math.nan, math.nan) if is_complex(tk, x) else math.nan)
+
+
+def from_lower_triangle(tk: Toolkit, a: Array) -> Array:
+    """The Hermitian matrix with the lower triangle of ``a``."""
+    xp = tk.xp
+    mirrored = xp.where(xp.tril(xp.ones_like(a, dtype=xp.bool)), a, adjoint(tk, a))
+    return (mirrored + adjoint(tk, mirrored)) * 0.5 if is_complex(tk, a) else mirrored

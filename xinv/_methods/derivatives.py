@@ -1,0 +1,213 @@
+"""Derivatives in closed form, so that none passes through a choice of pivot.
+
+Each rule maps changes of the operands linearly to changes of the results, and backends transpose it for
+reverse mode. The rules use operations that have rules themselves, which gives the higher orders. A failed
+member enters as zeros: its derivative is zero, and masking it out leaves no NaN in any gradient.
+"""
+
+from __future__ import annotations
+
+from xinv._contract import Array, Arrays, Operation, Toolkit
+from xinv._methods.arrays import (
+    MATRIX_AXES,
+    adjoint,
+    all_finite,
+    chain,
+    diagonal,
+    diagonal_mask,
+    identity_like,
+    is_complex,
+    nonzero,
+    outer,
+    real_part,
+    times_vector,
+)
+from xinv._methods.updates import position_mask
+
+
+def _cleared(tk: Toolkit, ok: Array, *arrays: Array) -> Arrays:
+    return tuple(tk.select(ok, x, 0.0) for x in arrays)
+
+
+def _trace_of_product(tk: Toolkit, a: Array, b: Array) -> Array:
+    return tk.xp.sum(a * b.mT, axis=MATRIX_AXES)
+
+
+def _best_inverse(tk: Toolkit, a: Array, invert: Operation) -> Array:
+    """The inverse however ill-conditioned, and zero where there is none."""
+    x, _, ok = tk.call(invert, a, tk.xp.zeros_like(real_part(tk, tk.constant(a)[..., 0, 0])))
+    return tk.select(ok, x, 0.0)
+
+
+def inverse(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays) -> Arrays:
+    x, da = _cleared(tk, results[2], results[0], changes[0])
+    return -chain(tk, x, da, x), None, None
+
+
+def solve(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays, *, invert: Operation) -> Arrays:
+    x, da, db = _cleared(tk, results[2], results[0], *changes[:2])
+    return tk.matmul(_best_inverse(tk, operands[0], invert), db - tk.matmul(da, x)), None, None
+
+
+def det(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays, *, adjugate: Operation) -> Arrays:
+    (cofactors,) = tk.call(adjugate, operands[0])
+    return (_trace_of_product(tk, *_cleared(tk, all_finite(tk, operands[0]), cofactors, changes[0])),)
+
+
+def slogdet(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays, *, invert: Operation) -> Arrays:
+    change = _trace_of_product(tk, _best_inverse(tk, operands[0], invert), changes[0])
+    if not is_complex(tk, change):
+        return None, change
+    sign = tk.xp.where(tk.xp.isfinite(results[0]), results[0], 0.0)
+    return 1j * sign * tk.xp.imag(change), tk.xp.real(change)
+
+
+def moore_penrose(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays) -> Arrays:
+    """Golub and Pereyra's formula, which holds at constant rank."""
+    a, x, da = _cleared(tk, results[2], operands[0], results[0], changes[0])
+    (m, n), rank = a.shape[-2:], results[1]
+    xh, dah = adjoint(tk, x), adjoint(tk, da)
+    # Each term vanishes at full rank, where computing it would only amplify rounding errors.
+    left = chain(tk, x, xh, dah)
+    left = tk.select(rank < m, left - tk.matmul(tk.matmul(left, a), x), 0.0)
+    right = chain(tk, dah, xh, x)
+    right = tk.select(rank < n, right - tk.matmul(x, tk.matmul(a, right)), 0.0)
+    return left + right - chain(tk, x, da, x), None, None
+
+
+def group(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays) -> Arrays:
+    a, x, da = _cleared(tk, results[2], operands[0], results[0], changes[0])
+    null = tk.select(results[1] < a.shape[-1], identity_like(tk, a) - tk.matmul(a, x), 0.0)
+    return chain(tk, x, x, da, null) + chain(tk, null, da, x, x) - chain(tk, x, da, x), None, None
+
+
+def null_projector(
+    tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays, *, pinv: Operation
+) -> Arrays:
+    x, _, ok = tk.call(pinv, *operands)
+    half = -chain(tk, *_cleared(tk, ok, x, changes[0], results[0]))
+    return half + adjoint(tk, half), None
+
+
+def update(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays) -> Arrays:
+    """From ``new = (I + X U V)⁻¹ X`` and ``ratio = det(I + X U V)``."""
+    u, v, new, ratio, dx, du, dv = _cleared(tk, results[2], *operands[1:], *results[:2], *changes)
+    identity = identity_like(tk, new)
+    before, after = identity - chain(tk, new, u, v), identity - tk.matmul(u, tk.matmul(v, new))
+    da = tk.matmul(du, v) + tk.matmul(u, dv)
+    moved = tk.matmul(before, dx)
+    relative = _trace_of_product(tk, tk.matmul(v, moved), u) + _trace_of_product(tk, new, da)
+    return tk.matmul(moved, after) - chain(tk, new, da, new), ratio * relative, None
+
+
+def replace_column(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays) -> Arrays:
+    xp, ok = tk.xp, results[2]
+    x, column, new, dx, dcolumn = _cleared(
+        tk, ok, operands[0], operands[2], results[0], changes[0], changes[2]
+    )
+    at = position_mask(tk, x, operands[1])
+    image, dimage = times_vector(tk, x, column), times_vector(tk, dx, column) + times_vector(tk, x, dcolumn)
+    ratio, dratio = xp.where(ok, results[1], 1.0), xp.sum(xp.where(at, dimage, 0.0), axis=-1)
+    row, dold = (xp.sum(xp.where(at[..., :, None], y, 0.0), axis=-2) for y in (new, dx))
+    drow = (dold - row * dratio[..., None]) / ratio[..., None]
+    return (
+        xp.where(at[..., :, None], drow[..., None, :], dx - outer(dimage, row) - outer(image, drow)),
+        dratio,
+        None,
+    )
+
+
+def replace_row(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays) -> Arrays:
+    dnew, dratio, _ = replace_column(
+        tk, *((first.mT, *rest) for first, *rest in (operands, results, changes))
+    )
+    return dnew.mT, dratio, None
+
+
+def charpoly(
+    tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays, *, resolvent: Operation
+) -> Arrays:
+    """``daₖ = −tr(Cₖ₋₁ dA)``."""
+    c, da = _cleared(tk, all_finite(tk, operands[0]), tk.call(resolvent, operands[0])[0], changes[0])
+    change = -_trace_of_product(tk, c, da[..., None, :, :])
+    return (tk.xp.concat([tk.xp.zeros_like(change[..., :1]), change], axis=-1),)
+
+
+def resolvent_coefficients(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays) -> Arrays:
+    a, c, da = _cleared(tk, all_finite(tk, operands[0]), operands[0], results[0], changes[0])
+    identity, steps = identity_like(tk, a), [tk.xp.zeros_like(da)]
+    for k in range(a.shape[-1] - 1):
+        dcoefficient = -_trace_of_product(tk, c[..., k, :, :], da)[..., None, None]
+        steps.append(tk.matmul(steps[-1], a) + tk.matmul(c[..., k, :, :], da) + identity * dcoefficient)
+    return (tk.xp.stack(steps, axis=-3),)
+
+
+def adjugate(
+    tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays, *, det: Operation, offset: Operation
+) -> Arrays:
+    """Expand ``adj(Σ + E)`` in the bases of the singular vectors. Nothing is divided by a zero in Σ.
+
+    The bases are held fixed. ``f`` is zero in value but moves with the matrix, so the terms that contain it
+    supply the second derivative.
+    """
+    xp = tk.xp
+    a, da = _cleared(tk, all_finite(tk, operands[0]), operands[0], changes[0])
+    u, s, vh = xp.linalg.svd(tk.constant(a), full_matrices=False)
+    uh, v = adjoint(tk, u), adjoint(tk, vh)
+    e, f = chain(tk, uh, da, v), chain(tk, uh, tk.call(offset, a)[0], v)
+    pairs, triples = _products_without(tk, s)
+    e_diagonal, f_diagonal = diagonal(tk, e), diagonal(tk, f)
+
+    def contract(weights: Array) -> Array:
+        return xp.sum(triples * weights, axis=-1)
+
+    on_diagonal = times_vector(tk, pairs, e_diagonal) + xp.sum(
+        contract((outer(e_diagonal, f_diagonal) - e * f.mT)[..., None, :, :]), axis=-1
+    )
+    off_diagonal = (
+        contract(e[..., :, None, :] * f.mT[..., None, :, :] + f[..., :, None, :] * e.mT[..., None, :, :])
+        - e * (pairs + contract(f_diagonal[..., None, None, :]))
+        - f * contract(e_diagonal[..., None, None, :])
+    )
+    change = xp.where(diagonal_mask(tk, a), on_diagonal[..., None], off_diagonal)
+    return (chain(tk, v, change, uh) * tk.call(det, tk.matmul(u, vh))[0][..., None, None],)
+
+
+def _products_without(tk: Toolkit, s: Array) -> tuple[Array, Array]:
+    """The products of all values but two, and all but three; zero where the indices left out coincide.
+
+    ``s`` descends. With p = s₀ ⋯ sₙ₋₃, leaving out i < j gives ``p · (sₙ₋₂ / sᵢ) · (sₙ₋₁ / sⱼ)``: each ratio
+    is at most 1, and where it is 0 / 0 either the factor is absent or p is zero.
+    """
+    xp, n = tk.xp, s.shape[-1]
+    index = tk.indices(n, s)
+
+    def product(left_out: list[Array], distinct: Array) -> Array:
+        kept = max(n - len(left_out), 0)
+        result = xp.prod(s[..., :kept], axis=-1)[(..., *(None,) * len(left_out))]
+        for place, which in enumerate(left_out):
+            source = min(kept + place, n - 1)
+            ratios = xp.where(index == source, 1.0, s[..., source : source + 1] / nonzero(tk, s))
+            result = result * xp.reshape(
+                xp.take(ratios, xp.reshape(which, (-1,)), axis=-1), (*s.shape[:-1], *which.shape)
+            )
+        return xp.where(distinct, result, 0.0)
+
+    low, high = xp.minimum(index[:, None], index), xp.maximum(index[:, None], index)
+    first, last = xp.minimum(low[..., None], index), xp.maximum(high[..., None], index)
+    middle = (low + high)[..., None] + index - first - last
+    return product([low, high], low < high), product(
+        [first, middle, last], (first < middle) & (middle < last)
+    )
+
+
+def zero(tk: Toolkit, a: Array) -> Arrays:
+    return (tk.xp.zeros_like(a),)
+
+
+def offset(
+    tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays, *, last_order: Operation
+) -> Arrays:
+    """The rule of ``a − constant(a)``. One more order would need terms that ``adjugate`` lacks, so the
+    factor below, which has no rule, turns that into an error."""
+    return (changes[0] * (1 + tk.call(last_order, operands[0])[0]),)

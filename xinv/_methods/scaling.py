@@ -1,0 +1,97 @@
+"""Scaling by powers of two, which changes no digit."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from xinv._contract import Array, Toolkit
+from xinv._methods.arrays import at_least, at_most, largest, magnitude
+
+
+class Balance(NamedTuple):
+    """``matrix = a * 2**(lift + rows + columns)``, with the largest entry of each row and column near 1.
+
+    ``lift`` and ``columns`` both scale columns. They stay apart because their sum can leave the exponent
+    range. Neither is negative, so no entry of ``matrix`` stands for more than the largest entry of ``a``:
+    that is why a small residual of the balanced matrix is a small residual of ``a``.
+    """
+
+    matrix: Array
+    lift: Array
+    rows: Array
+    columns: Array
+    top: Array  # the exponent of the largest entry of a
+
+
+def shrinking_exponent(tk: Toolkit, size: Array) -> Array:
+    """The exponent that brings ``size`` into [1, 2), as far as the range allows."""
+    return at_least(tk, -tk.exponent(size), tk.limits(size).min_exponent)
+
+
+def balance(tk: Toolkit, a: Array) -> Balance:
+    """Scale columns halfway, then rows, then columns.
+
+    Without the half sweep, banded matrices in mixed units come out looking singular. The same half sweep
+    over the rows would be undone by the full one, so it is left out.
+    """
+    xp = tk.xp
+    size = magnitude(tk, a)
+    exponents = tk.exponent(xp.max(size, axis=-2))
+    top = xp.max(exponents, axis=-1)
+    lift = xp.floor((top[..., None] - exponents) * 0.5)
+    lifted = a * tk.power(lift)[..., None, :]
+    rows = shrinking_exponent(tk, xp.max(magnitude(tk, lifted), axis=-1))
+    levelled = lifted * tk.power(rows)[..., :, None]
+    columns = at_least(tk, -tk.exponent(xp.max(magnitude(tk, levelled), axis=-2)), 0.0)
+    return Balance(levelled * tk.power(columns)[..., None, :], lift, rows, columns, top)
+
+
+def restore_inverse(tk: Toolkit, scales: Balance, y: Array, factor: Array = None) -> Array:
+    """The inverse of the original matrix from that of the balanced one, times a factor for each member."""
+    lift = tk.power(scales.lift)
+    if factor is not None:
+        lift = lift * factor[..., None]
+    x = y * tk.power(scales.rows)[..., None, :] * tk.power(scales.columns)[..., :, None]
+    return x * lift[..., :, None]
+
+
+def balance_inverse(tk: Toolkit, scales: Balance, x: Array) -> Array:
+    """Undo ``restore_inverse``."""
+    for exponent in (scales.lift[..., :, None], scales.columns[..., :, None], scales.rows[..., None, :]):
+        x = x * (1 / tk.power(exponent))
+    return x
+
+
+def total_exponent(tk: Toolkit, scales: Balance) -> Array:
+    """``log2(det(balanced) / det(a))``."""
+    return tk.xp.sum(scales.lift + scales.rows + scales.columns, axis=-1)
+
+
+def normalize(tk: Toolkit, a: Array) -> tuple[Array, Array]:
+    """``a * 2**exponent`` with its largest entry near 1, and that exponent."""
+    exponent = shrinking_exponent(tk, largest(tk, a))
+    return a * tk.power(exponent)[..., None, None], exponent
+
+
+def times_power(tk: Toolkit, x: Array, exponent: Array) -> Array:
+    """``x * 2**exponent`` for any whole exponent, overflowing or underflowing only if the result does."""
+    bound = -tk.limits(x).min_exponent
+    for _ in range(3):
+        part = at_most(tk, at_least(tk, exponent, -bound), bound)
+        x, exponent = x * tk.power(part), exponent - part
+    return x
+
+
+def split_product(tk: Toolkit, factors: Array) -> tuple[Array, Array]:
+    """The product along the last axis as ``(mantissa, exponent)``, which cannot leave the range."""
+    xp = tk.xp
+    shifts = shrinking_exponent(tk, magnitude(tk, factors))
+    mantissas = factors * tk.power(shifts)
+    exponent = -xp.sum(shifts, axis=-1)
+    group = 32  # this many factors below 2√2 stay within float32
+    if factors.shape[-1] <= group:
+        return xp.prod(mantissas, axis=-1), exponent
+    starts = range(0, factors.shape[-1], group)
+    parts = [xp.prod(mantissas[..., i : min(i + group, starts.stop)], axis=-1) for i in starts]
+    mantissa, more = split_product(tk, xp.stack(parts, axis=-1))
+    return mantissa, exponent + more

@@ -1,0 +1,63 @@
+"""Pokorná's triangular splitting, with only column k in each Mₖ.
+
+``Aₖ₊₁ = Mₖ⁻¹Aₖ`` ends in a unit upper triangle U, and the Mₖ multiply to a lower triangle L, so that
+``A[:, order] = L U``. One matrix holds both. The paper's own Mₖ, the whole remaining lower triangle, gives
+the same factors in exact arithmetic, but costs O(n⁴) and loses every digit by n = 12.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from xinv._contract import Array, Toolkit
+from xinv._methods.arrays import identity_like, nonzero, outer, real_part
+from xinv._methods.pivoting import choose, follow_swap, swap_columns, take_rows, unmoved
+
+
+class Factors(NamedTuple):
+    packed: Array  # L on and below the diagonal, U above it
+    position: Array  # where each column of A went
+    sign: Array  # of that permutation
+
+
+def factorize(tk: Toolkit, a: Array) -> Factors:
+    xp, index = tk.xp, tk.indices(a.shape[-1], a)
+
+    def step(k: Any, state: Factors) -> Factors:
+        chosen = choose(tk, state.packed[..., k, :], index >= k)
+        w = swap_columns(tk, state.packed, k, chosen)
+        row = w[..., k, :] / nonzero(tk, w[..., k, k])[..., None]
+        later = index > k
+        w = xp.where(later[:, None] & later, w - outer(w[..., :, k], row), w)
+        w = xp.where((index == k)[:, None] & later, row[..., None, :], w)
+        sign = xp.where(chosen == k, state.sign, -state.sign)
+        return Factors(w, follow_swap(tk, state.position, k, chosen), sign)
+
+    return tk.loop(a.shape[-1], step, Factors(a, unmoved(tk, a), xp.ones_like(real_part(tk, a[..., 0, 0]))))
+
+
+def substitute(tk: Toolkit, triangle: Array, b: Array, *, lower: bool, unit: bool) -> Array:
+    """Solve with the lower or upper part of ``triangle``, taking its diagonal as ones if ``unit``."""
+    xp, n = tk.xp, triangle.shape[-1]
+    index = tk.indices(n, b)[:, None]
+
+    def step(turn: Any, state: tuple[Array]) -> tuple[Array]:
+        (x,) = state
+        k = turn if lower else n - 1 - turn
+        row = x[..., k, :] if unit else x[..., k, :] / triangle[..., k, k][..., None]
+        x = xp.where(index > k if lower else index < k, x - outer(triangle[..., :, k], row), x)
+        return (xp.where(index == k, row[..., None, :], x),)
+
+    return tk.loop(n, step, (b,))[0]
+
+
+def inverse_triangles(tk: Toolkit, factors: Factors) -> tuple[Array, Array]:
+    """``U⁻¹`` and ``L⁻¹``."""
+    identity = identity_like(tk, factors.packed)
+    upper = substitute(tk, factors.packed, identity, lower=False, unit=True)
+    return upper, substitute(tk, factors.packed, identity, lower=True, unit=False)
+
+
+def invert(tk: Toolkit, a: Array) -> Array:
+    factors = factorize(tk, a)
+    return take_rows(tk, tk.matmul(*inverse_triangles(tk, factors)), factors.position)
