@@ -1,0 +1,60 @@
+"""What a kernel is compiled for."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from xinv._contract import DOUBLE, SINGLE, Kind, Limits, Operation, Shape
+
+_REAL_DTYPES = {"float32": "float32", "float64": "float64", "complex64": "float32", "complex128": "float64"}
+
+
+class Buffer(NamedTuple):
+    """One member of an operand or a result. A complex entry counts as two scalars."""
+
+    shape: Shape
+    kind: Kind
+    dtype: str
+
+    @property
+    def scalars(self) -> int:
+        return math.prod(self.shape) * (2 if self.dtype.startswith("complex") else 1)
+
+
+@dataclass(frozen=True)
+class Signature:
+    """An operation on members of fixed shapes and dtype."""
+
+    operation: Operation
+    shapes: tuple[Shape, ...]
+    dtype: str
+    index_dtype: str = "int64"
+
+    @property
+    def real_dtype(self) -> str:
+        return _REAL_DTYPES[self.dtype]
+
+    @property
+    def is_complex(self) -> bool:
+        return self.dtype != self.real_dtype
+
+    @property
+    def limits(self) -> Limits:
+        return SINGLE if self.real_dtype == "float32" else DOUBLE
+
+    @cached_property
+    def operands(self) -> tuple[Buffer, ...]:
+        pairs = zip(self.shapes, self.operation.operands, strict=False)
+        return tuple(self._buffer(shape, field.kind) for shape, field in pairs)
+
+    @cached_property
+    def results(self) -> tuple[Buffer, ...]:
+        pairs = zip(self.operation.result_shapes(self.shapes), self.operation.results, strict=True)
+        return tuple(self._buffer(shape, field.kind) for shape, field in pairs)
+
+    def _buffer(self, shape: Shape, kind: Kind) -> Buffer:
+        dtypes = {"value": self.dtype, "real": self.real_dtype, "index": self.index_dtype, "flag": "bool"}
+        return Buffer(shape, kind, dtypes[kind])
