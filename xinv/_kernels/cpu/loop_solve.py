@@ -1,0 +1,205 @@
+"""Linear systems with vectors along the right-hand sides. It mirrors ``solving``."""
+
+from __future__ import annotations
+
+import math
+
+from xinv._contract import RATIO_LIMIT, REFINE_ABOVE
+from xinv._kernels.cpu.ir import BYTE, Pointer, Value
+from xinv._kernels.cpu.loop_shared import (
+    balance,
+    fill_with_nan,
+    midpoint,
+    normalized_norm,
+    passes,
+    reciprocal_condition,
+    swap_at,
+)
+from xinv._kernels.cpu.product import subtract_large_product
+from xinv._kernels.cpu.workspace import TILE, Cursor, Number, Workspace, routine
+
+
+def begin(ws: Workspace, a: Pointer, *_: Pointer) -> None:
+    w, s = ws.numbers("w"), ws.numbers("s")
+    balance(ws, a, ws.n * ws.form.planes, w)
+    for target, source in zip(s.each_plane(), w.each_plane(), strict=True):
+        target.copy_from(source, ws.width * ws.pitch)
+    ws.top.store((-ws.top.load()).max(ws.limits.min_exponent))
+    normalized_norm(ws, a, ws.top, ws.original_norm)
+    with ws.f.loop(ws.n, ws.width) as i:
+        ws.numbers("reciprocals")[i] = ws.number(0.0)
+
+
+@routine
+def _substitute(
+    ws: Workspace,
+    y: Cursor,
+    pitch: Value,
+    columns: Value,
+    t: Cursor,
+    t_row: Value,
+    t_column: Value,
+    scales: Cursor,
+    scale_step: Value,
+    count: Value,
+) -> None:
+    """Solve with the lower triangle at ``t``. Negative steps make it an upper one; no step, a unit one."""
+    f, lanes = ws.f, ws.lanes
+    with f.when(count > TILE):
+        half = midpoint(f.integer(0), count, TILE)
+        rest, below = y + half * pitch, t + half * t_row
+        _substitute(ws, y, pitch, columns, t, t_row, t_column, scales, scale_step, half)
+        subtract_large_product(ws, rest, y, pitch, below, t_row, t_row, t_column, count - half, half, columns)
+        corner = below + half * t_column
+        _substitute(
+            ws,
+            rest,
+            pitch,
+            columns,
+            corner,
+            t_row,
+            t_column,
+            scales + half * scale_step,
+            scale_step,
+            count - half,
+        )
+        f.leave()
+    with ws.along(0, columns, lanes) as j:
+        solved: list[Number] = []
+        for i in range(TILE):
+            x = (y + (pitch * i + j)).load(lanes)
+            for k, earlier in enumerate(solved):
+                x = x.plus_product(-t[t_row * i + t_column * k].splat(lanes), earlier)
+            scale = scales[scale_step * i].map(
+                lambda x, one: scale_step.equals(0).choose(one, x), ws.number(1.0)
+            )
+            y[pitch * i + j] = x = x * scale.splat(lanes)
+            solved.append(x)
+
+
+@routine
+def _solve_factored(ws: Workspace, y: Cursor, columns: Value, transposed: Value) -> None:
+    """Overwrite ``y`` with ``S⁻¹ y`` or ``S⁻ᵀ y``, where ``S[:, order] = L U``."""
+    f, pitch, last = ws.f, ws.layout.side_pitch, ws.width - 1
+    w, scales, plain = ws.numbers("w"), ws.numbers("reciprocals"), transposed.equals(0)
+    t_row, t_column = plain.choose(ws.pitch, 1), plain.choose(1, ws.pitch)
+
+    def swap_rows(k: Value) -> None:
+        mine, other = y + k * pitch, y + swap_at(ws, k) * pitch
+        with ws.along(0, columns, ws.lanes) as j:
+            mine[j], other[j] = (other + j).load(ws.lanes), (mine + j).load(ws.lanes)
+
+    with f.when(~plain), ws.along() as k:
+        swap_rows(k)
+    _substitute(ws, y, pitch, columns, w, t_row, t_column, scales, 1 - transposed, ws.width)
+    corner = w + last * (ws.pitch + 1)
+    _substitute(
+        ws, y + last * pitch, -pitch, columns, corner, -t_row, -t_column, scales + last, -transposed, ws.width
+    )
+    with f.when(plain), ws.along() as turn:
+        swap_rows(ws.n - 1 - turn)
+
+
+def solve_columns(
+    ws: Workspace, first: Value, last: Value, a: Pointer, b: Pointer, rtol: Pointer, x: Pointer, *_: Pointer
+) -> None:
+    """Solve for some of the right-hand sides. Column k, one past the caller's, is the probe for rcond."""
+    f, lanes, pitch, count = ws.f, ws.lanes, ws.layout.side_pitch, last - first
+    c, y, r = map(ws.numbers, ("c", "y", "r"))
+    shifts, errors, given = ws.reals("shifts"), ws.reals("errors"), last.min(ws.k)
+    lift, rows, columns = map(ws.reals, ("lift", "rows", "columns"))
+
+    with ws.along(0, ws.width) as i:
+        with ws.along(first, last, lanes) as j:
+            c[i * pitch + j] = y[i * pitch + j] = ws.number(0.0, lanes)
+        with f.when(i < ws.n), f.loop(first, given) as j:
+            c[i * pitch + j] = ws.read(b, i * ws.k + j)
+    with ws.along(first, last, lanes) as j:
+        shift = f.variable(ws.real(2.0 * ws.limits.min_exponent, lanes))
+        with ws.along() as i:
+            size = (c + (i * pitch + j)).load(lanes).magnitude()
+            ws.accumulate(
+                shift, Value.max, (size > 0.0).choose(-ws.shrinking(size) + rows[i].exponent(), -math.inf)
+            )
+        shifts[j] = shift.load()
+        with ws.along() as i:
+            entries = ws.times_power((c + (i * pitch + j)).load(lanes), -shift.load() + rows[i].exponent())
+            turns = i.cast("sitofp", ws.form.real) * 0.6180339887498949
+            probe = (ws.number(1.0) * (turns - turns.intrinsic("floor") + 1.0)).splat(lanes)
+            c[i * pitch + j] = y[i * pitch + j] = probe.map(
+                ws.index(j).equals(ws.narrow(ws.k)).choose, entries
+            )
+    _solve_factored(ws, y + first, count, 0)
+
+    refined = f.variable(f.integer(0))
+    with f.forever() as continue_if:
+        with ws.along(0, ws.width) as i, ws.along(first, last, lanes) as j:
+            r[i * pitch + j] = (c + (i * pitch + j)).load(lanes)
+        subtract_large_product(
+            ws, r + first, y + first, pitch, ws.numbers("s"), ws.pitch, ws.pitch, 1, ws.width, ws.n, count
+        )
+        worst = f.variable(ws.real(0.0, lanes))
+        with ws.along(first, last, lanes) as j:
+            errors[j] = error = (ws.index(j) < ws.narrow(ws.k)).choose(_backward_error(ws, r + j, y + j), 0.0)
+            ws.accumulate(worst, Value.max, error)
+        continue_if((worst.load() > REFINE_ABOVE).any() & refined.load().equals(0))
+        refined.store(1)
+        _solve_factored(ws, r + first, count, 0)
+        with ws.along() as i, ws.along(first, last, lanes) as j:
+            y[i * pitch + j] = (y + (i * pitch + j)).load(lanes) + (r + (i * pitch + j)).load(lanes)
+
+    with ws.along() as i:
+        exponent = lift[i].exponent() + columns[i].exponent()
+        with ws.along(first, last, lanes) as j:
+            r[i * pitch + j] = entries = ws.times_power(
+                (y + (i * pitch + j)).load(lanes), (shifts + j).load(lanes) + exponent
+            )
+            # A result that is not finite turns its column's error into NaN.
+            for part in entries.parts:
+                ws.accumulate(
+                    errors + j, Value.__add__, (ws.index(j) < ws.narrow(ws.k)).choose(part * 0.0, 0.0)
+                )
+        with f.loop(first, given) as j:
+            ws.write(x, i * ws.k + j, r[i * pitch + j])
+
+
+def _backward_error(ws: Workspace, r: Cursor, y: Cursor) -> Value:
+    """The larger of the errors for the balanced and the original system, in units of the rounding error."""
+    pitch, lanes = ws.layout.side_pitch, ws.lanes
+    sums = [ws.f.variable(ws.real(0.0, lanes)) for _ in range(4)]
+    with ws.along() as i:
+        error, size = (ws.modulus((x + i * pitch).load(lanes)) for x in (r, y))
+        row_weight = ws.top.load().power() / ws.reals("rows")[i]
+        column_weight = (ws.reals("lift")[i] * ws.reals("columns")[i]).min(2.0**32)
+        for total, term in zip(sums, (error, size, error * row_weight, size * column_weight), strict=True):
+            ws.accumulate(total, Value.__add__, term)
+    error, size, original_error, original_size = (total.load() for total in sums)
+    ratio = (error / (size * ws.norm.load())).max(original_error / (original_size * ws.original_norm.load()))
+    return (size > 0.0).choose(ratio * (2 / ws.limits.eps), error)
+
+
+def finish(
+    ws: Workspace, a: Pointer, b: Pointer, rtol: Pointer, x: Pointer, rcond_out: Pointer, ok_out: Pointer
+) -> None:
+    f, pitch, y, r = ws.f, ws.layout.side_pitch, ws.numbers("y"), ws.numbers("r")
+    with ws.along(0, ws.width) as i:
+        image = y[i * pitch + ws.k]
+        size = ws.modulus(image)
+        sign = image.conjugate().map(
+            lambda part, one: size.equals(0.0).choose(one, part / size), ws.number(1.0)
+        )
+        r[i * pitch] = sign.only_where(i < ws.n).splat(ws.lanes)
+    _solve_factored(ws, r, 1, 1)
+    estimate = f.variable(ws.real(0.0))
+    with ws.along() as i:
+        ws.accumulate(estimate, Value.max, ws.modulus(r[i * pitch]).min(math.inf))
+    rcond = reciprocal_condition(ws, estimate.load())
+    passed, waived = passes(ws, rcond, rtol)
+    ok = f.variable(passed)
+    with f.loop(0, ws.k) as j:
+        error = ws.reals("errors")[j]
+        ok.store(ok.load() & ((error < RATIO_LIMIT) | (waived & error.equals(error))))
+    with f.when(~ok.load(), rare=True):
+        fill_with_nan(ws, x, ws.n * ws.k)
+    rcond_out.store(rcond)
+    ok_out.store(ok.load().cast("zext", BYTE))

@@ -1,0 +1,77 @@
+"""Moves a block of members between memory, where each is contiguous, and vectors with one member per lane."""
+
+from __future__ import annotations
+
+from xinv._kernels.cpu.ir import Pointer, Value
+
+
+def _transpose(rows: list[Value]) -> list[Value]:
+    """Transpose a square of vectors, in stages that are single instructions on x86 and NEON."""
+    lanes = len(rows)
+    # Which column each lane holds, to find the results at the end.
+    tagged = [(row, list(range(lanes))) for row in rows]
+    span = 1
+    while span < lanes:
+        if span == 1 and rows[0].type.bits == 32:
+            low = [i - i % 4 + i % 4 // 2 + i % 2 * lanes for i in range(lanes)]
+            high = [i + 2 for i in low]
+        else:
+            low = [i - span + lanes if i & span else i for i in range(lanes)]
+            high = [i + span for i in low]
+        for i in (i for i in range(lanes) if not i & span):
+            (a, a_tags), (b, b_tags) = tagged[i], tagged[i + span]
+            tagged[i], tagged[i + span] = (
+                (a.shuffle(b, order), [(a_tags + b_tags)[j] for j in order]) for order in (low, high)
+            )
+        span *= 2
+    return [vector for vector, _ in sorted(tagged, key=lambda pair: pair[1][0])]
+
+
+def _square_starts(size: int, lanes: int) -> list[int]:
+    """The last square overlaps the one before, and so stays inside the member."""
+    return [min(start, size - lanes) for start in range(0, size, lanes)]
+
+
+def _join(vectors: list[Value]) -> Value:
+    while len(vectors) > 1:
+        vectors = vectors + vectors[-1:] * (len(vectors) % 2)
+        order = range(2 * vectors[0].type.lanes)
+        vectors = [a.shuffle(b, order) for a, b in zip(vectors[::2], vectors[1::2], strict=True)]
+    return vectors[0]
+
+
+class Reader:
+    """Loads each square of a block when one of its scalars is first needed."""
+
+    def __init__(self, block: Pointer, size: int, lanes: int) -> None:
+        self._block, self._size, self._lanes = block, size, lanes
+        self._loaded: dict[int, Value] = {}
+
+    def __getitem__(self, offset: int) -> Value:
+        size, lanes = self._size, self._lanes
+        if offset in self._loaded:
+            return self._loaded[offset]
+        if size < lanes:
+            whole = self._block.load(size * lanes)
+            self._loaded = {i: whole.shuffle(whole, range(i, size * lanes, size)) for i in range(size)}
+        else:
+            start = _square_starts(size, lanes)[offset // lanes]
+            rows = [(self._block + (member * size + start)).load(lanes) for member in range(lanes)]
+            self._loaded = dict(enumerate(_transpose(rows), start)) | self._loaded
+        return self._loaded[offset]
+
+
+def write(block: Pointer, vectors: list[Value]) -> None:
+    size, lanes = len(vectors), vectors[0].type.lanes
+    if size < lanes:
+        whole = _join(vectors)
+        block.store(whole.shuffle(whole, [i % size * lanes + i // size for i in range(size * lanes)]))
+        return
+    starts = _square_starts(size, lanes)
+    if size % lanes == 1:  # as for every odd n: one scalar does not pay for a transposition
+        starts.pop()
+        for member in range(lanes):
+            block[member * size + size - 1] = vectors[-1].lane(member)
+    for start in starts:
+        for member, row in enumerate(_transpose(vectors[start : start + lanes])):
+            block[member * size + start] = row
