@@ -1,0 +1,1 @@
+"""CUDA C sources and their launch geometry. Nothing here needs a GPU or CuPy."""
