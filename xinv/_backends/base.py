@@ -1,0 +1,170 @@
+"""What a backend is given, and what it does unless its library needs something else."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+
+from xinv._contract import Array, Arrays, Shape, Toolkit
+from xinv._kernels.cpu.threads import default_count
+from xinv._kernels.signature import Signature
+
+Engine = Literal["cpu-kernel", "cuda-kernel", "portable", "vendor"]
+
+
+@dataclass(frozen=True)
+class Job:
+    """One call's signature, and the engine to use on each kind of device.
+
+    ``dispatch(backend, operation, *operands)`` runs the operations that this one is built from.
+    """
+
+    signature: Signature
+    result_dtype: str
+    cpu_kernel: str | None
+    cuda_kernel: str | None
+    vendor_on_cpu: bool
+    vendor_on_gpu: bool
+    forced: str | None
+    threads: int | None
+    dispatch: Callable[..., Arrays] = field(compare=False, repr=False)
+
+    def batch_shapes(self, operands: Arrays) -> list[Shape]:
+        pairs = zip(operands, self.signature.shapes, strict=True)
+        return [tuple(x.shape[: x.ndim - len(core)]) for x, core in pairs]
+
+    def in_working_precision(self) -> Job:
+        return (
+            self
+            if self.result_dtype == self.signature.dtype
+            else replace(self, result_dtype=self.signature.dtype)
+        )
+
+    def with_thread_count(self) -> Job:
+        return self if self.threads else replace(self, threads=default_count())
+
+    def result_dtypes(self) -> list[str]:
+        narrowed = self.result_dtype != self.signature.dtype
+        return [
+            self.result_dtype if narrowed and b.kind in ("value", "real") else b.dtype
+            for b in self.signature.results
+        ]
+
+
+def broadcast_batches(batches: Sequence[Shape]) -> Shape:
+    others = [batch for batch in batches if batch and batch != batches[0]]
+    return np.broadcast_shapes(*batches) if others else batches[0]
+
+
+class Backend:
+    """Any library that follows the array API standard."""
+
+    toolkit_class: type[Toolkit] = Toolkit
+
+    def __init__(self, name: str, xp: Any) -> None:
+        self.name, self.xp = name, xp
+
+    def toolkit(self, dispatch: Callable[..., Arrays] | None = None) -> Toolkit:
+        return self.toolkit_class(self.xp, dispatch and partial(dispatch, self))
+
+    def dtype_name(self, x: Array) -> str:
+        return str(x.dtype).rpartition(".")[2]
+
+    def dtype(self, name: str) -> Any:
+        return getattr(self.xp, name)
+
+    def default_dtype(self, kind: str, like: Array) -> str:
+        """The name of the library's default "real floating" or "indexing" dtype."""
+        from array_api_extra import default_dtype
+
+        return str(default_dtype(self.xp, kind, device=like.device)).rpartition(".")[2]
+
+    def admit(self, x: Array) -> Array:
+        """Refuse or unwrap the library's arrays that cannot be used as they are."""
+        return x
+
+    def adopt(self, x: np.ndarray, like: Array) -> Array:
+        """Host data as an array beside ``like``."""
+        return self.xp.asarray(x, device=like.device)
+
+    def is_on_cpu(self, x: Array) -> bool:
+        return True
+
+    def is_traced(self, x: Array) -> bool:
+        return False
+
+    def is_at_hand(self, x: Array) -> bool:
+        """Whether the values can be read without waiting for a device or a scheduler."""
+        return self.is_on_cpu(x) and not self.is_traced(x)
+
+    def to_numpy(self, x: Array) -> np.ndarray:
+        return np.from_dlpack(x, device="cpu")
+
+    def engine(self, job: Job, like: Array) -> Engine:
+        return "vendor" if (job.vendor_on_cpu if self.is_on_cpu(like) else job.vendor_on_gpu) else "portable"
+
+    def execute(self, job: Job, operands: Arrays) -> Arrays:
+        """Run on operands of any numeric dtype whose batch shapes broadcast."""
+        xp, batch = self.xp, broadcast_batches(job.batch_shapes(operands))
+        prepared = tuple(
+            xp.broadcast_to(self.cast(x, buffer.dtype), (*batch, *buffer.shape))
+            for x, buffer in zip(operands, job.signature.operands, strict=True)
+        )
+        return self.narrow(job, self.compute(job, prepared))
+
+    def cast(self, x: Array, dtype: str) -> Array:
+        return x if self.dtype_name(x) == dtype else self.xp.astype(x, self.dtype(dtype))
+
+    def compute(self, job: Job, operands: Arrays) -> Arrays:
+        """Run on operands of the working dtype with equal batch shapes."""
+        return self.run_array_code(job, operands, self.engine(job, operands[0]) == "vendor")
+
+    def run_array_code(self, job: Job, operands: Arrays, vendor: bool) -> Arrays:
+        operation = job.signature.operation
+        function = operation.vendor if vendor and operation.vendor else operation.function
+        with np.errstate(all="ignore"):  # failed members compute with NaN and infinity
+            results = function(self.toolkit(job.dispatch), *operands)
+        return tuple(self.cast(x, b.dtype) for x, b in zip(results, job.signature.results, strict=True))
+
+    def narrow(self, job: Job, results: Arrays) -> Arrays:
+        """Cast back to half precision. A member that overflows on the way has failed."""
+        if job.result_dtype == job.signature.dtype:
+            return results
+        xp, buffers = self.xp, job.signature.results
+        with np.errstate(all="ignore"):
+            cast = [self.cast(x, dtype) for x, dtype in zip(results, job.result_dtypes(), strict=True)]
+        if buffers[-1].kind == "flag":
+            arrays = [i for i, b in enumerate(buffers) if b.kind == "value" and b.shape]
+            for i in arrays:
+                cast[-1] = cast[-1] & xp.all(
+                    xp.isfinite(cast[i]), axis=tuple(range(-len(buffers[i].shape), 0))
+                )
+            for i in arrays:
+                cast[i] = self.cast(self.toolkit().select(cast[-1], cast[i], math.nan), job.result_dtype)
+        return tuple(cast)
+
+
+class FrexpToolkit(Toolkit):
+    """For libraries that can read and write the exponent field directly."""
+
+    def normal_exponent(self, x: Array) -> Array:
+        return self.xp.astype(self.xp.frexp(x)[1] - 1, x.dtype)
+
+    def power(self, exponent: Array) -> Array:
+        return self.xp.ldexp(self.xp.ones_like(exponent), self.xp.astype(exponent, self.xp.int32))
+
+
+def solve_around_singular(tk: Toolkit, a: Array, b: Array) -> Array:
+    """``linalg.solve`` for libraries that raise if any member is exactly singular."""
+    xp = tk.xp
+    try:
+        return xp.linalg.solve(a, b)
+    except np.linalg.LinAlgError:
+        usable = xp.isfinite(xp.linalg.slogdet(a)[1])
+        identity = xp.eye(a.shape[-1], dtype=a.dtype, device=a.device)
+        return tk.select(usable, xp.linalg.solve(tk.select(usable, a, identity), b), math.nan)

@@ -1,0 +1,98 @@
+"""Dask: one lazy task for each chunk, which gives all the results of that chunk."""
+
+from __future__ import annotations
+
+from functools import partial
+from itertools import count, islice
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from array_api_compat.dask import array as xp
+
+from xinv._backends import backend_of
+from xinv._backends.base import Backend, Engine, Job, broadcast_batches
+from xinv._backends.numpy import NUMPY
+from xinv._contract import Array, Arrays
+
+
+def _run_chunk(job: Job, *chunks: Array) -> Any:
+    backend = backend_of(chunks[0]) or NUMPY
+    if any(np.ma.is_masked(chunk) for chunk in chunks):
+        raise ValueError("a chunk has masked entries, which have no values to compute with; fill them first")
+    results = backend.execute(job, tuple(backend.xp.asarray(chunk) for chunk in chunks))
+    return results if len(results) > 1 else results[0]
+
+
+def _whole_members(x: Array, rank: int) -> Array:
+    """Merge chunks along the axes of a member, and shrink those of the batch to make up for it."""
+    cores = range(x.ndim - rank, x.ndim)
+    if all(x.numblocks[axis] == 1 for axis in cores):
+        return x
+    return x.rechunk({axis: -1 if axis in cores else "auto" for axis in range(x.ndim)})
+
+
+class _Dask(Backend):
+    def dtype_name(self, x: Array) -> str:
+        return NUMPY.dtype_name(x)
+
+    def dtype(self, name: str) -> Any:
+        return np.dtype(name)
+
+    def default_dtype(self, kind: str, like: Array) -> str:
+        return NUMPY.default_dtype(kind, like)
+
+    def admit(self, x: Array) -> Array:
+        if any(np.isnan(size) for size in x.shape):
+            raise ValueError(
+                f"xinv needs known chunk sizes, but the shape is {x.shape}; call compute_chunk_sizes()"
+            )
+        return x
+
+    def adopt(self, x: np.ndarray, like: Array) -> Array:
+        return da.from_array(x, chunks=-1)
+
+    def is_at_hand(self, x: Array) -> bool:
+        return False
+
+    def to_numpy(self, x: Array) -> np.ndarray:
+        values = x.compute()
+        return (backend_of(values) or NUMPY).to_numpy(values)
+
+    def engine(self, job: Job, like: Array) -> Engine:
+        return (backend_of(like._meta) or NUMPY).engine(job, like._meta)
+
+    def execute(self, job: Job, operands: Arrays) -> Arrays:
+        signature = job.signature
+        rank = len(broadcast_batches(job.batch_shapes(operands)))
+        arrays = [_whole_members(x, len(shape)) for x, shape in zip(operands, signature.shapes, strict=True)]
+        labelled, own_axes = [], count(rank)
+        for x, shape in zip(arrays, signature.shapes, strict=True):
+            labelled += [x, (*range(rank - x.ndim + len(shape), rank), *islice(own_axes, len(shape)))]
+        # One object per chunk holds all its results, and each field is then picked out of that.
+        together = da.blockwise(
+            partial(_run_chunk, job),
+            tuple(range(rank)),
+            *labelled,
+            concatenate=True,
+            meta=np.empty((0,) * rank, object),
+            token=f"xinv-{signature.operation.name}",
+        )
+        fields = []
+        for number, (buffer, dtype) in enumerate(zip(signature.results, job.result_dtypes(), strict=True)):
+            axes = dict(enumerate(buffer.shape, rank))
+            meta = np.empty_like(arrays[0]._meta, dtype, shape=(0,) * (rank + len(axes)))
+            pick = partial(_field, number if len(signature.results) > 1 else None)
+            fields.append(
+                da.blockwise(
+                    pick, (*range(rank), *axes), together, tuple(range(rank)), new_axes=axes, meta=meta
+                )
+            )
+        return tuple(fields)
+
+
+def _field(number: int | None, results: Any) -> Array:
+    return results if number is None else results[number]
+
+
+BACKEND = _Dask("dask", xp)

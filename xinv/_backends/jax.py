@@ -1,0 +1,181 @@
+"""JAX: one primitive for all operations, with rules for batching, derivatives, sharding and each platform."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from xinv._backends import jax_ffi
+from xinv._backends.base import Backend, Engine, Job
+from xinv._contract import Array, Arrays, State, Toolkit
+
+# XLA calls a library for each member of a batched product, which costs more than a tiny product does.
+_FUSED_PRODUCT_UP_TO = 64
+
+
+class _Toolkit(Toolkit):
+    def loop(self, count: int, step: Callable[[Any, State], State], state: State) -> State:
+        if count == 0:
+            return state
+        return jax.lax.scan(lambda carry, k: (step(k, carry), None), state, jnp.arange(count))[0]
+
+    def iterate(self, limit: int, step: Callable[[State], State], state: State) -> State:
+        # Stopping early would need a reduction over the batch, and with it communication between shards.
+        return self.loop(limit, lambda _, carry: step(carry), state)
+
+    def normal_exponent(self, x: Array) -> Array:
+        limits = self.limits(x)
+        bits = jax.lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}")
+        return ((bits >> limits.digits) - limits.max_exponent).astype(x.dtype)
+
+    def power(self, exponent: Array) -> Array:
+        limits = self.limits(exponent)
+        bits = exponent.astype(f"int{8 * exponent.dtype.itemsize}") + limits.max_exponent
+        return jax.lax.bitcast_convert_type(bits << limits.digits, exponent.dtype)
+
+    def indices(self, n: int, like: Array) -> Array:
+        return jnp.arange(n)
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        if a.shape[-2] * a.shape[-1] * b.shape[-1] <= _FUSED_PRODUCT_UP_TO:
+            return jnp.sum(a[..., :, :, None] * b[..., None, :, :], axis=-2)
+        return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+    def constant(self, x: Array) -> Array:
+        return jax.lax.stop_gradient(x)
+
+
+class _Jax(Backend):
+    toolkit_class = _Toolkit
+
+    def default_dtype(self, kind: str, like: Array) -> str:
+        return ("int" if kind == "indexing" else "float") + ("64" if jax.config.jax_enable_x64 else "32")
+
+    def adopt(self, x: np.ndarray, like: Array) -> Array:
+        return jnp.asarray(x)
+
+    def is_traced(self, x: Array) -> bool:
+        return isinstance(x, jax.core.Tracer)
+
+    def is_on_cpu(self, x: Array) -> bool:
+        return (jax.default_backend() if self.is_traced(x) else next(iter(x.devices())).platform) == "cpu"
+
+    def is_at_hand(self, x: Array) -> bool:
+        return super().is_at_hand(x) and x.is_fully_addressable
+
+    def to_numpy(self, x: Array) -> np.ndarray:
+        return np.asarray(x)
+
+    def engine(self, job: Job, like: Array) -> Engine:
+        return "cpu-kernel" if self.is_on_cpu(like) and jax_ffi.serves(job) else super().engine(job, like)
+
+    def execute(self, job: Job, operands: Arrays) -> Arrays:
+        return _compiled(job.with_thread_count(), operands)
+
+    def compute(self, job: Job, operands: Arrays) -> Arrays:
+        return tuple(_primitive.bind(*_varying_alike(operands), job=job.in_working_precision()))
+
+
+BACKEND = _Jax("jax", jnp)
+_primitive = Primitive("xinv")
+_primitive.multiple_results = True
+
+
+@partial(jax.jit, static_argnums=0, inline=True)
+def _compiled(job: Job, operands: Arrays) -> Arrays:
+    return Backend.execute(BACKEND, job, operands)
+
+
+def _varying_alike(operands: Arrays) -> Arrays:
+    """Inside ``shard_map``, a primitive's operands must vary over the same mesh axes."""
+    axes = [jax.typeof(x).manual_axis_type.varying for x in operands]
+    missing = [tuple(frozenset().union(*axes) - own) for own in axes]
+    return tuple(
+        jax.lax.pcast(x, more, to="varying") if more else x for x, more in zip(operands, missing, strict=True)
+    )
+
+
+def _evaluate(*operands: Array, job: Job) -> Arrays:
+    with jax.disable_jit(False):
+        return _compiled(job, operands)
+
+
+def _result_types(*operands: Any, job: Job) -> list[Any]:
+    batch = job.batch_shapes(operands)[0]
+    base = next((x for x in operands if any(x.sharding.spec[: len(batch)])), operands[0])
+    spec = [*base.sharding.spec[: len(batch)]]
+    return [
+        base.update(
+            shape=(*batch, *buffer.shape),
+            dtype=np.dtype(buffer.dtype),
+            weak_type=False,
+            sharding=base.sharding.update(spec=jax.P(*spec, *[None] * len(buffer.shape))),
+        )
+        for buffer in job.signature.results
+    ]
+
+
+def _batch(
+    axis_data: Any, operands: Arrays, axes: tuple[int | None, ...], *, job: Job
+) -> tuple[Arrays, list[Any]]:
+    if all(axis is None for axis in axes):
+        return _primitive.bind(*operands, job=job), [None] * len(job.signature.results)
+    moved = tuple(
+        jnp.broadcast_to(x, (axis_data.size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
+        for x, axis in zip(operands, axes, strict=True)
+    )
+    return BACKEND.compute(job, moved), [0] * len(job.signature.results)
+
+
+def _differentiate(operands: Arrays, changes: Arrays, *, job: Job) -> tuple[Arrays, list[Any]]:
+    results = BACKEND.compute(job, operands)
+    changes = tuple(map(ad.instantiate_zeros, changes))
+    tangents = job.signature.operation.differentiate(
+        BACKEND.toolkit(job.dispatch), operands, results, changes
+    )
+    pairs = zip(tangents, results, strict=True)
+    return results, [ad.Zero(jax.typeof(x).to_tangent_aval()) if t is None else t for t, x in pairs]
+
+
+def _lower_array_code(ctx: Any, *operands: Any, job: Job, vendor: bool) -> Any:
+    """The methods are lowered without mesh types, which constants in loops would not match. XLA then
+    propagates the sharding through them."""
+
+    def run(*arrays: Array) -> Arrays:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return BACKEND.run_array_code(job, arrays, vendor)
+
+    plain_in, plain_out = (
+        [jax.core.ShapedArray(x.shape, x.dtype) for x in side] for side in (ctx.avals_in, ctx.avals_out)
+    )
+    mesh = jax.sharding.get_abstract_mesh()
+    automatic = {name: jax.sharding.AxisType.Auto for name in mesh.explicit_axes}
+    with jax.sharding.use_abstract_mesh(mesh.update_axis_types(automatic)):
+        return mlir.lower_fun(run, multiple_results=True)(
+            ctx.replace(avals_in=plain_in, avals_out=plain_out), *operands
+        )
+
+
+def _lower_for_cpu(ctx: Any, *operands: Any, job: Job) -> Any:
+    if jax_ffi.serves(job):
+        return jax_ffi.lower(ctx, operands, job)
+    return _lower_array_code(ctx, *operands, job=job, vendor=job.vendor_on_cpu)
+
+
+def _lower_elsewhere(ctx: Any, *operands: Any, job: Job) -> Any:
+    return _lower_array_code(ctx, *operands, job=job, vendor=job.vendor_on_gpu)
+
+
+_primitive.def_impl(_evaluate)
+_primitive.def_abstract_eval(_result_types)
+batching.fancy_primitive_batchers[_primitive] = _batch
+ad.primitive_jvps[_primitive] = _differentiate
+mlir.register_lowering(_primitive, _lower_for_cpu, platform="cpu")
+mlir.register_lowering(_primitive, _lower_elsewhere)
