@@ -1,0 +1,104 @@
+"""Singular and rectangular matrices."""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+import numpy as np
+
+from xinv._api.inputs import Inputs, gather, matrix_shape, order, tolerance
+from xinv._api.results import GinvResult, ProjectorResult
+from xinv._api.routing import run
+from xinv._api.settings import check_choice
+from xinv._contract import Array, Arrays, Operation
+from xinv._methods import operations
+from xinv._methods.arrays import from_lower_triangle
+
+Kind = Literal["annihilation", "reflexive", "moore-penrose", "faddeev", "group", "drazin"]
+
+
+def _run(operation: Operation, given: Inputs, a: Array, rtol: Any) -> Arrays:
+    matrix_shape(a)
+    return run(given.backend, operation, (a, *tolerance(given, rtol)), given.dtype)
+
+
+def ginv(a: Any, /, *, kind: Kind = "reflexive", rtol: Any = None) -> GinvResult:
+    """A generalized inverse X of each matrix, and the rank of the matrix.
+
+    Parameters
+    ----------
+    a : (..., m, n) array_like
+        The matrices. They must be square, except for the first two kinds.
+    kind
+        ``"reflexive"``: AXA = A and XAX = X. ``"moore-penrose"``: also AX and XA Hermitian.
+        ``"annihilation"``: AXA = A, with X invertible. ``"faddeev"``: AXA = A and AX = XA.
+        ``"group"``: also XAX = X. ``"drazin"``: XAX = X, AX = XA and Aᵏ⁺¹X = Aᵏ.
+    rtol : float or array_like, optional
+        Singular values up to ``rtol`` times the largest count as zero. The default is ``max(m, n) * eps``.
+
+    Returns
+    -------
+    GinvResult
+        ``ok`` is false where the kind does not exist or could not be computed accurately. A matrix that is
+        not finite has rank 0.
+
+    Examples
+    --------
+    >>> result = xinv.ginv([[0, 1], [0, 0]], kind="group")
+    >>> int(result.rank), bool(result.ok)
+    (1, False)
+    """
+    check_choice("kind", kind, operations.GENERALIZED)
+    given, operation = gather(a), operations.GENERALIZED[kind]
+    if operation is not operations.PINV:
+        order(given.arrays[0])
+    x, rank, ok = _run(operation, given, given.arrays[0], rtol)
+    return GinvResult(given.like_input(x), rank, ok)
+
+
+def pinv(a: Any, /, rcond: Any = None, hermitian: bool = False, *, rtol: Any = None) -> Array:
+    """The Moore–Penrose inverse of each matrix; NaN if the matrix is not finite.
+
+    Parameters
+    ----------
+    a : (..., m, n) array_like
+        The matrices.
+    rcond
+        NumPy's older name for ``rtol``.
+    hermitian
+        Read only the lower triangle, as NumPy does.
+    rtol : float or array_like, optional
+        As for ``ginv``. The default is the same on every library.
+
+    Examples
+    --------
+    >>> xinv.pinv([[3, 4]])
+    array([[0.12],
+           [0.16]])
+    """
+    if rcond is not None and rtol is not None:
+        raise ValueError("rtol and rcond are two names for one cutoff; give only one")
+    given = gather(a)
+    (a,) = given.arrays
+    if hermitian and order(a):
+        a = from_lower_triangle(given.backend.toolkit(), given.backend.cast(a, given.dtype))
+    return given.like_input(_run(operations.PINV, given, a, rtol if rcond is None else rcond)[0])
+
+
+def null_projector(a: Any, /, *, rtol: Any = None) -> ProjectorResult:
+    """The orthogonal projector P onto the null space of each ``(..., m, n)`` matrix: ``a @ P == 0``.
+
+    ``rtol`` is as for ``ginv``.
+
+    Examples
+    --------
+    >>> xinv.null_projector([[1, 1]]).projector
+    array([[ 0.5, -0.5],
+           [-0.5,  0.5]])
+    """
+    given = gather(a)
+    (a,) = given.arrays
+    m, n = matrix_shape(a)
+    if m == 0:  # no equations leave the same null space as a row of zeros
+        a = given.backend.adopt(np.zeros((*a.shape[:-2], 1, n), np.float32), a)
+    return ProjectorResult(*_run(operations.NULL_PROJECTOR, given, a, rtol))

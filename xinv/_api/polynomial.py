@@ -1,0 +1,92 @@
+"""The characteristic polynomial, and what follows from it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from xinv._api.inputs import common_batch, gather, order
+from xinv._api.inverse import on_square
+from xinv._api.results import EigenvectorResult
+from xinv._api.routing import run
+from xinv._contract import Array
+from xinv._methods import operations
+from xinv._methods.arrays import or_nan
+
+
+def charpoly(a: Any, /) -> Array:
+    """The coefficients of ``det(sI − A)``, highest power first, with shape ``(..., n + 1)``.
+
+    They are exact for matrices of small integers.
+
+    Examples
+    --------
+    >>> xinv.charpoly([[2, 1, 3], [4, 5, 6], [6, 6, 9]])
+    array([  1., -16.,  15.,   0.])
+    """
+    return on_square(operations.CHARPOLY, a)[1][0]
+
+
+def adjugate(a: Any, /) -> Array:
+    """The transposed matrix of cofactors of each ``(..., n, n)`` matrix, singular or not.
+
+    It is exact for matrices of small integers.
+
+    Examples
+    --------
+    >>> xinv.adjugate([[1, 2], [2, 4]])
+    array([[ 4., -2.],
+           [-2.,  1.]])
+    """
+    given, (x,) = on_square(operations.ADJUGATE, a)
+    return given.like_input(x)
+
+
+def resolvent_coefficients(a: Any, /) -> Array:
+    """The matrices C, of shape ``(..., n, n, n)``, with ``adj(sI − A) = Σ C[..., k, :, :] * s**(n-1-k)``.
+
+    Examples
+    --------
+    >>> xinv.resolvent_coefficients([[1, 2], [3, 4]])[1]
+    array([[-4.,  2.],
+           [ 3., -1.]])
+    """
+    return on_square(operations.RESOLVENT, a)[1][0]
+
+
+def eigenvectors(a: Any, eigenvalues: Any, /) -> EigenvectorResult:
+    """Unit eigenvectors for given simple eigenvalues.
+
+    Parameters
+    ----------
+    a : (..., n, n) array_like
+        The matrices.
+    eigenvalues : (..., k) array_like
+        Any number of eigenvalues of each, right to at least half of the digits.
+
+    Returns
+    -------
+    EigenvectorResult
+        ``vectors`` has shape ``(..., n, k)``, and the largest entry of each column is real and positive. A
+        member fails if one of its values is no eigenvalue, or has more than one eigenvector.
+
+    Examples
+    --------
+    >>> xinv.eigenvectors([[2, 0], [3, 6]], [2]).vectors
+    array([[ 0.8],
+           [-0.6]])
+    """
+    given = gather(a, eigenvalues)
+    a, values = given.arrays
+    order(a)
+    if values.ndim < 1:
+        raise LinAlgError("eigenvalues must have shape (..., k), but is a scalar; for one, pass [value]")
+    common_batch(a=a.shape[:-2], eigenvalues=values.shape[:-1])
+    vectors, found = run(given.backend, operations.EIGENVECTOR, (a[..., None, :, :], values), given.dtype)
+    tk = given.backend.toolkit()
+    ok = tk.xp.all(found, axis=-1)
+    with np.errstate(all="ignore"):
+        vectors = or_nan(tk, ok, tk.xp.matrix_transpose(vectors))
+    return EigenvectorResult(given.backend.cast(vectors, given.dtype), ok)

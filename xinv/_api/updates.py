@@ -1,0 +1,101 @@
+"""The inverse after a change of low rank, in O(n²k)."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from xinv._api.inputs import common_batch, gather, is_integer_dtype, order, per_member
+from xinv._api.results import UpdateResult
+from xinv._api.routing import run
+from xinv._contract import Operation
+from xinv._methods import operations
+
+
+def update(a_inv: Any, u: Any, v: Any, /) -> UpdateResult:
+    """The inverse of ``A + u @ v``, from the inverse of A.
+
+    Parameters
+    ----------
+    a_inv : (..., n, n) array_like
+        The inverse of A.
+    u : (..., n, k) array_like
+        The left factor of the change.
+    v : (..., k, n) array_like
+        The right factor. It is not conjugated.
+
+    Returns
+    -------
+    UpdateResult
+        ``ok`` is false, and ``inverse`` NaN, where the new matrix is singular or cancellation has taken
+        more than half of the digits. ``det_ratio`` is given either way.
+
+    Examples
+    --------
+    >>> xinv.update(np.eye(2), [[1], [0]], [[3, 0]]).inverse
+    array([[0.25, 0.  ],
+           [0.  , 1.  ]])
+    """
+    given = gather(a_inv, u, v)
+    x, u, v = given.arrays
+    n = order(x, "a_inv")
+    if u.ndim < 2 or v.ndim < 2 or u.shape[-2] != n or tuple(v.shape[-2:]) != (u.shape[-1], n):
+        raise LinAlgError(
+            f"u and v must have shapes (..., {n}, k) and (..., k, {n}), but have {tuple(u.shape)} and {tuple(v.shape)}"
+        )
+    common_batch(a_inv=x.shape[:-2], u=u.shape[:-2], v=v.shape[:-2])
+    if u.shape[-1] == 0:
+        shapes = (*u.shape[:-1], 1), (*v.shape[:-2], 1, n)
+        u, v = (given.backend.adopt(np.zeros(shape, np.float32), x) for shape in shapes)
+    new, ratio, ok = run(given.backend, operations.UPDATE, (x, u, v), given.dtype)
+    return UpdateResult(given.like_input(new), ratio, ok)
+
+
+def replace_column(a_inv: Any, index: Any, column: Any, /) -> UpdateResult:
+    """The inverse of A with one column replaced, from the inverse of A.
+
+    Parameters
+    ----------
+    a_inv : (..., n, n) array_like
+        The inverse of A.
+    index : int or (...) integer array_like
+        Which column; negative counts from the end. An int outside the matrix is an ``IndexError``. In an
+        array it makes that member fail.
+    column : (..., n) array_like
+        The new column.
+
+    Examples
+    --------
+    >>> float(xinv.replace_column(np.eye(2), 0, [4, 1]).det_ratio)
+    4.0
+    """
+    return _replace(operations.REPLACE_COLUMN, "column", a_inv, index, column)
+
+
+def replace_row(a_inv: Any, index: Any, row: Any, /) -> UpdateResult:
+    """The inverse of A with one row replaced. The arguments are those of ``replace_column``.
+
+    Examples
+    --------
+    >>> bool(xinv.replace_row(np.eye(2), 0, [0, 1]).ok)
+    False
+    """
+    return _replace(operations.REPLACE_ROW, "row", a_inv, index, row)
+
+
+def _replace(operation: Operation, name: str, a_inv: Any, index: Any, vector: Any) -> UpdateResult:
+    given = gather(a_inv, vector)
+    x, vector = given.arrays
+    n = order(x, "a_inv")
+    if vector.ndim < 1 or vector.shape[-1] != n:
+        raise LinAlgError(f"{name} must have shape (..., {n}), but has shape {tuple(vector.shape)}")
+    if isinstance(index, int | np.integer) and not -n <= index < n:
+        raise IndexError(f"index {index} is outside a matrix of order {n}")
+    index = per_member(given, "index", index)
+    if not is_integer_dtype(given.backend.dtype_name(index)):
+        raise TypeError(f"index must be an integer or an array of integers, but its dtype is {index.dtype}")
+    common_batch(a_inv=x.shape[:-2], index=index.shape, **{name: vector.shape[:-1]})
+    new, ratio, ok = run(given.backend, operation, (x, index, vector), given.dtype)
+    return UpdateResult(given.like_input(new), ratio, ok)
