@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
@@ -54,6 +54,7 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self._known: dict[tuple[Any, ...], Node] = {}
+        self._rare_depth = 0
 
     def append(self, op: str, *args: Any, flag: bool = False) -> Node:
         node = Node(op, args, flag)
@@ -63,17 +64,28 @@ class Graph:
     def apply(self, op: str, *args: Scalar) -> Scalar:
         if op in _CONSTANT_FORMS and not any(isinstance(x, Node) for x in args):
             return _CONSTANT_FORMS[op](*args)
+        if self._rare_depth:
+            args = tuple(self._reloaded(x) for x in args)
+        return self._node(op, *args)
+
+    def _node(self, op: str, *args: Scalar) -> Node:
         key = (op, *args)
         if key not in self._known:
             self._known[key] = self.append(op, *args, flag=op in _FLAG_OPS)
         return self._known[key]
+
+    def _reloaded(self, x: Scalar) -> Scalar:
+        """A rare block reads operands again, so that the common path need not keep them."""
+        return self._node("input", *x.args) if isinstance(x, Node) and x.op == "input" else x
 
     @contextmanager
     def block(self, op: str, argument: Any) -> Iterator[None]:
         """Nodes made inside a block may never be computed, so none is reused after it."""
         outside = dict(self._known)
         self.append(op, argument)
+        self._rare_depth += op == "when"
         yield
+        self._rare_depth -= op == "when"
         self.append("end")
         self._known = outside
 
@@ -122,6 +134,13 @@ class Graph:
     def max(self, a: Scalar, b: Scalar) -> Scalar:
         return b if a == -math.inf else a if b == -math.inf else self.apply("max", a, b)
 
+    def power(self, exponent: Scalar) -> Scalar:
+        """The scale that brings a size near 1 can be had from its bits, without the exponent as a number."""
+        match exponent:
+            case Node(op="max", args=(Node(op="neg", args=(Node(op="exponent", args=(size,)),)), float(lowest))):
+                return self.apply("unit_scale", self.apply("min", size, 2.0**-lowest))
+        return self.apply("power", exponent)
+
     def eq(self, a: Scalar, b: Scalar) -> Scalar:
         if is_flag(a):
             return self.select(a, b, self.not_(b))
@@ -158,6 +177,8 @@ class Graph:
             return self.select(flag.args[0], b, a)
         if is_flag(a):
             return self.or_(self.and_(flag, a), self.and_(self.not_(flag), b))
+        if flag.op == "lt" and flag.args in ((b, a), (a, b)) and choices(a) is None:
+            return self.apply("max" if flag.args[1] is a else "min", a, b)
         a, b = (self._given(x, flag, side) for x, side in ((a, 1), (b, 2)))
         node = self.apply("select", flag, a, b)
         left, right = choices(a), choices(b)
@@ -168,59 +189,3 @@ class Graph:
     @staticmethod
     def _given(x: Scalar, flag: Node, side: int) -> Scalar:
         return x.args[side] if isinstance(x, Node) and x.op == "select" and x.args[0] is flag else x
-
-    def schedule(self, results: Sequence[Scalar]) -> list[Node]:
-        """The nodes that the results need, in an order that keeps few values alive at once.
-
-        Array code makes whole passes over a matrix, and each pass would spill. A value with one user is
-        therefore computed just before that user, which fuses the passes.
-        """
-        users = self._count_users(results)
-        order: list[Node] = []
-        waiting: dict[Node, None] = {}
-
-        def place(root: Node) -> None:
-            stack = [root]
-            while stack:
-                ahead = [x for x in stack[-1].args if isinstance(x, Node) and x in waiting]
-                if ahead:
-                    del waiting[ahead[0]]
-                    stack.append(ahead[0])
-                else:
-                    order.append(stack.pop())
-
-        def flush() -> None:
-            while waiting:
-                place(waiting.popitem()[0])
-
-        for node in self.nodes:
-            if node not in users:
-                continue
-            if node.op in CONTROL_OPS:
-                flush()
-            if node.op == "input" or (users[node] == 1 and node.op not in ("variable", "read")):
-                waiting[node] = None
-            else:
-                place(node)
-        flush()
-        return order
-
-    def _count_users(self, results: Sequence[Scalar]) -> dict[Node, int]:
-        assignments: dict[Node, list[Node]] = {}
-        for node in self.nodes:
-            if node.op == "assign":
-                assignments.setdefault(node.args[0], []).append(node)
-        users = {node: 0 for node in self.nodes if node.op in CONTROL_OPS}
-        pending = [*results, *(x for node in users for x in node.args)]
-        while pending:
-            node = pending.pop()
-            if not isinstance(node, Node):
-                continue
-            if node not in users:
-                users[node] = 0
-                pending.extend(node.args)
-                for assignment in assignments.get(node, ()):
-                    users[assignment] = 0
-                    pending.append(assignment.args[1])
-            users[node] += 1
-        return users

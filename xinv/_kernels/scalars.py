@@ -73,7 +73,7 @@ class Arithmetic:
         """A power of two, ``a`` times it, and the squared modulus of that, which cannot leave the range."""
         g = self.graph
         exponent = g.apply("exponent", g.max(g.abs(a.real), g.abs(a.imag)))
-        scale = g.apply("power", g.max(g.neg(exponent), float(self.limits.min_exponent)))
+        scale = g.power(g.max(g.neg(exponent), float(self.limits.min_exponent)))
         unit = self.mul(a, scale)
         return scale, unit, self._square(unit)
 

@@ -81,7 +81,7 @@ class Namespace:
         self.add, self.subtract, self.multiply, self.divide = map(each, (m.add, m.sub, m.mul, m.div))
         self.negative, self.conj, self.maximum, self.minimum = map(each, (m.neg, m.conj, g.max, "min"))
         self.sqrt, self.floor, self.round, self.log = map(each, ("sqrt", "floor", "round", "log"))
-        self.exponent, self.power = each("exponent"), each("power")
+        self.exponent, self.power = each("exponent"), each(g.power)
         self.logical_and, self.logical_or, self.logical_not = map(each, (g.and_, g.or_, g.not_))
         self.less, self.less_equal, self.equal = each("lt", "flag"), each("le", "flag"), each(m.eq, "flag")
         self.not_equal = each(lambda a, b: g.not_(m.eq(a, b)), "flag")

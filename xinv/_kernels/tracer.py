@@ -10,6 +10,7 @@ import numpy as np
 from xinv._contract import Array, Arrays, Limits, State, Toolkit
 from xinv._kernels.graph import Graph, Node, Scalar
 from xinv._kernels.scalars import Arithmetic
+from xinv._kernels.scheduling import schedule
 from xinv._kernels.signature import Signature
 from xinv._kernels.symbolic import Namespace, Symbolic, flatten, unflatten
 
@@ -85,4 +86,4 @@ def trace(signature: Signature) -> Program:
         flatten(tk.xp.broadcast_to(x, buffer.shape), buffer.dtype.startswith("complex"))
         for x, buffer in zip(arrays, signature.results, strict=True)
     ]
-    return Program(tk.graph.schedule([s for result in results for s in result]), results)
+    return Program(schedule(tk.graph.nodes, [s for result in results for s in result]), results)

@@ -19,6 +19,7 @@ from xinv._methods.arrays import (
 from xinv._methods.pivoting import invert_permutation, take_rows
 from xinv._methods.scaling import (
     Balance,
+    apply_scales,
     balance,
     balance_inverse,
     normalize,
@@ -97,8 +98,8 @@ def _conclude(tk: Toolkit, a: Array, scales: Balance, y: Array, suspect: Array, 
     rcond = xp.where(condition > 0, 1 / condition, 0.0)
     ok = rcond > (limits.eps if rtol is None else rtol)
 
-    reach = tk.exponent(inverse_norm) + xp.max(scales.rows, axis=-1)
-    may_overflow = reach + xp.max(scales.lift + scales.columns, axis=-1) >= limits.max_exponent
+    reach = xp.max(tk.power(scales.rows), axis=-1) * xp.max(tk.power(scales.lift) * tk.power(scales.columns), axis=-1)
+    may_overflow = inverse_norm * reach >= 2.0 ** (limits.max_exponent - 1)
     may_underflow = scales.top > limits.max_exponent - limits.digits - 8
 
     def verify() -> Arrays:
@@ -118,8 +119,9 @@ def _keeps_promise(tk: Toolkit, a: Array, scales: Balance, x: Array) -> Array:
     xp = tk.xp
     allowed = RATIO_LIMIT * a.shape[-1] * tk.limits(a).eps / 2
     y = balance_inverse(tk, scales, x)
-    residual = tk.matmul(scales.matrix, y) - identity_like(tk, y)
-    balanced = norm(tk, residual) < allowed * norm(tk, scales.matrix) * norm(tk, y)
+    s = apply_scales(tk, a, scales.lift, scales.rows, scales.columns)  # cheaper than keeping it in a kernel
+    residual = tk.matmul(s, y) - identity_like(tk, y)
+    balanced = norm(tk, residual) < allowed * norm(tk, s) * norm(tk, y)
 
     # A X − I is that residual with the row scaling undone. Norms are taken near 1, where none overflows.
     a, a_shift = normalize(tk, a)

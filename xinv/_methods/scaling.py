@@ -43,7 +43,11 @@ def balance(tk: Toolkit, a: Array) -> Balance:
     rows = shrinking_exponent(tk, xp.max(magnitude(tk, lifted), axis=-1))
     levelled = lifted * tk.power(rows)[..., :, None]
     columns = at_least(tk, -tk.exponent(xp.max(magnitude(tk, levelled), axis=-2)), 0.0)
-    return Balance(levelled * tk.power(columns)[..., None, :], lift, rows, columns, top)
+    return Balance(apply_scales(tk, a, lift, rows, columns), lift, rows, columns, top)
+
+
+def apply_scales(tk: Toolkit, a: Array, lift: Array, rows: Array, columns: Array) -> Array:
+    return a * tk.power(lift)[..., None, :] * tk.power(rows)[..., :, None] * tk.power(columns)[..., None, :]
 
 
 def restore_inverse(tk: Toolkit, scales: Balance, y: Array, factor: Array = None) -> Array:

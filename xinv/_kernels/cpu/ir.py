@@ -163,6 +163,12 @@ class Value:
         field = (self + (2.0**digits + bias)).cast("bitcast", self.type.as_integer)
         return (field << digits).cast("bitcast", self.type)
 
+    def unit_scale(self) -> Value:
+        """Two to minus the exponent, of a float below the highest power of two."""
+        digits, bias, _ = self._format()
+        field = self.cast("bitcast", self.type.as_integer) & ((2 * bias + 1) << digits)
+        return ((2 * bias << digits) - field).cast("bitcast", self.type)
+
     def _format(self) -> tuple[int, int, int]:
         # Adding 2**digits leaves a small integer in the low bits, with no conversion instruction.
         digits, bias = (23, 127) if self.type.bits == 32 else (52, 1023)

@@ -24,6 +24,8 @@ from xinv._kernels.tracer import trace
 SHORTEST_SLICE = 100_000
 _LONGEST_SLICE = 20_000_000
 _SHARE_MEMBER_FROM = 384
+# The smallest kernels are one long chain of dependent instructions, so they work on two vectors at once.
+_LATENCY_BOUND_SCALARS = 36
 
 
 def _export(module: Module, name: str, parameters: Sequence[Type], target: Target) -> None:
@@ -41,12 +43,15 @@ def traced_module(signature: Signature, target: Target) -> tuple[Module, float]:
     """The module, and a guess at the time for one member."""
     program, module = trace(signature), Module()
     lanes = target.vector_bits // (32 if signature.real_dtype == "float32" else 64)
+    repeats = 1 + 3 * any(node.op == "repeat" for node in program.nodes)
+    cost = 0.15 * repeats * (len(program.nodes) + 20) / lanes
+    if signature.operands[0].scalars * lanes <= _LATENCY_BOUND_SCALARS:
+        lanes *= 2
     parameters = _batch_parameters(len(signature.operands + signature.results))
     with module.function("batch_body", INT32, *parameters) as f:
         traced.emit_batch(f, signature, program, lanes)
     _export(module, "batch", parameters, target)
-    repeats = 1 + 3 * any(node.op == "repeat" for node in program.nodes)
-    return module, 0.15 * repeats * (len(program.nodes) + 20) / lanes
+    return module, cost
 
 
 def loop_module(family: str, form: Format, target: Target) -> Module:

@@ -26,6 +26,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "log": lambda x: x.intrinsic("log"),
     "exponent": Value.exponent,
     "power": Value.power,
+    "unit_scale": Value.unit_scale,
     "max": Value.max,
     "min": Value.min,
     "lt": operator.lt,
@@ -85,6 +86,10 @@ def _emit_block(
     open_blocks: list[ExitStack] = []
     loop_exits: list[Callable[[Value], None]] = []
 
+    def forget_loads() -> None:
+        for reader in readers:
+            reader.forget()
+
     def value(x: Scalar) -> Any:
         return values[x] if isinstance(x, Node) else f.constant(flag if is_flag(x) else real, x)
 
@@ -94,6 +99,7 @@ def _emit_block(
         elif node.op == "variable":
             values[node] = f.allocate(flag if node.is_flag else real)
         elif node.op == "when":
+            forget_loads()
             open_blocks.append(ExitStack())
             open_blocks[-1].enter_context(f.when(value(node.args[0]).any(), rare=True))
         elif node.op == "repeat":
@@ -106,6 +112,7 @@ def _emit_block(
             loop_exits.pop()(value(node.args[0]).any())
         elif node.op == "end":
             open_blocks.pop().close()
+            forget_loads()
         else:
             values[node] = _OPERATIONS[node.op](*map(value, node.args))
 

@@ -27,6 +27,7 @@ _EXPRESSIONS = {
     "log": "logarithm({})",
     "exponent": "exponent({})",
     "power": "power({})",
+    "unit_scale": "power(-exponent({}))",
     "max": "larger({}, {})",
     "min": "smaller({}, {})",
     "lt": "{} < {}",
