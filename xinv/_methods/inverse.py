@@ -98,7 +98,9 @@ def _conclude(tk: Toolkit, a: Array, scales: Balance, y: Array, suspect: Array, 
     rcond = xp.where(condition > 0, 1 / condition, 0.0)
     ok = rcond > (limits.eps if rtol is None else rtol)
 
-    reach = xp.max(tk.power(scales.rows), axis=-1) * xp.max(tk.power(scales.lift) * tk.power(scales.columns), axis=-1)
+    reach = xp.max(tk.power(scales.rows), axis=-1) * xp.max(
+        tk.power(scales.lift) * tk.power(scales.columns), axis=-1
+    )
     may_overflow = inverse_norm * reach >= 2.0 ** (limits.max_exponent - 1)
     may_underflow = scales.top > limits.max_exponent - limits.digits - 8
 

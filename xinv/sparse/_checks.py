@@ -1,0 +1,130 @@
+"""Whether a result by blocks can be trusted. Pivoting stays inside the blocks, so that is never assumed."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from xinv._backends.base import Backend
+from xinv._contract import RATIO_LIMIT, REFINE_ABOVE, Array
+from xinv._methods.arrays import all_finite, at_least, column_sums, conjugate, magnitude, nonzero, norm, phase
+from xinv._methods.scaling import shrinking_exponent
+from xinv.sparse._products import Part, take
+from xinv.sparse._scipy import sparse
+
+# A residual ratio of 30 gets under this limit, for all these Gaussian probes, less than once in 10⁶.
+_PROBES = 6
+_PROBE_LIMIT = 3.0
+_REFINEMENTS = 2
+_CHUNK_ENTRIES = 1 << 16
+
+
+class Solver(Protocol):
+    ok: Array
+
+    def solve(self, b: Array, transposed: bool = False) -> Array: ...
+
+
+class Verdict(NamedTuple):
+    """``trusted`` says that the factorisation worked, so that ``rcond`` and the result mean something."""
+
+    rcond: Array
+    trusted: Array
+
+
+class Checker:
+    """Holds a matrix, and the factors that balance it as ``_methods.scaling`` does for dense ones."""
+
+    def __init__(self, whole: Part, backend: Backend, values: Array, bordered: bool) -> None:
+        self.backend, self.tk, self.xp = backend, backend.toolkit(), backend.xp
+        self._whole, self._values, self._bordered = whole, values, bordered
+        tk, xp = self.tk, self.xp
+        self._n, self._roundoff = whole.shape[0], tk.limits(values).eps / 2
+        rows, columns = np.zeros((2, values.shape[-1]), np.intp)
+        rows[whole.places], columns[whole.places] = whole.rows, whole.columns
+
+        sizes = magnitude(tk, tk.constant(values))
+        exponents = tk.exponent(whole.transposed.row_maxima(backend, sizes))
+        lift = tk.power(xp.floor((xp.max(exponents, axis=-1, keepdims=True) - exponents) * 0.5))
+        sizes = sizes * take(backend, lift, columns, -1)
+        row_factors = tk.power(shrinking_exponent(tk, whole.row_maxima(backend, sizes)))
+        sizes = sizes * take(backend, row_factors, rows, -1)
+        column_factors = lift * tk.power(
+            at_least(tk, -tk.exponent(whole.transposed.row_maxima(backend, sizes)), 0.0)
+        )
+        self.rows, self.columns = row_factors[..., None], column_factors[..., None]
+        weights = xp.concat([xp.ones_like(self.rows), self.rows], axis=-1)
+        sums = whole.transposed.times(backend, xp.abs(tk.constant(values)), weights)
+        self._norm, self._balanced_norm = (
+            xp.max(sums[..., 0], axis=-1),
+            xp.max(sums[..., 1] * column_factors, axis=-1),
+        )
+
+        probes = np.random.default_rng(0).standard_normal((self._n, _PROBES), np.float32)
+        self._probes = backend.cast(backend.adopt(probes, values), backend.dtype_name(values)) + 0 * self.rows
+
+    def _residual(self, x: Array, b: Array) -> Array:
+        return b - self._whole.times(self.backend, self._values, x)
+
+    def _judge(self, residual: Array, inverse_norm: Array) -> Verdict:
+        """From the residuals of the probes, and the norm of the inverse, both for the balanced matrix."""
+        xp, condition = self.xp, self._balanced_norm * inverse_norm
+        trusted = norm(self.tk, residual) < _PROBE_LIMIT * self._n * self._roundoff * condition
+        if self._bordered:
+            # Noise in a Schur complement can hide a singular matrix, but not from the probes: each keeps
+            # its component along the null vector, which is of size 1.
+            trusted = trusted & xp.all(xp.sum(xp.abs(residual) ** 2, axis=-2) < 0.01, axis=-1)
+        return Verdict(
+            self.tk.constant(xp.where(condition > 0, 1 / condition, 0.0)), trusted & xp.isfinite(condition)
+        )
+
+    def of_inverse(self, x: Any) -> Verdict:
+        """``x`` is dense, or a SciPy matrix."""
+        tk, xp = self.tk, self.xp
+        sides = xp.concat([self._probes, self._probes / self.rows], axis=-1)
+        weights = xp.concat([xp.ones_like(self.columns), 1 / self.columns], axis=-1).mT
+        if sparse.issparse(x):
+            images, sums = x @ sides, weights @ abs(x)
+        else:
+            x = tk.constant(x)
+            images, sums = tk.matmul(x, sides), self._weighted_sums(weights, x)
+        residual = self._residual(images, sides)
+        verdict = self._judge(
+            residual[..., _PROBES:] * self.rows, xp.max(sums[..., 1, :] / self.rows[..., 0], axis=-1)
+        )
+        allowed = _PROBE_LIMIT * self._n * self._roundoff * self._norm * xp.max(sums[..., 0, :], axis=-1)
+        return verdict._replace(trusted=verdict.trusted & (norm(tk, residual[..., :_PROBES]) < allowed))
+
+    def _weighted_sums(self, weights: Array, x: Array) -> Array:
+        """``weights @ |x|``; for one NumPy matrix in pieces that stay in the cache."""
+        n = self._n
+        step = max(_CHUNK_ENTRIES // n, 1) if isinstance(x, np.ndarray) and x.ndim == 2 else n
+        pieces = [slice(start, min(start + step, n)) for start in range(0, n, step)]
+        return sum(self.tk.matmul(weights[..., rows], self.xp.abs(x[..., rows, :])) for rows in pieces)
+
+    def of_solver(self, solver: Solver) -> Verdict:
+        """With one round of Hager's estimate for the norm of the inverse."""
+        tk, sides = self.tk, self._probes / self.rows
+        images = tk.constant(solver.solve(sides))
+        signs = conjugate(tk, phase(tk, images[..., :1]))
+        estimate = norm(tk, (tk.constant(solver.solve(signs / self.columns, transposed=True)) / self.rows).mT)
+        verdict = self._judge(self._residual(images, sides) * self.rows, estimate)
+        return verdict._replace(trusted=verdict.trusted & solver.ok)
+
+    def refined(self, solver: Solver, b: Array) -> tuple[Array, Array]:
+        """A solution, and whether its backward error is small."""
+        tk, xp = self.tk, self.xp
+        x = solver.solve(b)
+        for turn in range(_REFINEMENTS + 1):
+            residual = self._residual(x, b)
+            r, y = tk.constant(residual), tk.constant(x)
+            original = column_sums(tk, r) / (self._norm[..., None] * nonzero(tk, column_sums(tk, y)))
+            size = self._balanced_norm[..., None] * nonzero(tk, column_sums(tk, y / self.columns))
+            error = (
+                xp.max(xp.maximum(original, column_sums(tk, r * self.rows) / size), axis=-1) / self._roundoff
+            )
+            if turn == _REFINEMENTS or tk.known_empty(error > REFINE_ABOVE):
+                break
+            x = tk.select(error > REFINE_ABOVE, x + solver.solve(residual), x)
+        return x, (error < RATIO_LIMIT) & all_finite(tk, x)

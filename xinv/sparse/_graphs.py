@@ -1,0 +1,79 @@
+"""Graph algorithms on patterns. All take close to linear time, and none recurses."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from xinv.sparse._scipy import csgraph, sparse
+
+
+def graph(size: int, tails: np.ndarray, heads: np.ndarray) -> Any:
+    edges = (tails.astype(np.int32), heads.astype(np.int32))
+    return sparse.csr_array((np.ones(len(tails), bool), edges), shape=(size, size))
+
+
+def components(size: int, tails: np.ndarray, heads: np.ndarray, connection: str = "weak") -> np.ndarray:
+    return csgraph.connected_components(graph(size, tails, heads), connection=connection)[1].astype(np.intp)
+
+
+def match(n: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """For each column its row in a maximum matching, or -1."""
+    return csgraph.maximum_bipartite_matching(graph(n, rows, columns), perm_type="row").astype(np.intp)
+
+
+def crowded_rows(n: int, rows: np.ndarray, columns: np.ndarray, row_of: np.ndarray) -> np.ndarray:
+    """The rows that together have too few columns: those that an alternating path reaches from an
+    unmatched one."""
+    unmatched, usable = np.setdiff1d(np.arange(n), row_of), row_of[columns] >= 0
+    tails = np.concatenate([rows[usable], np.full(len(unmatched), n)])
+    heads = np.concatenate([row_of[columns[usable]], unmatched])
+    return np.sort(csgraph.breadth_first_order(graph(n + 1, tails, heads), n, return_predecessors=False)[1:])
+
+
+def levels(size: int, tails: np.ndarray, heads: np.ndarray) -> np.ndarray:
+    """The length of the longest path from each vertex of an acyclic graph."""
+    reverse = graph(size, heads, tails)
+    waiting = np.bincount(reverse.indices, minlength=size)
+    ready = np.flatnonzero((waiting == 0) & (np.diff(reverse.indptr) > 0)).tolist()
+    starts, before, left, level = (
+        reverse.indptr.tolist(),
+        reverse.indices.tolist(),
+        waiting.tolist(),
+        [0] * size,
+    )
+    # Vertices become ready in order of level, so the last successor to finish is the deepest.
+    for vertex in ready:
+        for other in before[starts[vertex] : starts[vertex + 1]]:
+            left[other] -= 1
+            if not left[other]:
+                level[other] = level[vertex] + 1
+                ready.append(other)
+    return np.array(level, np.intp)
+
+
+def articulation_points(size: int, tails: np.ndarray, heads: np.ndarray) -> np.ndarray:
+    """A mask of the vertices whose removal splits their component, by Hopcroft and Tarjan's search."""
+    adjacency = graph(size, np.concatenate([tails, heads]), np.concatenate([heads, tails]))
+    neighbours, starts = adjacency.indices.tolist(), adjacency.indptr.tolist()
+    cursor, depth, low, pieces = starts[:-1], [0] * size, [0] * size, [1] * size
+    for root in np.flatnonzero(np.diff(adjacency.indptr)).tolist():
+        if depth[root]:
+            continue
+        depth[root], low[root], pieces[root], path = 1, 1, 0, [root]
+        while path:
+            vertex = path[-1]
+            if cursor[vertex] < starts[vertex + 1]:
+                other = neighbours[cursor[vertex]]
+                cursor[vertex] += 1
+                if not depth[other]:
+                    path.append(other)
+                    depth[other] = low[other] = len(path)
+                elif depth[other] < low[vertex]:
+                    low[vertex] = depth[other]
+            elif path.pop() != root:
+                parent = path[-1]
+                low[parent] = min(low[parent], low[vertex])
+                pieces[parent] += low[vertex] >= depth[parent]
+    return np.array(pieces) > 1

@@ -1,0 +1,114 @@
+"""Finds a bordered block triangular form, and estimates what it costs."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from xinv.sparse import _attachment, _graphs
+from xinv.sparse._pattern import Pattern
+
+BORDER = -1
+# A border risks a singular block and with it a second attempt, so it has to pay clearly.
+_BORDER_GAIN = 2.0
+_STRUCTURE_GAIN = 1.5
+_BORDER_CANDIDATES = 4
+
+
+class Structure:
+    """The block of each row and column, or BORDER. Without the border, the blocks form a triangle."""
+
+    def __init__(self, pattern: Pattern, row_block: np.ndarray, column_block: np.ndarray) -> None:
+        self.pattern, self.row_block, self.column_block = pattern, row_block, column_block
+        self.sizes = np.bincount(row_block[row_block != BORDER])
+        self.border = pattern.n - int(self.sizes.sum())
+
+    @cached_property
+    def links(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each entry between two blocks, the block of its row and that of its column."""
+        tails, heads = self.row_block[self.pattern.rows], self.column_block[self.pattern.columns]
+        between = (tails != heads) & (tails != BORDER) & (heads != BORDER)
+        return tails[between], heads[between]
+
+    @cached_property
+    def levels(self) -> np.ndarray:
+        """The rows of a block reach only into the columns of blocks at lower levels."""
+        return _graphs.levels(len(self.sizes), *self.links)
+
+    @property
+    def is_dense(self) -> bool:
+        return len(self.sizes) <= 1 and not self.border
+
+    @cached_property
+    def work(self) -> float:
+        """Multiplications for a dense inverse, with a sparse one counted as eight in a dense product."""
+        n, sizes, border = float(self.pattern.n), self.sizes.astype(float), float(self.border)
+        coupled = np.unique(self.links[0])
+        substitution = n * (8 * len(self.links[0]) + (sizes[coupled] ** 2).sum())
+        return float(
+            (sizes**3).sum() + substitution + border * (n * n + 2 * n * border + 2 * (sizes**2).sum())
+        )
+
+    def ordered(self, ranking: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Rows and columns with the blocks in the given order, and the border last."""
+        place = np.append(np.argsort(ranking), len(ranking))
+        return np.argsort(place[self.row_block], kind="stable"), np.argsort(
+            place[self.column_block], kind="stable"
+        )
+
+
+def dense(pattern: Pattern) -> Structure:
+    return Structure(pattern, *np.zeros((2, pattern.n), np.intp))
+
+
+def by_attachment(pattern: Pattern) -> Structure:
+    return Structure(pattern, *_attachment.split(pattern))
+
+
+def cheapest(pattern: Pattern, row_of: np.ndarray) -> Structure:
+    """``row_of`` is a perfect matching."""
+    best = triangular = _triangular(pattern, pattern.rows, pattern.columns, row_of)
+    to_beat = triangular.work / _BORDER_GAIN
+    n = pattern.n
+    if to_beat > 2 * n * n:
+        rows, columns, widths = _border_candidates(triangular)
+        for width in widths:
+            if width * n * n < to_beat:
+                candidate = _bordered(pattern, rows[:width], columns[:width])
+                if candidate.work < to_beat:
+                    best, to_beat = candidate, candidate.work
+    return best if best.work * _STRUCTURE_GAIN < float(n) ** 3 else dense(pattern)
+
+
+def _triangular(pattern: Pattern, rows: np.ndarray, columns: np.ndarray, row_of: np.ndarray) -> Structure:
+    """Strong components, with the matching on the diagonal. Whatever is unmatched becomes the border."""
+    n, matched = pattern.n, row_of >= 0
+    has_column = np.zeros(n, bool)
+    has_column[row_of[matched]] = True
+    usable = has_column[rows] & matched[columns]
+    component = _graphs.components(n, rows[usable], row_of[columns[usable]], "strong")
+    row_block = np.full(n, BORDER)
+    row_block[has_column] = np.unique(component[has_column], return_inverse=True)[1]
+    return Structure(pattern, row_block, np.where(matched, row_block[row_of], BORDER))
+
+
+def _bordered(pattern: Pattern, border_rows: np.ndarray, border_columns: np.ndarray) -> Structure:
+    free_rows, free_columns = np.ones((2, pattern.n), bool)
+    free_rows[border_rows] = free_columns[border_columns] = False
+    kept = free_rows[pattern.rows] & free_columns[pattern.columns]
+    rows, columns = pattern.rows[kept], pattern.columns[kept]
+    return _triangular(pattern, rows, columns, _graphs.match(pattern.n, rows, columns))
+
+
+def _border_candidates(triangular: Structure) -> tuple[np.ndarray, np.ndarray, list[int]]:
+    """Rows and columns of the large blocks, fullest first, and the widths at which their counts drop most."""
+    pattern, sizes = triangular.pattern, triangular.sizes
+    block = triangular.row_block[pattern.rows]
+    inside = (block == triangular.column_block[pattern.columns]) & (4 * sizes[block] >= sizes.max())
+    counts = [np.bincount(side[inside], minlength=pattern.n) for side in (pattern.rows, pattern.columns)]
+    rows, columns = (np.argsort(-count, kind="stable") for count in counts)
+    profile = np.log(counts[0][rows] + 1.0) + np.log(counts[1][columns] + 1.0)
+    drops = -np.diff(profile[: np.count_nonzero(counts[0]) // 2 + 1])
+    steepest = np.argsort(-drops, kind="stable")[:_BORDER_CANDIDATES]
+    return rows, columns, [int(place) + 1 for place in steepest if drops[place] > 0]
