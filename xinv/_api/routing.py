@@ -25,7 +25,7 @@ class Crossovers(NamedTuple):
     loop: str | None = None
 
 
-_INVERSE = Crossovers(8, (8, 5, 5, 4), "inverse")
+_INVERSE = Crossovers(8, (6, 4, 4, 3), "inverse")
 CROSSOVERS = {
     "inv": _INVERSE,
     "inv_projector": _INVERSE,
@@ -33,22 +33,22 @@ CROSSOVERS = {
     "inv_annihilation": Crossovers(8, (4, 3, 3, 2)),
     "inv_faddeev": Crossovers(8, (4, 3, 3, 2)),
     "inverse_factors": Crossovers(8, (4, 3, 3, 2)),
-    "det": Crossovers(8, (8, 8, 8, 5), "det"),
-    "slogdet": Crossovers(8, (8, 8, 8, 5), "slogdet"),
+    "det": Crossovers(8, (8, 6, 6, 4), "det"),
+    "slogdet": Crossovers(8, (8, 6, 6, 4), "slogdet"),
     "solve": Crossovers(8, (4, 3, 3, 2), "solve"),
     "update": Crossovers(8, (4, 3, 3, 2)),
     "replace_column": Crossovers(16, (8, 6, 6, 4)),
     "replace_row": Crossovers(16, (8, 6, 6, 4)),
-    "svd": Crossovers(8, (6, 4, 4, 3)),
-    "pinv": Crossovers(8, (6, 4, 4, 3)),
-    "null_projector": Crossovers(8, (6, 4, 4, 3)),
-    "ginv_annihilation": Crossovers(4, (3, 3, 3, 2)),
-    "ginv_faddeev": Crossovers(4, (3, 3, 3, 2)),
-    "ginv_group": Crossovers(4, (3, 3, 3, 2)),
-    "ginv_drazin": Crossovers(4, (3, 3, 3, 2)),
+    "svd": Crossovers(8, (4, 4, 4, 3)),
+    "pinv": Crossovers(8, (4, 4, 4, 3)),
+    "null_projector": Crossovers(8, (4, 4, 4, 3)),
+    "ginv_annihilation": Crossovers(4, (3, 2, 2, 2)),
+    "ginv_faddeev": Crossovers(4, (3, 2, 2, 2)),
+    "ginv_group": Crossovers(4, (3, 2, 2, 2)),
+    "ginv_drazin": Crossovers(4, (3, 2, 2, 2)),
     "charpoly": Crossovers(8, (4, 3, 3, 2)),
     "adjugate": Crossovers(8, (4, 3, 3, 2)),
-    "resolvent_coefficients": Crossovers(4, (3, 2, 2, 2)),
+    "resolvent_coefficients": Crossovers(4, (2, 2, 2, 2)),
     "eigenvectors": Crossovers(8, (4, 3, 3, 2)),
 }
 _NO_KERNELS = Crossovers(0, (0, 0, 0, 0))
@@ -111,5 +111,5 @@ def _without_entries(backend: Backend, job: Job, operands: Arrays) -> Arrays:
     for buffer, dtype in zip(signature.results, job.result_dtypes(), strict=True):
         is_zero = buffer.kind == "index" or (buffer.kind == "real" and signature.operation.name == "slogdet")
         filled = backend.adopt(np.full(batch + buffer.shape, not is_zero, buffer.dtype), operands[0])
-        results.append(backend.cast(filled, dtype)[()])
+        results.append(backend.unboxed(backend.cast(filled, dtype)))
     return tuple(results)

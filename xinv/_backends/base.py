@@ -92,6 +92,14 @@ class Backend:
         """Host data as an array beside ``like``."""
         return self.xp.asarray(x, device=like.device)
 
+    def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """A function of arrays, as one program if the library can make one."""
+        return function
+
+    def unboxed(self, x: Array) -> Array:
+        """A result as the library's own functions would return it."""
+        return x
+
     def is_on_cpu(self, x: Array) -> bool:
         return True
 

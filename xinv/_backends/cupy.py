@@ -89,9 +89,9 @@ class _CuPy(Backend):
         with operands[0].device:
             if self.engine(job, operands[0]) != "cuda-kernel":
                 return super().execute(job, operands)
-            return self.narrow(job, self._launch(job, operands))
+            return self.narrow(job, self.launch(job, operands))
 
-    def _launch(self, job: Job, operands: Arrays) -> Arrays:
+    def launch(self, job: Job, operands: Arrays) -> Arrays:
         """RawKernel checks no dtype and ignores strides, so each operand is made exactly what it expects."""
         assert job.cuda_kernel
         signature, batches = job.signature, job.batch_shapes(operands)

@@ -61,6 +61,9 @@ class _Jax(Backend):
     def adopt(self, x: np.ndarray, like: Array) -> Array:
         return jnp.asarray(x)
 
+    def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return jax.jit(function)
+
     def is_traced(self, x: Array) -> bool:
         return isinstance(x, jax.core.Tracer)
 

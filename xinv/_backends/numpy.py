@@ -59,6 +59,9 @@ class NumPy(Backend):
     def adopt(self, x: np.ndarray, like: Array) -> Array:
         return x
 
+    def unboxed(self, x: Array) -> Array:
+        return x[()]
+
     def is_at_hand(self, x: Array) -> bool:
         return True
 

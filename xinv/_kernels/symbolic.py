@@ -168,6 +168,9 @@ class Namespace:
     def reshape(self, x: Symbolic, shape: Shape) -> Symbolic:
         return x.rearranged(x.scalars.reshape(shape))
 
+    def matrix_transpose(self, x: Symbolic) -> Symbolic:
+        return x.mT
+
     def flip(self, x: Symbolic, axis: int) -> Symbolic:
         return x.rearranged(np.flip(x.scalars, axis))
 

@@ -22,7 +22,7 @@ def conjugate(tk: Toolkit, x: Array) -> Array:
 
 
 def adjoint(tk: Toolkit, x: Array) -> Array:
-    return conjugate(tk, x).mT
+    return tk.xp.matrix_transpose(conjugate(tk, x))
 
 
 def magnitude(tk: Toolkit, x: Array) -> Array:

@@ -55,7 +55,8 @@ def det(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays, *, adju
 
 
 def slogdet(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays, *, invert: Operation) -> Arrays:
-    change = _trace_of_product(tk, _best_inverse(tk, operands[0], invert), changes[0])
+    (da,) = _cleared(tk, tk.xp.isfinite(results[1]), changes[0])
+    change = _trace_of_product(tk, _best_inverse(tk, operands[0], invert), da)
     if not is_complex(tk, change):
         return None, change
     sign = tk.xp.where(tk.xp.isfinite(results[0]), results[0], 0.0)

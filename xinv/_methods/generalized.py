@@ -149,7 +149,9 @@ def drazin(tk: Toolkit, a: Array, rtol: Array = None, *, parts: Parts) -> Arrays
         u, v, rank, noise, changing = state
         new_u, kept, new_noise = _next_range(tk, spectrum, a, u, noise, parts)
         new_rank = count(tk, kept)
-        _, values, new_v = tk.call(parts.svd, tk.matmul(adjoint(tk, v), a), xp.zeros_like(noise))
+        _, values, new_v = tk.call(
+            parts.svd, tk.matmul(adjoint(tk, v), a), 0.25 * tk.limits(a).eps * largest(tk, a)
+        )
         new_v = xp.where((_descending_place(tk, values) < new_rank[..., None])[..., None, :], new_v, 0.0)
         changing = changing & (new_rank < rank)
         new = (new_u, new_v, new_rank, new_noise)

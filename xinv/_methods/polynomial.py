@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 from xinv._contract import Array, Arrays, Operation, Toolkit
-from xinv._methods import faddeev, hessenberg
+from xinv._methods import faddeev, hessenberg, resolvent
 from xinv._methods.arrays import (
     all_finite,
     column_sums,
     conjugate,
     diagonal_mask,
-    identity_like,
     largest,
     magnitude,
     nonzero,
@@ -101,52 +99,16 @@ def resolvent_coefficients(
         return faddeev.recur(tk, a, degree)[1:]
 
     def stable() -> Array:
-        """With accurate aₖ, recur upward from C₀ and downward from Cₙ₋₁, and keep the better of each."""
         even, exponents = hessenberg.even_out(tk, a)
-        (coefficients,) = tk.call(polynomial, even)
-        inverse = tk.call(invert, even)[0]
-        identity, slot = identity_like(tk, a), degree[:, None, None]
+        even, shift = normalize(tk, even)
         last = tk.call(adjugate, even)[0] * (1 if n % 2 else -1)
-
-        def upward(k: Any, state: Arrays) -> Arrays:
-            c, power, stack, sizes, growth = state
-            stack = xp.where(slot == k, c[..., None, :, :], stack)
-            sizes = xp.where(degree == k, norm(tk, c)[..., None], sizes)
-            growth = xp.where(degree == k, norm(tk, power)[..., None], growth)
-            c = tk.matmul(c, even) + identity * coefficients[..., k + 1][..., None, None]
-            return c, tk.matmul(power, even), stack, sizes, growth
-
-        def downward(turn: Any, state: Arrays) -> Arrays:
-            c, power, stack, sizes, growth = state
-            k = n - 1 - turn
-            stack = xp.where(slot == k, c[..., None, :, :], stack)
-            sizes = xp.where(degree == turn, norm(tk, c)[..., None], sizes)
-            growth = xp.where(degree == turn, norm(tk, power)[..., None], growth)
-            c = tk.matmul(c - identity * coefficients[..., k][..., None, None], inverse)
-            return c, tk.matmul(power, inverse), stack, sizes, growth
-
-        zeros = xp.zeros_like(magnitude(tk, a[..., 0, :]))
-        _, _, rising, *rising_history = tk.loop(n, upward, (identity, identity, blank, zeros, zeros))
-        _, _, falling, *falling_history = tk.loop(n, downward, (last, identity, blank, zeros, zeros))
-        falling_error = xp.flip(_carried_error(tk, *falling_history), axis=-1)
-        from_above = ((falling_error < _carried_error(tk, *rising_history)) | (degree == n - 1)) & (
-            degree > 0
+        stack = resolvent.between(tk, even, tk.call(polynomial, even)[0], last, invert)
+        similarity = (exponents[..., :, None] - exponents[..., None, :])[..., None, :, :]
+        return times_power(
+            tk, stack, similarity - (shift[..., None] * xp.astype(degree, shift.dtype))[..., None, None]
         )
-        stack = xp.where(from_above[..., None, None], falling, rising)
-        return times_power(tk, stack, (exponents[..., :, None] - exponents[..., None, :])[..., None, :, :])
 
     return _exact_or_stable(tk, a, blank, exact, stable)
-
-
-def _carried_error(tk: Toolkit, sizes: Array, growth: Array) -> Array:
-    """At each step, the sum of all earlier sizes, each times the norm of the power that has acted since."""
-    xp, index = tk.xp, tk.indices(sizes.shape[-1], sizes)
-    age = index[:, None] - index
-    acted = xp.reshape(
-        xp.take(growth, xp.reshape(xp.abs(age), (-1,)), axis=-1), (*sizes.shape, sizes.shape[-1])
-    )
-    error = xp.sum(xp.where(age >= 0, acted * sizes[..., None, :], 0.0), axis=-1)
-    return xp.where(xp.isnan(error), math.inf, error)
 
 
 def eigenvector(tk: Toolkit, a: Array, eigenvalue: Array) -> Arrays:

@@ -22,7 +22,7 @@ from xinv._methods.arrays import (
 )
 
 JACOBI_UP_TO = 8
-SWEEP_LIMIT = 24
+_SWEEPS = 16
 
 
 def decompose(tk: Toolkit, a: Array, negligible: Array) -> Arrays:
@@ -66,7 +66,8 @@ def _jacobi(tk: Toolkit, a: Array, negligible: Array) -> Arrays:
         w = xp.where(tk.indices(2 * half, a) < n, state[0], 0.0)
         return tk.loop(2 * half - 1, one_round, (w, xp.zeros_like(state[1])))
 
-    w, unfinished = tk.iterate(SWEEP_LIMIT, sweep, (w, everywhere(tk, a)))
+    # A dependent column only shrinks by eps in each sweep, until it passes the floor.
+    w, unfinished = tk.iterate(_SWEEPS + limits.max_exponent // limits.digits, sweep, (w, everywhere(tk, a)))
     columns, v = w[..., :m, :n], w[..., m:, :n]
     lengths = xp.sqrt(xp.sum(squared_modulus(tk, columns), axis=-2))
     kept = lengths > floor

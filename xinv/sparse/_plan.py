@@ -20,13 +20,11 @@ from xinv._contract import Array, Arrays
 from xinv._methods.arrays import or_nan
 from xinv.sparse import _display, _graphs, _host, _structure
 from xinv.sparse._pattern import Pattern, canonical
-from xinv.sparse._runner import Matrices, Runner
+from xinv.sparse._runner import Matrices, Runner, Task
 from xinv.sparse._scipy import sparse
 
 # Up to this order the dense kernel finishes before the steps by blocks have paid for their overhead.
 _DENSE_KERNEL_UP_TO = 256
-
-Task = Literal["inverse", "solve", "diagonal"]
 
 
 class Plan:
@@ -118,17 +116,17 @@ class Plan:
         sides = [xp.broadcast_to(backend.cast(b, dtype), (*batch, *b.shape[-2:])) for b in sides]
         if sparse.issparse(a):
             matrices, inside = (
-                Matrices(NUMPY, values=self._pattern.sparse_values(a).astype(dtype, copy=False)),
+                Matrices(values=self._pattern.sparse_values(a).astype(dtype, copy=False)),
                 np.True_,
             )
         else:
-            matrices, inside = Matrices(backend, backend.cast(a, dtype)), self._pattern.contains(backend, a)
+            matrices, inside = Matrices(backend.cast(a, dtype)), self._pattern.contains(backend, a)
         shape = (*batch, *{"inverse": (n, n), "diagonal": (n,)}.get(task, sides and sides[0].shape[-2:]))
 
         if self._fault or 0 in shape:
             like = matrices.dense if matrices.values is None else matrices.values
             fields = [np.full(batch, not self._fault, kind) for kind in (np.finfo(dtype).dtype, bool)]
-            rcond, ok = (backend.adopt(field, like)[()] for field in fields)
+            rcond, ok = (backend.unboxed(backend.adopt(field, like)) for field in fields)
             if matrices.dense is None and task == "inverse":
                 return (
                     sparse.diags_array(np.full(n, math.nan, dtype), format="csr")
@@ -141,10 +139,10 @@ class Plan:
         elif matrices.dense is None and batch:
             # One sparse matrix for a batch of right-hand sides: they are just more columns.
             wide = np.moveaxis(sides[0], -2, 0)
-            x, rcond, ok = self._runner.solve(matrices, wide.reshape(n, -1))
+            x, rcond, ok = self._runner(task, NUMPY, matrices, wide.reshape(n, -1))
             x = np.moveaxis(x.reshape(wide.shape), 0, -2)
         else:
-            x, rcond, ok = getattr(self._runner, task)(matrices, *sides)
+            x, rcond, ok = self._runner(task, backend, matrices, *sides)
         return _finished(given, x, rcond, ok, inside)
 
     def _run_lazily(self, task: Task, given: Inputs, a: Array, sides: list[Array]) -> Arrays:
@@ -166,7 +164,7 @@ def _finished(given: Inputs, x: Any, rcond: Array, ok: Array, inside: Array) -> 
     if not tk.known_empty(~inside):
         ok = ok & inside
         x = or_nan(tk, ok, x)
-    return x, rcond[()], ok
+    return x, backend.unboxed(rcond), ok
 
 
 def _as_sparse_like(a: Any, x: Any) -> Any:

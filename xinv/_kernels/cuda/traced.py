@@ -96,8 +96,9 @@ def emit(signature: Signature, program: Program) -> str:
     result_types = [_C_TYPES.get(buffer.dtype, "scalar") for buffer in signature.results]
     parameters = [f"const scalar* __restrict__ in{i}" for i in range(len(signature.operands))]
     parameters += [f"{kind}* __restrict__ out{i}" for i, kind in enumerate(result_types)]
+    # Asking for just one resident block keeps ptxas from spilling to fit in more.
     lines = [
-        f'extern "C" __global__ void __launch_bounds__({threads}) xinv_kernel(',
+        f'extern "C" __global__ void __launch_bounds__({threads}, 1) xinv_kernel(',
         f"    long long count, long long shared, {', '.join(parameters)}) {{",
         f"__shared__ scalar stage[{max(shared_bytes(signature, threads) // size, 1)}];",
         f"const long long first = (long long)blockIdx.x * {threads};",

@@ -47,7 +47,7 @@ XINV_INLINE Real modulus(Entry a) { return absolute(a); }
 XINV_INLINE Entry reciprocal(Entry a) { return Real(1) / a; }
 #endif
 
-extern "C" __global__ void __launch_bounds__(THREADS) xinv_kernel(
+extern "C" __global__ void __launch_bounds__(THREADS, 1) xinv_kernel(
     long long count, long long shared, const scalar* __restrict__ matrices,
 #if XINV_RTOL
     const scalar* __restrict__ tolerances,

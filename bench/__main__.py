@@ -1,0 +1,60 @@
+"""Runs the benchmarks, and writes their tables and the plot."""
+
+from __future__ import annotations
+
+import argparse
+import platform
+import sys
+from collections.abc import Callable, Iterator
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from bench import costs, dense, pipelines, report, structure
+from xinv._kernels.cpu import target, threads
+
+SUITES: dict[str, Callable[[], Iterator[Any]]] = {
+    "real": dense.real,
+    "complex": dense.complex_,
+    "batches": dense.batches,
+    "operations": dense.operations,
+    "jax": pipelines.pipelines,
+    "structure": structure.structure,
+    "huge": structure.huge,
+    "costs": costs.costs,
+    "sweep": dense.sweep,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
+    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; the default is all but sweep")
+    parser.add_argument("--output", type=Path, default=Path(__file__).with_name("results"))
+    options = parser.parse_args()
+    if unknown := set(options.suites) - set(SUITES):
+        parser.error(f"there is no suite {', '.join(unknown)}")
+    jax.config.update("jax_enable_x64", True)
+    options.output.mkdir(parents=True, exist_ok=True)
+    host = target.host()
+    libraries = ", ".join(
+        f"{name} {version(name)}" for name in ("numpy", "scipy", "jax", "torch", "llvmlite")
+    )
+    setting = f"{platform.machine()} {host and host.cpu}, {threads.default_count()} threads; {libraries}"
+    print(setting)
+    for name in options.suites or list(SUITES)[:-1]:
+        print(f"\n{SUITES[name].__doc__}", file=sys.stderr)
+        rows = []
+        for row in SUITES[name]():
+            rows.append(row)
+            print(report.line(row), flush=True)
+        text = f"## {SUITES[name].__doc__}\n\n{setting}\n\n{report.table(rows)}\n"
+        (options.output / f"{name}.md").write_text(text, encoding="utf-8")
+        if name == "real":
+            report.plot(rows, options.output / "speedup.png")
+    print(f"\nwritten to {options.output}")
+
+
+if __name__ == "__main__":
+    main()

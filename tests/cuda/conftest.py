@@ -1,0 +1,76 @@
+import os
+import platform
+import shutil
+import subprocess
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from xinv._api.routing import job_for
+from xinv._api.settings import Settings
+from xinv._backends.numpy import NUMPY
+
+MAIN = "\nint main(int argc, char** argv) { return launch(xinv_kernel, argc, argv); }\n"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def toolchain():
+    if not find_spec("cupy") or not shutil.which("g++"):
+        outcome = pytest.fail if os.environ.get("XINV_TEST_CUDA") else pytest.skip
+        outcome("the CUDA tests need g++, cupy-cuda13x and nvidia-cuda-nvrtc, but no GPU")
+
+
+class Harness:
+    """Takes the place of a launch: compiles the same text with g++, and runs it under a sanitizer."""
+
+    def __init__(self, folder):
+        self._folder, self._programs = folder, {}
+
+    def _program(self, text, sanitizer):
+        if (text, sanitizer) not in self._programs:
+            path = self._folder / f"kernel{len(self._programs)}"
+            header = Path(__file__).with_name("threads.h")
+            command = ["g++", "-std=c++17", "-O0", "-pthread", f"-fsanitize={sanitizer}", "-include", header]
+            subprocess.run([*command, "-x", "c++", "-", "-o", path], input=text + MAIN, text=True, check=True)
+            self._programs[text, sanitizer] = path
+        return self._programs[text, sanitizer]
+
+    def launch(self, text, sanitizer, grid, block, args):
+        count, shared, *arrays = args
+        assert type(count) is type(shared) is np.int64 and all(x.flags.c_contiguous for x in arrays)
+        files = [self._folder / f"buffer{i}" for i in range(len(arrays))]
+        for array, file in zip(arrays, files, strict=True):
+            array.tofile(file)
+        # The sanitizers of older compilers cannot cope with the address randomisation of newer systems.
+        fixed = ["setarch", platform.machine(), "-R"] if shutil.which("setarch") else []
+        command = [*fixed, self._program(text, sanitizer), *map(str, (*grid, *block, count, shared)), *files]
+        options = {"TSAN_OPTIONS": "halt_on_error=1 atexit_sleep_ms=0", "ASAN_OPTIONS": "detect_leaks=0"}
+        done = subprocess.run(command, capture_output=True, text=True, timeout=200, env=os.environ | options)
+        if done.returncode:
+            raise RuntimeError(done.stderr)
+        for array, file in zip(arrays, files, strict=True):
+            if file.read_bytes() != array.tobytes():
+                array[...] = np.fromfile(file, array.dtype).reshape(array.shape)
+
+
+@pytest.fixture(scope="session")
+def harness(tmp_path_factory):
+    return Harness(tmp_path_factory.mktemp("cuda"))
+
+
+@pytest.fixture
+def run(harness, monkeypatch):
+    """Runs an operation through the CuPy backend's own launch code, with NumPy holding the memory."""
+    from xinv._backends import cupy as backend
+
+    def run(operation, *operands, sanitizer="address", edit=lambda text: text):
+        monkeypatch.setattr(backend, "cupy", np)
+        monkeypatch.setattr(
+            backend, "raw_kernel", lambda text: lambda *args: harness.launch(edit(text), sanitizer, *args)
+        )
+        job = job_for(NUMPY, operation, operands, operands[0].dtype.name, Settings())
+        return backend.BACKEND.launch(job, operands)
+
+    return run

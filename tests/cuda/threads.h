@@ -1,0 +1,102 @@
+// Runs a CUDA kernel's own text on the CPU, with one real thread for each thread of a block.
+// Usage: program BLOCKS THREADS COUNT SHARED FILE...  Each file is one buffer, and is written back afterwards.
+#include <atomic>
+#include <cmath>
+#include <cstdio>
+#include <cstdlib>
+#include <cstring>
+#include <thread>
+#include <utility>
+#include <vector>
+#include <math.h>
+
+#define __device__
+#define __global__
+#define __forceinline__ inline
+#define __launch_bounds__(threads, blocks)
+#define __shared__ static
+
+struct Index { unsigned x; };
+static thread_local Index threadIdx, blockIdx;
+
+struct Barrier {
+  unsigned size = 32;
+  std::atomic<unsigned> arrived{0}, round{0};
+  void wait() {
+    const unsigned mine = round.load(std::memory_order_acquire);
+    if (arrived.fetch_add(1, std::memory_order_acq_rel) + 1 == size) {
+      arrived.store(0, std::memory_order_relaxed);
+      round.store(mine + 1, std::memory_order_release);
+    }
+    while (round.load(std::memory_order_acquire) == mine) std::this_thread::yield();
+  }
+};
+static Barrier block_barrier, warp_barriers[32];
+inline void __syncthreads() { block_barrier.wait(); }
+
+// Two sets of slots in turn, so that one barrier for each exchange is enough.
+static double slots[2][1024];
+static thread_local int exchanges;
+inline const double* exchange(unsigned mask, double value) {
+  if (mask != 0xFFFFFFFFu) std::abort();
+  double* warp = slots[exchanges++ % 2] + threadIdx.x / 32 * 32;
+  warp[threadIdx.x % 32] = value;
+  warp_barriers[threadIdx.x / 32].wait();
+  return warp;
+}
+template <class T> T __shfl_sync(unsigned mask, T value, int lane, int width) {
+  if (lane < 0 || lane >= width) std::abort();
+  return T(exchange(mask, value)[threadIdx.x % 32 / width * width + lane]);
+}
+template <class T> T __shfl_xor_sync(unsigned mask, T value, int bits, int width) {
+  return __shfl_sync(mask, value, int(threadIdx.x % width) ^ bits, width);
+}
+inline bool __any_sync(unsigned mask, bool flag) {
+  const double* flags = exchange(mask, flag);
+  for (int lane = 0; lane < 32; ++lane)
+    if (flags[lane] != 0) return true;
+  return false;
+}
+
+template <class To, class From> To same_bits(From x) { To y; std::memcpy(&y, &x, sizeof y); return y; }
+inline int __float_as_int(float x) { return same_bits<int>(x); }
+inline float __int_as_float(int x) { return same_bits<float>(x); }
+inline long long __double_as_longlong(double x) { return same_bits<long long>(x); }
+inline double __longlong_as_double(long long x) { return same_bits<double>(x); }
+
+template <class... Pointer, std::size_t... I>
+void call(void (*kernel)(long long, long long, Pointer...), char** argv, std::vector<char>* buffers,
+          std::index_sequence<I...>) {
+  kernel(std::atoll(argv[3]), std::atoll(argv[4]), reinterpret_cast<Pointer>(buffers[I].data())...);
+}
+
+template <class... Pointer> int launch(void (*kernel)(long long, long long, Pointer...), int argc, char** argv) {
+  if (argc != 5 + sizeof...(Pointer)) return 2;
+  std::vector<char> buffers[sizeof...(Pointer)];  // of exactly the right size, for AddressSanitizer
+  for (int i = 5; i < argc; ++i) {
+    FILE* file = std::fopen(argv[i], "rb");
+    std::fseek(file, 0, SEEK_END);
+    buffers[i - 5].resize(std::ftell(file));
+    std::rewind(file);
+    if (std::fread(buffers[i - 5].data(), buffers[i - 5].size(), 1, file) != 1) return 3;
+    std::fclose(file);
+  }
+  const unsigned blocks = std::atoi(argv[1]);
+  block_barrier.size = std::atoi(argv[2]);
+  std::vector<std::thread> threads;
+  for (unsigned thread = 0; thread < block_barrier.size; ++thread)
+    threads.emplace_back([&, thread] {
+      threadIdx.x = thread;
+      for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x) {
+        call(kernel, argv, buffers, std::index_sequence_for<Pointer...>{});
+        block_barrier.wait();  // the next block reuses the shared memory
+      }
+    });
+  for (auto& thread : threads) thread.join();
+  for (int i = 5; i < argc; ++i) {
+    FILE* file = std::fopen(argv[i], "wb");
+    std::fwrite(buffers[i - 5].data(), buffers[i - 5].size(), 1, file);
+    std::fclose(file);
+  }
+  return 0;
+}

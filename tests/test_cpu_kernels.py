@@ -1,0 +1,176 @@
+"""The kernels against the functions that they come from, at every vector width, inside guard pages."""
+
+import ctypes
+import mmap
+import sys
+
+import numpy as np
+import pytest
+from support import DTYPES, assert_close, lapack_types
+
+import xinv
+from xinv._api.routing import CROSSOVERS
+from xinv._contract import Field, Operation
+from xinv._kernels.cpu import kernel, target
+from xinv._kernels.cpu.workspace import Format
+from xinv._kernels.signature import Signature
+from xinv._methods import operations
+from xinv.testing import gallery, inverse_ratio, solve_ratio
+
+HOST = target.host()
+WIDTHS = {f"{bits} bits": HOST._replace(vector_bits=bits) for bits in (128, 256, 512)}
+if HOST.triple.startswith("x86_64"):
+    WIDTHS["sse2"] = target.Target(HOST.triple, "x86-64", "", 128)
+FOREIGN = {
+    "%zmm": target.Target("x86_64-unknown-linux-gnu", "skylake-avx512", "", 512),
+    "fmla": target.Target("aarch64-unknown-linux-gnu", "generic", "+neon", 128),
+}
+
+
+@pytest.fixture(params=WIDTHS)
+def width(request, monkeypatch):
+    monkeypatch.setattr(target, "host", lambda: WIDTHS[request.param])
+    return WIDTHS[request.param]
+
+
+def portable(function, *arrays):
+    with xinv.config(engine="portable"):
+        return function(*arrays)
+
+
+@pytest.mark.parametrize(
+    ("n", "dtype"), [*((n, dtype) for n in (2, 3, 19) for dtype in DTYPES), (5, "float32")]
+)
+def test_inverse_at_every_width(width, n, dtype):
+    a = np.concatenate(
+        [lapack_types(n, dtype), np.ones((1, n, n), dtype), gallery.pivot_growth(n, batch=3, dtype=dtype).mT]
+    )
+    (x, rcond, ok), expected = xinv.inv_ex(a), portable(xinv.inv_ex, a)
+    assert (ok == expected.ok).all() and inverse_ratio(a, x)[ok].max() < 30
+    np.testing.assert_allclose(rcond[:48], expected.rcond[:48], rtol=0.05)
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(3, "float64"), (35, "float32"), (35, "complex128")])
+def test_other_operations_at_every_width(width, n, dtype):
+    a, b = (
+        gallery.with_condition(n, 5.0, batch=21, dtype=dtype),
+        gallery.random((n, 2), batch=21, dtype=dtype),
+    )
+    for function in (xinv.det, xinv.pinv, lambda a: xinv.solve(a, b)):
+        assert_close(function(a), portable(function, a), 500 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_the_loop_kernels_at_every_order(dtype):
+    tolerance = 2000 * np.finfo(dtype).eps
+    for n in [*range(9, 41), 63, 65, 127, 128, 129, 263]:
+        a = gallery.with_condition(n, 4.0, batch=3, dtype=dtype) * 2
+        b = gallery.random((n, 1 + n % 11 * (1 + n // 100 * 20)), batch=3, dtype=dtype)
+        (x, rcond, ok), expected = xinv.inv_ex(a), portable(xinv.inv_ex, a)
+        assert ok.all() and inverse_ratio(a, x).max() < 30 and solve_ratio(a, xinv.solve(a, b), b).max() < 30
+        assert_close(x, expected.inverse, tolerance)
+        assert_close(rcond, expected.rcond, tolerance)
+        assert_close(np.array(xinv.slogdet(a)), np.array(portable(xinv.slogdet, a)), tolerance)
+
+
+@pytest.mark.parametrize("mark", FOREIGN)
+def test_other_processors_get_their_own_vector_code(mark):
+    import llvmlite.binding as llvm
+
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    foreign, signature = FOREIGN[mark], Signature(operations.INV, ((3, 3),), "float32")
+    form = Format("float32", False, signature.limits, foreign.vector_bits)
+    for module in (kernel.traced_module(signature, foreign)[0], kernel.loop_module("inverse", form, foreign)):
+        parsed, machine = target.prepare(module, foreign, has_loops=True)
+        assert mark in machine.emit_assembly(parsed)
+
+
+def guarded(values, at_end):
+    """A copy that touches an unreadable page on one side, and has canaries up to the one on the other."""
+    page = mmap.PAGESIZE
+    size = -(-values.nbytes // page) * page
+    memory = np.frombuffer(mmap.mmap(-1, size + 2 * page), "uint8")
+    for offset in (0, size + page):
+        assert (
+            ctypes.CDLL(None).mprotect(ctypes.c_void_p(memory.ctypes.data + offset), ctypes.c_size_t(page), 0)
+            == 0
+        )
+    inside = memory[page:-page]
+    inside[:] = 0xA5
+    start = size - values.nbytes if at_end else 0
+    copy = inside[start : start + values.nbytes].view(values.dtype).reshape(values.shape)
+    copy[...] = values
+    return copy, inside[:start] if at_end else inside[values.nbytes :]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs mprotect")
+@pytest.mark.parametrize(
+    ("operation", "n", "dtype", "family"),
+    [
+        (operations.INV, 2, "float32", "traced"),
+        (operations.INV, 3, "float64", "traced"),
+        (operations.INV, 3, "complex64", "traced"),
+        (operations.INV, 5, "float32", "traced"),
+        (operations.SOLVE, 3, "float64", "traced"),
+        (operations.INV, 9, "float32", "inverse"),
+        (operations.INV, 11, "complex128", "inverse"),
+        (operations.SOLVE, 9, "float32", "solve"),
+        (operations.DET, 9, "float32", "det"),
+    ],
+    ids=lambda x: getattr(x, "name", x),
+)
+def test_every_batch_length_stays_inside_its_buffers(width, operation, n, dtype, family):
+    shapes = ((n, n), (n, 2)) if operation is operations.SOLVE else ((n, n),)
+    signature = Signature(operation, shapes, dtype)
+    run = kernel.build(signature, family, width)
+    operands = [gallery.random(shape, batch=67, dtype=dtype) for shape in shapes]
+    expected = [np.empty((67, *b.shape), b.dtype) for b in signature.results]
+    run([*operands, *expected], 67, 1)
+    for count in [*range(1, 36), 63, 64, 65]:
+        blank = [np.zeros_like(x[:count]) for x in expected]
+        arrays, canaries = zip(
+            *(guarded(x, count % 3 > 0) for x in [x[-count:] for x in operands] + blank), strict=True
+        )
+        run(arrays, count, 1)
+        assert all((canary == 0xA5).all() for canary in canaries)
+        # The same bits, although each member has moved to another lane.
+        for actual, wanted in zip(arrays, operands + expected, strict=True):
+            np.testing.assert_array_equal(actual, wanted[-count:])
+
+
+@pytest.mark.parametrize(("n", "count"), [(3, 50_001), (20, 1001), (400, 3)])
+def test_threads_change_no_bit(n, count):
+    a, b = gallery.random(n, batch=count), gallery.random((n, 100 if n > 100 else 2))
+    results = []
+    for threads in (1, 2, 5):
+        with xinv.config(threads=threads):
+            results.append((*xinv.inv_ex(a), *xinv.slogdet(a), xinv.solve(a, b)))
+    for other in results[1:]:
+        for x, y in zip(results[0], other, strict=True):
+            np.testing.assert_array_equal(x, y)
+
+
+def test_a_method_that_branches_cannot_be_traced():
+    branching = Operation(
+        "branching", lambda tk, a: (a if a[0, 0] > 0 else -a,), (Field("nn"),), (Field("nn"),)
+    )
+    with pytest.raises(TypeError, match="must not branch"):
+        kernel.build(Signature(branching, ((2, 2),), "float64"), "traced", HOST)
+
+
+def test_every_crossover_names_an_operation():
+    found = [x for x in vars(operations).values() if isinstance(x, Operation)]
+    names = {x.name for x in [*found, *operations.INVERSIONS.values(), *operations.GENERALIZED.values()]}
+    assert set(CROSSOVERS) <= names
+
+
+def test_explain(xp):
+    engines = {"numpy-portable": "portable", "cupy": "cuda-kernel", "jax-gpu": "portable"}
+    expected = "portable" if "strict" in xp.name else engines.get(xp.name, "cpu-kernel")
+    for method in ("auto", "projector", "splitting", "annihilation", "faddeev"):
+        assert xinv.explain(xp.asarray(np.eye(3)), method=method).engine == expected
+    assert (
+        "up to order 8" in xinv.explain(xp.asarray(np.eye(20)), method="faddeev").reason
+        or "portable" in xp.name
+    )

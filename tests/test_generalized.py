@@ -1,0 +1,146 @@
+import numpy as np
+import pytest
+import scipy.linalg
+import sympy
+from support import assert_close, real_matrix, seeded
+
+import xinv
+from xinv.testing import gallery, penrose_residuals
+
+RANK_TWO, RANK_ONE = np.array([[[2.0, 1, 3], [4, 5, 6], [6, 6, 9]], [[2, 1, 3], [2, 1, 3], [4, 2, 6]]])
+KINDS = ["annihilation", "reflexive", "moore-penrose", "faddeev", "group", "drazin"]
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype"),
+    [((1, 1), "float64"), ((3, 3), "float32"), ((5, 3), "complex128"), ((2, 7), "float64"), ((8, 8), "float64"),
+     ((12, 12), "float64"), ((9, 20), "complex64")],
+)  # fmt: skip
+def test_penrose_conditions_with_a_rank_for_each_member(xp, shape, dtype):
+    ranks = np.arange(24) % (min(shape) + 1)
+    a, eps = gallery.with_rank(shape, ranks, dtype=dtype), np.finfo(dtype).eps
+    x, rank, ok = xp.run(xinv.ginv, a, kind="moore-penrose")
+    assert ok.all() and (rank == ranks).all() and x.dtype == dtype
+    assert penrose_residuals(a, x).max() < 500 * eps
+
+
+@pytest.mark.parametrize("shape", [(3, 4), (12, 10)])
+def test_null_projector(xp, shape):
+    ranks = np.arange(22) % (min(shape) + 1)
+    a = gallery.with_rank(shape, ranks, dtype="complex128")
+    p, rank = xp.run(xinv.null_projector, a)
+    assert (rank == ranks).all()
+    assert abs(p @ p - p).max() < 1e-13 and abs(a @ p).max() < 1e-13
+    assert_close(np.trace(p, axis1=1, axis2=2), shape[1] - ranks)
+
+
+def test_pinv_against_exact_arithmetic(xp):
+    exact = [np.array(sympy.Matrix(m.astype(int)).pinv(), float) for m in (RANK_TWO, RANK_ONE)]
+    scales = np.array([1, 1e300, 1e-300])[:, None, None, None]
+    assert_close(xp.run(xinv.pinv, scales * [RANK_TWO, RANK_ONE]) * scales, [exact] * 3, 1e-14)
+
+
+@pytest.mark.parametrize(("n", "angle", "rtol"), [(8, 0.3, 1e-5), (60, 1.2, 1e-7), (100, 1.2, None)])
+def test_rank_of_kahans_matrix(xp, n, angle, rtol):
+    a = gallery.kahan(n, angle=angle)
+    assert np.linalg.matrix_rank(a, rtol=rtol) == n - 1
+    x, rank, ok = xp.run(xinv.ginv, a, rtol=rtol)
+    assert ok and rank == n - 1
+    assert_close(x, np.linalg.pinv(a, rtol=rtol), 1e-8)
+
+
+def test_squaring_the_condition_number_would_fail_this(xp):
+    a = gallery.with_condition((5, 3), 1e12, batch=5, dtype="complex128")
+    assert_close(xp.run(xinv.pinv, a), np.linalg.pinv(a), 1e-3)
+
+
+def test_the_cutoff_is_the_same_everywhere(xp):
+    a = np.diag(np.float32([1, 1e-6]))
+    x, rank, _ = xp.run(xinv.ginv, a)
+    assert rank == 2
+    np.testing.assert_allclose(x, np.diag([1, 1e6]), rtol=1e-6)
+    assert xp.run(xinv.ginv, a, rtol=1e-5).rank == 1
+    assert xp.run(xinv.ginv, np.diag([1, 1e-200]), rtol=0).rank == 2
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_infinity_spoils_only_its_member(xp, kind):
+    x, _, ok = xp.run(
+        xinv.ginv, np.array([[[550, 1], [np.inf, np.inf]], [[2, 0], [0, 4]], [[0, 0], [0, 0]]]), kind=kind
+    )
+    assert ok.tolist() == [False, True, True] and np.isnan(x[0]).all()
+    assert_close(x[1], np.diag([0.5, 0.25]))
+
+
+def test_the_papers_examples(xp):
+    a = np.stack([RANK_TWO, RANK_ONE])
+    faddeev = [np.array([[14, -1, -3], [-4, 11, -6], [-6, -6, 7]]) / 15, np.eye(3) / 9]
+    group = [np.array([[22, -53, 33], [-20, 55, -30], [2, 2, 3]]) / 75, RANK_ONE / 81]
+    assert_close(xp.run(xinv.ginv, a, kind="faddeev").inverse, faddeev)
+    assert_close(xp.run(xinv.ginv, a, kind="group").inverse, group)
+    assert_close(xp.run(xinv.ginv, a, kind="drazin").inverse, group)
+
+
+def test_no_group_inverse(xp):
+    a = np.array([[0.0, 1], [0, 0]])
+    assert not xp.run(xinv.ginv, a, kind="group").ok and not xp.run(xinv.ginv, a, kind="faddeev").ok
+    x, rank, ok = xp.run(xinv.ginv, a, kind="drazin")
+    assert ok and rank == 1 and (x == 0).all()
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(3, "float64"), (6, "complex128"), (12, "float64")])
+def test_annihilation_gives_an_invertible_inner_inverse(xp, n, dtype):
+    ranks = np.arange(26) % (n + 1)
+    a = gallery.with_rank(n, ranks, dtype=dtype)
+    a[-1], ranks[-1] = np.eye(n, k=1), n - 1
+    x, rank, ok = xp.run(xinv.ginv, a, kind="annihilation")
+    assert ok.all() and (rank == ranks).all() and (np.linalg.matrix_rank(x) == n).all()
+    assert penrose_residuals(a, x)[:, 0].max() < 1e-12
+
+
+def core_and_nilpotent(n, core, index, seed, dtype):
+    """P (C ⊕ N) P⁻¹ with one Jordan block of the given size in N, and its Drazin inverse."""
+    rng = np.random.default_rng(seed)
+    p, c = (gallery.with_condition(size, 5.0, dtype=dtype, seed=rng) for size in (n, core))
+    nilpotent = np.diag(np.arange(n - core - 1) < index - 1, 1) * 1.0
+    parts = [(c, nilpotent), (np.linalg.inv(c), 0 * nilpotent)]
+    return [p @ scipy.linalg.block_diag(*pair) @ np.linalg.inv(p) for pair in parts]
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(3, "float64"), (6, "complex128"), (12, "float64")])
+@seeded(2)
+def test_drazin_and_group_inverses(xp, n, dtype, seed):
+    shapes = [(core, index) for core in range(1, n) for index in range(1, min(n - core, 4) + 1)]
+    a, expected = map(
+        np.array, zip(*(core_and_nilpotent(n, *shape, seed, dtype) for shape in shapes), strict=True)
+    )
+    # The products leave noise of several eps in the zero singular values.
+    x, _, ok = xp.run(xinv.ginv, a, kind="drazin", rtol=1e-14)
+    assert ok.all()
+    assert_close(x, expected, 1e-9)
+    x, _, ok = xp.run(xinv.ginv, a, kind="group", rtol=1e-14)
+    assert ok.tolist() == [index == 1 for _, index in shapes]
+    assert_close(x[ok], expected[ok], 1e-10)
+
+
+def test_a_small_eigenvalue_is_not_taken_for_zero(xp):
+    for kind in ("group", "drazin"):
+        np.testing.assert_allclose(
+            xp.run(xinv.ginv, np.diag([1, 1e-9, 0]), kind=kind).inverse, np.diag([1, 1e9, 0])
+        )
+
+
+def test_faddeevs_inverse_says_when_it_is_lost():
+    q = np.linalg.qr(gallery.random(24)).Q
+    a = q * np.append(np.geomspace(1, 1e-4, 23), 0) @ q.T
+    assert not xinv.ginv(a, kind="faddeev").ok
+    assert_close(xinv.ginv(a, kind="group").inverse, np.linalg.pinv(a, rtol=1e-10), 1e-9)
+
+
+@pytest.mark.parametrize("name", ["bcsstm04", "gent113", "GD97_b"])
+@pytest.mark.parametrize("kind", ["annihilation", "moore-penrose"])
+def test_singular_real_matrices(name, kind):
+    a = real_matrix(name).toarray()
+    x, rank, ok = xinv.ginv(a, kind=kind)
+    assert ok and rank == np.linalg.matrix_rank(a)
+    assert penrose_residuals(a, x)[: 1 if kind == "annihilation" else 4].max() < 1e-8

@@ -1,0 +1,208 @@
+"""Transformations, lowering and sharding."""
+
+import re
+import socket
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from support import METHODS, assert_close, run_python
+
+import xinv
+from xinv.testing import gallery, inverse_ratio
+
+A = gallery.with_condition(3, 10.0, batch=(4, 5, 6))
+COLLECTIVES = re.compile("all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter")
+OPERATIONS = {
+    **{method: lambda a, method=method: xinv.inv_ex(a, method=method) for method in METHODS},
+    "solve": lambda a: xinv.solve(a, a),
+    "det": xinv.det,
+    "pinv": xinv.pinv,
+    "drazin": lambda a: xinv.ginv(a, kind="drazin"),
+    "update": lambda a: xinv.update(a, a, a),
+    "charpoly": xinv.charpoly,
+    "adjugate": xinv.adjugate,
+    "resolvent": xinv.resolvent_coefficients,
+}
+
+
+def for_cuda(jax, function, *shapes):
+    return (
+        jax.jit(function)
+        .trace(*(jax.ShapeDtypeStruct(s, "float32") for s in shapes))
+        .lower(lowering_platforms=("cuda",))
+        .as_text()
+    )
+
+
+@pytest.mark.parametrize("n", [3, 20])
+def test_nested_vmap_is_one_kernel_call(jax, n):
+    a = gallery.with_condition(n, 10.0, batch=(4, 5))
+    function = jax.jit(jax.vmap(jax.vmap(xinv.inv, in_axes=1), in_axes=3))
+    shuffled = a.transpose(2, 1, 3, 0)
+    assert_close(function(shuffled), np.linalg.inv(a))
+    text = function.lower(shuffled).as_text()
+    assert text.count("custom_call") == 1 and "@xinv_inv" in text
+    assert "while" not in text and "callback" not in text
+
+
+def test_the_kernel_reads_and_writes_xlas_own_buffers(jax):
+    assert " copy(" not in jax.jit(xinv.inv_ex).lower(A).compile().as_text()
+
+
+def test_vmap_over_some_operands(jax):
+    a, b = jax.numpy.asarray(A[0, 0]), jax.numpy.asarray(A[1, 0])
+    assert_close(jax.vmap(xinv.solve, (None, 0))(a[0], b), np.linalg.solve(a[0], b))
+    assert_close(jax.vmap(xinv.solve, (0, None))(a, b[0, 0]), np.linalg.solve(a, b[0, 0]))
+    assert jax.vmap(lambda rtol: xinv.inv_ex(a[0], rtol=rtol).ok)(jax.numpy.array([0.0, 1.0])).tolist() == [
+        True,
+        False,
+    ]
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_control_flow(jax, x64):
+    with jax.enable_x64(x64):
+        a, tolerance = jax.numpy.asarray(A[0]), 1e-12 if x64 else 1e-5
+        assert_close(jax.lax.scan(lambda c, m: (c, xinv.inv(m)), 0, a)[1], np.linalg.inv(A[0]), tolerance)
+        assert_close(
+            jax.lax.cond(True, jax.checkpoint(xinv.inv), lambda m: m, a), np.linalg.inv(A[0]), tolerance
+        )
+        shapes = jax.eval_shape(xinv.ginv, a)
+        assert shapes.rank.shape == (5, 6) and shapes.rank.dtype == ("int64" if x64 else "int32")
+        assert (xinv.ginv(a).rank == 3).all() and xinv.inv(jax.numpy.eye(2, dtype=int)).dtype == a.dtype
+        with jax.disable_jit():
+            assert_close(xinv.inv(a), np.linalg.inv(A[0]), tolerance)
+
+
+@pytest.mark.parametrize("threads", [1, 4])
+def test_large_batches_from_several_threads(jax, threads):
+    a = gallery.random(3, batch=100_003)
+    with xinv.config(threads=threads):
+        compiled = jax.jit(lambda m: xinv.inv(m)).lower(a).compile()
+    on_device = jax.numpy.asarray(a)
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(lambda _: np.asarray(compiled(on_device)), range(8)))
+    assert all((x == xinv.inv(a)).all() for x in results)
+
+
+def test_subnormal_results_are_not_flushed(jax):
+    a = gallery.with_condition(3, 2.0, batch=50, dtype="float32") * np.float32(1e38)
+    x, _, ok = xinv.inv_ex(jax.numpy.asarray(a))
+    assert ok.all() and inverse_ratio(a, x).max() < 30
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+@pytest.mark.parametrize("n", [3, 40])
+def test_lowering_for_cuda_has_no_cpu_call_and_no_tf32(jax, name, n):
+    text = for_cuda(jax, OPERATIONS[name], (7, n, n))
+    assert "@xinv" not in text and "callback" not in text
+    assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
+
+
+def test_derivatives_ask_for_full_precision_too(jax):
+    products = [
+        line
+        for line in for_cuda(jax, jax.grad(lambda a: xinv.pinv(a).sum()), (9, 7)).splitlines()
+        if "dot_general" in line
+    ]
+    assert products and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_program_does_not_grow_with_n(jax, method):
+    def size(n):
+        return for_cuda(jax, lambda a: xinv.inv(a, method=method), (2, n, n)).count("\n")
+
+    assert size(10) == size(30) and size(250) <= size(50)
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_the_portable_engine_under_jit(jax, name):
+    a = np.concatenate([A[0, 0], np.zeros((1, 3, 3))])
+    with xinv.config(engine="portable"):
+        actual = jax.tree.leaves(jax.jit(jax.vmap(OPERATIONS[name]))(a))
+    for x, y in zip(actual, jax.tree.leaves(jax.jit(OPERATIONS[name])(a)), strict=True):
+        np.testing.assert_allclose(x, y, atol=1e-12)
+
+
+def test_an_unknown_ffi_version_gets_the_portable_engine(jax, monkeypatch):
+    monkeypatch.setattr("xinv._backends.jax_ffi.ffi_version", lambda: (9, 0))
+    a = jax.numpy.asarray(gallery.with_condition(3, 10.0, batch=1234))
+    assert xinv.explain(a).engine == "portable"
+    assert "custom_call" not in jax.jit(xinv.inv).lower(a).as_text()
+    assert_close(xinv.inv(a), np.linalg.inv(a))
+
+
+def test_export(jax):
+    shape = jax.ShapeDtypeStruct((*jax.export.symbolic_shape("b"), 3, 3), "float64")
+    with xinv.config(engine="portable"):
+        exported = jax.export.export(jax.jit(lambda a: xinv.inv(a)))(shape)
+    assert_close(exported.call(A[0, 0]), np.linalg.inv(A[0, 0]))
+    with xinv.config(threads=2):
+        allowed = [jax.export.DisabledSafetyCheck.custom_call("xinv_inv_3x3_float64_int64_t2")]
+        exported = jax.export.export(jax.jit(lambda a: xinv.inv(a)), disabled_checks=allowed)(shape)
+    assert_close(exported.call(A[0, 0]), np.linalg.inv(A[0, 0]))
+
+
+@pytest.mark.parametrize("engine", ["auto", "portable"])
+@pytest.mark.parametrize("mode", ["jit", "explicit", "shard_map"])
+@pytest.mark.parametrize("name", ["inv", "solve", "pinv", "gradient", "large"])
+def test_a_sharded_batch_stays_sharded(jax, engine, mode, name):
+    functions = {
+        "inv": xinv.inv,
+        "large": xinv.inv,
+        "pinv": xinv.pinv,
+        "solve": lambda a: xinv.solve(a, jax.numpy.eye(5)),
+        "gradient": lambda a: jax.vjp(xinv.inv, a)[1](a)[0],
+    }
+    a = gallery.with_condition(40 if name == "large" else 5, 10.0, batch=4)
+    x = np.linalg.inv(a)
+    kind = jax.sharding.AxisType.Auto if mode == "jit" else jax.sharding.AxisType.Explicit
+    mesh = jax.make_mesh((4,), ("batch",), (kind,), devices=jax.devices("cpu"))
+    with jax.set_mesh(mesh), xinv.config(engine=engine):
+        sharded = jax.device_put(a, jax.P("batch"))
+        function = lambda a: functions[name](a)  # noqa: E731 (a new function, so that jit traces it anew)
+        if mode == "shard_map":
+            function = jax.shard_map(function, in_specs=jax.P("batch"), out_specs=jax.P("batch"))
+        compiled = jax.jit(function).lower(sharded).compile()
+        result = compiled(sharded)
+    assert not COLLECTIVES.search(compiled.as_text())
+    assert result.sharding.is_equivalent_to(sharded.sharding, 3)
+    assert_close(np.asarray(result), -x.mT @ a @ x.mT if name == "gradient" else x)
+
+
+@pytest.mark.parametrize("kind", ["Auto", "Explicit"])
+def test_sharded_matrix_axes_are_gathered(jax, kind):
+    a = gallery.with_condition(4, 10.0, batch=2)
+    mesh = jax.make_mesh(
+        (2, 2), ("x", "y"), (getattr(jax.sharding.AxisType, kind),) * 2, devices=jax.devices("cpu")
+    )
+    sharded = jax.device_put(a, jax.NamedSharding(mesh, jax.P("x", "y")))
+    assert_close(np.asarray(xinv.inv(sharded)), np.linalg.inv(a))
+
+
+WORKER = """
+import sys, jax, numpy as np, xinv
+jax.config.update("jax_platforms", "cpu")
+jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1], cluster_detection_method="deactivate")
+a = xinv.testing.gallery.with_condition(3, 10.0, batch=8, dtype="float32")
+sharding = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), "batch"), jax.P("batch"))
+sharded = jax.make_array_from_callback(a.shape, sharding, a.__getitem__)
+(shard,) = xinv.inv(sharded).addressable_shards
+np.testing.assert_allclose(shard.data, np.linalg.inv(a[shard.index]), atol=1e-4)
+print(shard.index[0], jax.jit(xinv.inv).lower(sharded).compile().as_text())
+"""
+
+
+def test_two_processes(jax):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    quiet = {"XLA_FLAGS": "", "JAX_CPU_COLLECTIVES_IMPLEMENTATION": "gloo", "no_proxy": "127.0.0.1"}
+    with ThreadPoolExecutor(2) as pool:
+        outputs = list(
+            pool.map(lambda rank: run_python("-c", WORKER, address, rank, timeout=90, **quiet), range(2))
+        )
+    assert "slice(0, 4" in outputs[0] and "slice(4, 8" in outputs[1]
+    assert all("xinv_inv" in text and not COLLECTIVES.search(text) for text in outputs)

@@ -1,0 +1,156 @@
+"""Threads, forks, signals and exits. Each runs in a fresh interpreter."""
+
+import sys
+import textwrap
+
+import numpy as np
+import pytest
+from support import run_python
+
+import xinv
+from xinv._kernels.cache import built_once
+from xinv._kernels.cpu.threads import default_count, run_all
+
+PREAMBLE = """
+import numpy as np, xinv
+big = np.tile(2 * np.eye(4), (200_000, 1, 1))
+def works():
+    with xinv.config(threads=3):
+        return bool((xinv.inv(big) == np.eye(4) / 2).all())
+"""
+posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs fork or signals")
+
+
+@pytest.fixture
+def script(tmp_path):
+    def run(text, before=""):
+        path = tmp_path / "script.py"
+        path.write_text(before + PREAMBLE + textwrap.dedent(text))
+        return run_python(path, timeout=120).split()
+
+    return run
+
+
+def test_import_is_light(script):
+    heavy = "{'jax', 'cupy', 'torch', 'scipy', 'llvmlite', 'dask'}"
+    assert script(f"import sys; print(len({heavy} & set(sys.modules)))") == ["0"]
+
+
+def test_first_call_from_many_threads_compiles_once(script):
+    assert script("""
+        import threading
+        from concurrent.futures import ThreadPoolExecutor
+        from xinv._kernels.cpu import kernel
+        loads, load, barrier = [], kernel.load, threading.Barrier(8)
+        kernel.load = lambda *args, **options: loads.append(1) or load(*args, **options)
+        def first(_):
+            barrier.wait()
+            return works()
+        print(all(ThreadPoolExecutor(8).map(first, range(8))), len(loads))
+    """) == ["True", "1"]
+
+
+@pytest.mark.parametrize("method", [pytest.param("fork", marks=posix_only), "spawn"])
+def test_child_processes_have_threads_of_their_own(script, method):
+    assert script(f"""
+        import multiprocessing, threading
+        def child():
+            return works() and float(xinv.det(np.eye(3))) == 1, threading.active_count()
+        if __name__ == "__main__":
+            works()
+            threading.Thread(target=xinv.inv, args=(np.eye(8),)).start()  # compiling during the fork
+            with multiprocessing.get_context("{method}").Pool(1) as pool:
+                print(*pool.apply(child))
+    """) == ["True", "3"]
+
+
+@pytest.mark.parametrize("warm", ["works()", ""])
+def test_calls_at_interpreter_exit(script, warm):
+    assert script(f"import atexit; atexit.register(lambda: print(works())); {warm}") == ["True"]
+
+
+@posix_only
+@pytest.mark.parametrize("shape", ["(3_000, 200, 200)", "(5000, 5000)"])
+def test_ctrl_c_stops_a_long_call(script, shape):
+    """The call is far from finished when it is interrupted, which the untouched count shows."""
+    assert script(f"""
+        import os, signal
+        from xinv._kernels.cpu import kernel
+        a = np.broadcast_to(np.eye({shape}[-1]) + 1, {shape})
+        pieces, run_all = [], kernel.run_all
+        def counting(function, tasks, threads):
+            def piece(task):
+                pieces.append(task)
+                if len(pieces) == 5:
+                    os.kill(os.getpid(), signal.SIGINT)
+                function(task)
+            run_all(piece, tasks, threads)
+        kernel.run_all = counting
+        try:
+            with xinv.config(threads=2):
+                xinv.inv(a)
+        except KeyboardInterrupt:
+            print(len(pieces) < 20)
+        print(works())
+    """) == ["True", "True"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs an address space limit")
+def test_no_memory_for_the_workspace(script):
+    assert script("""
+        import resource
+        a = np.eye(6000)
+        works(), xinv.det(np.eye(9))
+        used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+        resource.setrlimit(resource.RLIMIT_AS, (used + 2**27, -1))
+        try:
+            xinv.det(a)
+        except MemoryError:
+            print(works())
+    """) == ["True"]
+
+
+def test_without_llvm_it_warns_once(script):
+    assert script(
+        """
+        import warnings
+        with warnings.catch_warnings(record=True) as seen:
+            warnings.simplefilter("always")
+            print(works(), xinv.det(np.eye(20)), xinv.explain(big).engine)
+        print(len(seen), "LLVM" in str(seen[0].message))
+        """,
+        before="import sys; sys.modules['llvmlite'] = None",
+    ) == ["True", "1.0", "portable", "1", "True"]
+
+
+def test_thread_count_from_the_environment(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "5,2")
+    monkeypatch.delenv("XINV_NUM_THREADS", raising=False)
+    assert default_count() == 5
+    monkeypatch.setenv("XINV_NUM_THREADS", "7")
+    assert default_count() == 7
+    monkeypatch.setenv("XINV_NUM_THREADS", "many")
+    with pytest.raises(ValueError, match="XINV_NUM_THREADS"):
+        default_count()
+
+
+def test_config_nests_and_restores():
+    with xinv.config(engine="portable"):
+        with xinv.config(threads=1):
+            assert xinv.explain(np.eye(2)).engine == "portable"
+        with xinv.config(engine="auto"):
+            assert xinv.explain(np.eye(2)).engine == "cpu-kernel"
+    assert xinv.explain(np.eye(2)).engine == "cpu-kernel"
+
+
+def test_an_error_in_any_thread_reaches_the_caller():
+    with pytest.raises(ZeroDivisionError):
+        run_all(lambda task: 1 / task, range(-500, 500), 3)
+
+
+def test_the_kernel_cache_is_bounded():
+    built = []
+    build = built_once(2)(built.append)
+    for key in (1, 2, 1, 3, 1, 2):
+        build(key)
+    assert built == [1, 2, 3, 2]

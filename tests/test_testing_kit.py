@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+from support import run_python
+
+import xinv
+from xinv import __main__ as command
+from xinv.testing import assert_backends_agree, gallery, inverse_ratio, penrose_residuals, solve_ratio
+from xinv.testing.plugin import require
+
+
+def test_the_gallery_is_what_it_says():
+    np.testing.assert_allclose(
+        np.linalg.cond(gallery.with_condition((5, 3), 1e6, batch=4, dtype="complex128")), 1e6
+    )
+    assert np.linalg.matrix_rank(gallery.with_rank(4, np.array([0, 2, 4]))).tolist() == [0, 2, 4]
+    assert np.linalg.inv(gallery.hilbert(3)).round().tolist() == [
+        [9, -36, 30],
+        [-36, 192, -180],
+        [30, -180, 180],
+    ]
+    growing = gallery.pivot_growth(60)
+    assert np.linalg.cond(growing) < 1e3 and inverse_ratio(growing, np.linalg.inv(growing)) > 1e6
+    assert np.count_nonzero(gallery.bordered(3, 2, 1, shuffle=True)) == 12 + 13
+    assert (gallery.random(3, seed=5) == gallery.random(3, seed=5)).all()
+
+
+@pytest.mark.parametrize("scale", [1, 2.0**1020, 2.0**-1000])
+def test_residuals_see_a_known_error(scale):
+    a, x, u = scale * np.eye(2), np.diag([1 + 2.0**-30, 1]) / scale, 2.0**-53
+    np.testing.assert_allclose(inverse_ratio(a, x), 2.0**-30 / (2 * u))
+    np.testing.assert_allclose(solve_ratio(a, x, np.eye(2)), 2.0**-30 / u)
+    np.testing.assert_allclose(penrose_residuals(a, x), [2.0**-30, 2.0**-30, 0, 0])
+    assert not inverse_ratio(a, x * np.nan) < 30
+
+
+def test_agreement_passes_and_fails(xp):
+    a = gallery.with_condition(3, 10.0, batch=(2, 4))
+    a[0, 0] = 0
+    assert_backends_agree(xinv.inv_ex, a, backends=[xp])
+    calls = []
+
+    def drifting(a):
+        calls.append(1)
+        return xinv.inv_ex(
+            a * (xp.asarray(np.where(np.arange(8) == 6, 1.001, 1).reshape(2, 4, 1, 1)) if calls[1:] else 1)
+        )[0]
+
+    with pytest.raises(AssertionError, match=rf"{xp.name} differs .* member \(1, 2\): error 0.000999"):
+        assert_backends_agree(drifting, a, backends=[xp])
+
+
+def test_a_named_backend_may_not_be_missing(monkeypatch):
+    monkeypatch.setattr("xinv.testing._backends._attempt", lambda name: "not installed")
+    for required, outcome in (("", pytest.skip), ("numpy, jax", pytest.fail), ("jaks", pytest.fail)):
+        monkeypatch.setenv("XINV_TEST_BACKENDS", required)
+        with pytest.raises(outcome.Exception):
+            require("jax-jit")
+
+
+def test_the_command():
+    output = run_python("-m", "xinv")
+    assert "cpu-kernel" in output and "All tested backends agree" in output
+
+
+def test_the_command_fails_on_a_disagreement(monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["xinv"])
+    monkeypatch.setattr(command, "discover", lambda: ([require("numpy")], {"cupy": "there is no GPU"}))
+    monkeypatch.setattr(xinv, "det", lambda a: np.linalg.det(a) * (1 + 1e-9))
+    assert command.main() == 1
+    output = capsys.readouterr().out
+    assert "numpy differs" in output and "cupy: there is no GPU" in output

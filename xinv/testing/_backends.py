@@ -1,0 +1,125 @@
+"""The array libraries and devices that can be tested here."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
+from functools import cache, partial
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from xinv._api.settings import check_choice, config
+from xinv._backends import backend_of
+
+
+class BackendUnavailable(RuntimeError):
+    """The library is not installed, or has no such device."""
+
+
+def to_numpy(x: Any) -> Any:
+    """An array of any library as a NumPy array; tuples and named tuples field by field."""
+    if isinstance(x, tuple):
+        fields = map(to_numpy, x)
+        return type(x)(*fields) if hasattr(x, "_fields") else tuple(fields)
+    backend = backend_of(x)
+    return backend.to_numpy(x) if backend else np.asarray(x)
+
+
+@dataclass(frozen=True)
+class Backend:
+    """An array namespace, a device and a way of running. Other attributes come from the namespace."""
+
+    name: str
+    namespace: Any
+    device: Any = None
+    context: Callable[[], AbstractContextManager[Any]] = nullcontext
+    jit: Callable[[Any], Any] | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self.namespace, name)
+
+    def asarray(self, x: Any, **options: Any) -> Any:
+        """A copy of ``x`` on this backend's device."""
+        return self.namespace.asarray(np.array(to_numpy(x), order="C"), **{"device": self.device} | options)
+
+    def run(self, function: Callable[..., Any], /, *arrays: Any, **options: Any) -> Any:
+        """``function(*arrays, **options)`` on this backend, with the results read back to NumPy."""
+        bound = partial(function, **options)
+        with self.context():
+            return to_numpy((self.jit(bound) if self.jit else bound)(*map(self.asarray, arrays)))
+
+
+def _numpy(name: str) -> Backend:
+    return Backend(
+        name, np, context=partial(config, engine="portable") if name == "numpy-portable" else nullcontext
+    )
+
+
+def _jax(name: str) -> Backend:
+    jax = import_module("jax")
+    device = jax.devices("gpu" if name == "jax-gpu" else "cpu")[0]
+
+    @contextmanager
+    def context() -> Iterator[None]:
+        with jax.enable_x64(True), jax.default_device(device):
+            yield
+
+    return Backend(name, jax.numpy, device, context, jax.jit if name == "jax-jit" else None)
+
+
+def _strict(name: str) -> Backend:
+    xp = import_module("array_api_strict")
+    return Backend(name, xp, xp.Device("device1") if name.endswith("device") else None)
+
+
+def _torch(name: str) -> Backend:
+    import_module("torch")
+    return Backend(name, import_module("array_api_compat.torch"), "cpu")
+
+
+def _cupy(name: str) -> Backend:
+    if not import_module("cupy").cuda.runtime.getDeviceCount():
+        raise RuntimeError("there is no GPU")
+    return Backend(name, import_module("array_api_compat.cupy"))
+
+
+_LOADERS = {
+    "numpy": _numpy,
+    "numpy-portable": _numpy,
+    "jax": _jax,
+    "jax-jit": _jax,
+    "array_api_strict": _strict,
+    "array_api_strict-device": _strict,
+    "torch": _torch,
+    "cupy": _cupy,
+    "jax-gpu": _jax,
+}
+BACKEND_NAMES = tuple(_LOADERS)
+
+
+@cache
+def _attempt(name: str) -> Backend | str:
+    try:
+        return _LOADERS[name](name)
+    except (ImportError, OSError, RuntimeError) as error:
+        return " ".join(str(error).split())[:200]
+
+
+def load(name: str) -> Backend:
+    """The backend with one of the ``BACKEND_NAMES``, or ``BackendUnavailable`` with the reason."""
+    check_choice("the backend", name, BACKEND_NAMES)
+    if isinstance(found := _attempt(name), str):
+        raise BackendUnavailable(f"{name} cannot be used here: {found}")
+    return found
+
+
+def discover() -> tuple[list[Backend], dict[str, str]]:
+    """The backends that work here, and for each of the others the reason."""
+    found = {name: _attempt(name) for name in BACKEND_NAMES}
+    missing = {name: reason for name, reason in found.items() if isinstance(reason, str)}
+    return [backend for backend in found.values() if isinstance(backend, Backend)], missing
