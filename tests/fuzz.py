@@ -2,6 +2,7 @@
 
 import argparse
 import time
+import traceback
 
 import mpmath
 import numpy as np
@@ -120,7 +121,9 @@ def one_round(seed, entries, orders=ORDERS, dtypes=DTYPES):
         label
     )
     assert np.isnan(x[~ok]).all() and np.isnan(solution[~solved]).all() and (rcond >= 0).all(), label
-    assert (solve_ratio(a[solved], solution[solved], b[solved]) < 30).all(), label
+    # A solution that underflows is rounded as well as it can be, but no such number has a small residual.
+    normal = solved & (abs(solution).max(axis=(1, 2)) >= n * info.tiny)
+    assert (solve_ratio(a[normal], solution[normal], b[normal]) < 30).all(), label
     assert not (ok | solved)[
         ~np.isfinite(a).all(axis=(1, 2)) | (unharmed & ~spoiled & (kind == "singular"))
     ].any(), label
@@ -171,7 +174,7 @@ def main():
             count, ratio = one_round(options.seed * 10**6 + rounds, 300_000)
         except AssertionError as error:
             failures += 1
-            print(f"line {error.__traceback__.tb_next.tb_next.tb_lineno}: {error}", flush=True)
+            print(f"line {traceback.extract_tb(error.__traceback__)[-1].lineno}: {error}", flush=True)
         else:
             total, worst = total + count, max(worst, ratio)
     print(

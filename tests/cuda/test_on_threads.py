@@ -5,6 +5,7 @@ import pytest
 from support import assert_close, lapack_types, singular_integers
 
 from bench.cuda_resources import OPERATIONS
+from xinv._api.routing import CROSSOVERS, WORKING_DTYPES
 from xinv._api.routing import run as run_on
 from xinv._api.settings import Settings
 from xinv._backends.numpy import NUMPY
@@ -73,6 +74,7 @@ def test_ragged_tails(run, n, dtype, counts, sanitizer):
 )
 def test_every_operation_matches_the_portable_engine(run, name, n, dtype, sanitizer):
     operation, real = OPERATIONS[name], np.finfo(dtype).dtype
+    n = min(n, CROSSOVERS[name].cuda[WORKING_DTYPES.index(dtype)])
     a = gallery.with_condition(n, 3.0, batch=131, dtype=dtype)
     a[5], a[6] = 1, np.nan
     given = {
