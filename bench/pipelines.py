@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import multiprocessing
+import os
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +16,7 @@ import numpy as np
 import xinv
 from bench.timing import Check, Row, batch_length, close_to, inverts, race
 from examples import kalman
+from xinv._kernels.cpu.threads import default_count
 from xinv.testing import gallery
 
 
@@ -30,29 +35,45 @@ def _row(
 
 def pipelines() -> Iterator[Row]:
     """Under `jax.jit`, float64"""
+    # JAX's own batched solves can deadlock when as many run at once as its pool has threads, as happens in
+    # a gradient on two cores. So these cases get a process whose pool has at least four.
+    larger_pool = partial(os.putenv, "PJRT_NPROC", str(max(default_count(), 4)))
+    yield from _inverses()
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), larger_pool) as pool:
+        yield from pool.submit(_programs).result()
+
+
+def _inverses() -> Iterator[Row]:
     for n, target in ((2, 40), (3, 25), (4, 10), (8, 6)):
         a = gallery.random(n, batch=batch_length(n, "float64"))
         yield _row(
             f"`vmap(inv)`, 16 MiB, n = {n}", target, jax.vmap(xinv.inv), jnp.linalg.inv, (a,), inverts(a)
         )
 
-    def compare(case: str, target: float, build: Callable[[Any], Any], *arrays: Any) -> Row:
-        return _row(case, target, build(xinv), build(jnp.linalg), arrays)
+
+def _programs() -> list[Row]:
+    jax.config.update("jax_enable_x64", True)
+
+    def gradient(linalg: Any) -> Any:
+        return jax.grad(lambda m: linalg.inv(m).sum())
+
+    def scanned(linalg: Any) -> Any:
+        return lambda m: jax.lax.scan(lambda c, _: (linalg.inv(c), None), m, length=1000)[0]
+
+    def filters(linalg: Any) -> Any:
+        return lambda *arrays: jnp.stack(kalman.slopes(linalg)(*arrays))
 
     a = gallery.with_condition(3, 10.0, batch=batch_length(3, "float64"))
-    yield compare(
-        "`grad` of a sum of inverses, n = 3", 3, lambda linalg: jax.grad(lambda m: linalg.inv(m).sum()), a
-    )
-    yield compare(
-        "1,000 steps of `scan`, 100 matrices each",
-        1,
-        lambda linalg: lambda m: jax.lax.scan(lambda c, _: (linalg.inv(c), None), m, length=1000)[0],
-        a[:100],
-    )
-    yield compare(
-        "the Kalman example, 2,000 tracks of 50 steps",
-        1,
-        lambda linalg: lambda *arrays: jnp.stack(kalman.slopes(linalg)(*arrays)),
-        np.zeros(2000),
-        kalman.simulate(2000, 50),
-    )
+    cases = [
+        ("`grad` of a sum of inverses, n = 3", 3, gradient, (a,)),
+        ("1,000 steps of `scan`, 100 matrices each", 1, scanned, (a[:100],)),
+        (
+            "the Kalman example, 2,000 tracks of 50 steps",
+            1,
+            filters,
+            (np.zeros(2000), kalman.simulate(2000, 50)),
+        ),
+    ]
+    return [
+        _row(case, target, build(xinv), build(jnp.linalg), arrays) for case, target, build, arrays in cases
+    ]

@@ -9,7 +9,7 @@ import pytest
 from support import DTYPES, assert_close, lapack_types
 
 import xinv
-from xinv._api.routing import CROSSOVERS
+from xinv._api.routing import CROSSOVERS, direct_call
 from xinv._contract import Field, Operation
 from xinv._kernels.cpu import kernel, target
 from xinv._kernels.cpu.workspace import Format
@@ -30,7 +30,9 @@ FOREIGN = {
 @pytest.fixture(params=WIDTHS)
 def width(request, monkeypatch):
     monkeypatch.setattr(target, "host", lambda: WIDTHS[request.param])
-    return WIDTHS[request.param]
+    direct_call.cache_clear()
+    yield WIDTHS[request.param]
+    direct_call.cache_clear()
 
 
 def portable(function, *arrays):

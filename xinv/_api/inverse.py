@@ -20,7 +20,8 @@ Method = Literal["auto", "projector", "splitting", "annihilation", "faddeev"]
 def on_square(operation: Operation, a: Any, rtol: Any = None) -> tuple[Inputs, Arrays]:
     given = gather(a)
     order(given.arrays[0])
-    return given, run(given.backend, operation, given.arrays + tolerance(given, rtol), given.dtype)
+    operands = given.arrays if rtol is None else given.arrays + tolerance(given, rtol)
+    return given, run(given.backend, operation, operands, given.dtype)
 
 
 def inversion(method: Any) -> Operation:

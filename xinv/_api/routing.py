@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from functools import lru_cache, partial
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from xinv._api.settings import Settings, current
 from xinv._backends.base import Backend, Job, broadcast_batches
+from xinv._backends.numpy import NUMPY, DirectCall
 from xinv._contract import Array, Arrays, Operation, Shape
+from xinv._kernels.cache import KERNELS_KEPT
 from xinv._kernels.signature import Signature
 
 
@@ -89,6 +92,20 @@ def job_for(backend: Backend, operation: Operation, operands: Arrays, dtype: str
     return plan(operation, shapes, dtype, backend.default_dtype("indexing", operands[0]), settings)
 
 
+_layout = attrgetter("shape", "dtype")
+
+
+@lru_cache(KERNELS_KEPT)
+def direct_call(
+    operation: Operation, dtype: str, settings: Settings, *layouts: tuple[Shape, np.dtype]
+) -> DirectCall | None:
+    """The whole route for NumPy arrays of these shapes and dtypes, so that a short call is not all Python."""
+    stand_ins = tuple(np.broadcast_to(False, shape) for shape, _ in layouts)
+    if not all(x.size for x in stand_ins):
+        return None
+    return DirectCall.of(job_for(NUMPY, operation, stand_ins, dtype, settings), layouts)
+
+
 def dispatch(settings: Settings, backend: Backend, operation: Operation, *operands: Array) -> Arrays:
     """For operations that a method calls, on operands that are already checked."""
     return run(backend, operation, operands, backend.dtype_name(operands[0]), settings)
@@ -97,7 +114,12 @@ def dispatch(settings: Settings, backend: Backend, operation: Operation, *operan
 def run(
     backend: Backend, operation: Operation, operands: Arrays, dtype: str, settings: Settings | None = None
 ) -> Arrays:
-    job = job_for(backend, operation, operands, dtype, settings or current.get())
+    settings = settings or current.get()
+    if backend is NUMPY:
+        direct = direct_call(operation, dtype, settings, *map(_layout, operands))
+        if direct and (results := direct(operands)):
+            return results
+    job = job_for(backend, operation, operands, dtype, settings)
     for x in operands:
         if 0 in x.shape:
             return _without_entries(backend, job, operands)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -38,10 +39,42 @@ def chunks(batch: Shape, members: int) -> Iterator[tuple[Any, ...]]:
             yield (*head, slice(start, start + step))
 
 
-def _readable(x: np.ndarray, dtype: str) -> bool:
-    """Whether a kernel may be given the address. A dtype of the other byte order is not in the table."""
-    flags = x.flags
-    return flags.c_contiguous and flags.aligned and _NAMES.get(x.dtype) == dtype
+class DirectCall:
+    """A kernel call with everything worked out that depends only on shapes and dtypes."""
+
+    def __init__(self, kernel: cpu.Kernel, job: Job, batch: Shape, shared: list[int]) -> None:
+        self._kernel, self._settings = kernel, (math.prod(batch), job.threads, shared)
+        self._results = [(batch + b.shape, np.dtype(b.dtype)) for b in job.signature.results]
+        self._scalars = [i for i, (shape, _) in enumerate(self._results) if not shape]
+
+    @classmethod
+    def of(cls, job: Job, layouts: Sequence[tuple[Shape, np.dtype]]) -> DirectCall | None:
+        """None if an operand has to be converted or repeated. Another byte order is another dtype."""
+        buffers = job.signature.operands
+        batches = [shape[: len(shape) - len(b.shape)] for (shape, _), b in zip(layouts, buffers, strict=True)]
+        batch = broadcast_batches(batches)
+        shared = [number for number, own in enumerate(batches) if math.prod(own) != math.prod(batch)]
+        fits = all(dtype == b.dtype for (_, dtype), b in zip(layouts, buffers, strict=True))
+        if (
+            not fits
+            or job.result_dtype != job.signature.dtype
+            or any(math.prod(batches[i]) != 1 for i in shared)
+        ):
+            return None
+        kernel = _kernel_for(job)
+        return kernel and cls(kernel, job, batch, shared)
+
+    def __call__(self, operands: Arrays) -> Arrays | None:
+        """None unless the operands are contiguous and aligned."""
+        for x in operands:
+            flags = x.flags
+            if not (flags.c_contiguous and flags.aligned):
+                return None
+        results = list(starmap(np.empty, self._results))
+        self._kernel([*operands, *results], *self._settings)
+        for i in self._scalars:
+            results[i] = results[i][()]
+        return tuple(results)
 
 
 class NumPy(Backend):
@@ -60,7 +93,7 @@ class NumPy(Backend):
         return x
 
     def unboxed(self, x: Array) -> Array:
-        return x[()]
+        return x if x.ndim else x[()]
 
     def is_at_hand(self, x: Array) -> bool:
         return True
@@ -73,30 +106,17 @@ class NumPy(Backend):
 
     def execute(self, job: Job, operands: Arrays) -> Arrays:
         """Results without axes are scalars, as in ``numpy.linalg``."""
-        return tuple([x if x.ndim else x[()] for x in self.execute_as_arrays(job, operands)])
+        direct = DirectCall.of(job, [(x.shape, x.dtype) for x in operands])
+        return (direct and direct(operands)) or tuple(
+            map(self.unboxed, self._execute_in_chunks(job, operands))
+        )
 
-    def execute_as_arrays(self, job: Job, operands: Arrays) -> list[np.ndarray]:
-        signature, batches = job.signature, job.batch_shapes(operands)
-        batch = batches[0] if len(batches) == 1 else broadcast_batches(batches)
-        kernel = _kernel_for(job)
-        if kernel and job.result_dtype == signature.dtype:
-            count, shared = math.prod(batch), []
-            for number, x in enumerate(operands):
-                members = math.prod(batches[number])
-                if members not in (1, count) or not _readable(x, signature.operands[number].dtype):
-                    break
-                if members != count:
-                    shared.append(number)
-            else:
-                results = [np.empty(batch + b.shape, b.dtype) for b in signature.results]
-                kernel([*operands, *results], count, job.threads, shared)
-                return results
-        return self._execute_in_chunks(job, operands, batch, kernel)
-
-    def _execute_in_chunks(
-        self, job: Job, operands: Arrays, batch: Shape, kernel: cpu.Kernel | None
-    ) -> list[np.ndarray]:
-        signature = job.signature
+    def _execute_in_chunks(self, job: Job, operands: Arrays) -> list[np.ndarray]:
+        signature, batch, kernel = (
+            job.signature,
+            broadcast_batches(job.batch_shapes(operands)),
+            _kernel_for(job),
+        )
         results = [
             np.empty(batch + b.shape, t) for b, t in zip(signature.results, job.result_dtypes(), strict=True)
         ]

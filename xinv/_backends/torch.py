@@ -164,8 +164,8 @@ class _Torch(Backend):
     def compute_plainly(self, job: Job, operands: Arrays) -> Arrays:
         if self.engine(job, operands[0]) != "cpu-kernel":
             return super().compute(job, operands)
-        results = NUMPY.execute_as_arrays(job.in_working_precision(), tuple(map(self.to_numpy, operands)))
-        return tuple(map(torch.from_numpy, results))
+        results = NUMPY.execute(job.in_working_precision(), tuple(map(self.to_numpy, operands)))
+        return tuple(torch.from_numpy(np.asarray(x)) for x in results)
 
 
 BACKEND = _Torch("torch", xp)

@@ -33,6 +33,9 @@ class Signature:
     dtype: str
     index_dtype: str = "int64"
 
+    def __hash__(self) -> int:
+        return hash((self.operation.name, self.shapes, self.dtype))
+
     @property
     def real_dtype(self) -> str:
         return _REAL_DTYPES[self.dtype]

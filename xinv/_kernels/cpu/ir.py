@@ -186,9 +186,11 @@ class Pointer:
         address = self.function.compute(POINTER, f"getelementptr {self.element}, {self.address}, {offset}")
         return Pointer(address, self.element)
 
-    def load(self, lanes: int = 0) -> Value:
+    def load(self, lanes: int = 0, volatile: bool = False) -> Value:
         kind = Type(self.element.element, lanes) if lanes else self.element
-        return self.function.compute(kind, f"load {kind}, {self.address}, align {self._alignment}")
+        return self.function.compute(
+            kind, f"load {'volatile ' * volatile}{kind}, {self.address}, align {self._alignment}"
+        )
 
     def store(self, value: Any) -> None:
         value = value if isinstance(value, Value) else self.function.constant(self.element, value)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import ctypes
 import math
-from collections.abc import Sequence
+import sys
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -75,11 +76,15 @@ def _function(engine: Any, name: str, parameters: Sequence[Type]) -> Any:
     return ctypes.CFUNCTYPE(ctypes.c_int32, *types)(engine.get_function_address(name))
 
 
-def _address(array: np.ndarray) -> int:
-    try:  # several times faster than asking NumPy, but only for writable arrays
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
-    except (TypeError, ValueError):
-        return int(array.ctypes.data)
+def _data_field() -> Callable[[np.ndarray], int]:
+    """The data pointer follows the object header in NumPy's C ABI, and reading it there is fastest."""
+    read, header, probe = ctypes.c_void_p.from_address, object.__basicsize__, np.empty(1)
+    if sys.implementation.name == "cpython" and read(id(probe) + header).value == probe.ctypes.data:
+        return lambda array: read(id(array) + header).value or 0
+    return lambda array: array.ctypes.data
+
+
+_address = _data_field()
 
 
 class Kernel:

@@ -44,12 +44,12 @@ def balance(ws: Workspace, a: Pointer, a_pitch: Value, w: Cursor) -> None:
         row, size = w + i * ws.pitch, f.variable(ws.real(0.0, lanes))
         with ws.across() as j:
             ws.accumulate(size, Value.max, (row + j).load(lanes).magnitude() * (lift + j).load(lanes))
-        rows[i] = factor = ws.shrinking(size.load().fold(Value.max)).power()
+        rows[i] = factor = ws.unit_scale(size.load().fold(Value.max))
         with ws.across() as j:
             row[j] = x = (row + j).load(lanes) * (lift + j).load(lanes) * factor
             ws.accumulate(columns + j, Value.max, x.magnitude())
     with ws.across() as j:
-        columns[j] = (-(columns + j).load(lanes).exponent()).max(0.0).power()
+        columns[j] = (columns + j).load(lanes).min(1.0).unit_scale()
     with ws.along() as i, ws.across() as j:
         w[i * ws.pitch + j] = x = (w + (i * ws.pitch + j)).load(lanes) * (columns + j).load(lanes)
         # No entry is above 4 here, so the plain formula for the modulus is safe.

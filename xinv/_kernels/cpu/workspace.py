@@ -219,11 +219,17 @@ class Workspace:
             self.reals(name)[j] = self.real(value, self.lanes)
 
     def accumulate(self, pointer: Pointer, op: Callable[[Value, Value], Value], x: Value) -> None:
-        pointer.store(op(x, pointer.load(x.type.lanes if not pointer.element.lanes else 0)))
+        # LLVM would turn a maximum in memory into a masked store, which is very slow on AMD processors.
+        in_memory = bool(x.type.lanes and not pointer.element.lanes)
+        pointer.store(op(x, pointer.load(x.type.lanes * in_memory, volatile=in_memory)))
 
     def shrinking(self, size: Value) -> Value:
         """The exponent that brings ``size`` near 1."""
         return (-size.exponent()).max(self.limits.min_exponent)
+
+    def unit_scale(self, size: Value) -> Value:
+        """Two to that exponent."""
+        return size.min(2.0**-self.limits.min_exponent).unit_scale()
 
     def times_power(self, x: Number, exponent: Value) -> Number:
         for _ in range(3):
@@ -242,7 +248,7 @@ class Workspace:
     def reciprocal(self, x: Number) -> Number:
         if not self.form.is_complex:
             return Number(1.0 / x.parts[0])
-        scale = self.shrinking(x.magnitude()).power()
+        scale = self.unit_scale(x.magnitude())
         return (x * scale).conjugate() * (1.0 / (x * scale).square()) * scale
 
     def read(self, source: Pointer, offset: Value) -> Number:

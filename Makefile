@@ -1,0 +1,61 @@
+# Every target sets up what it needs in a virtual environment. Only Python 3.11 or later is assumed.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet
+TORCH ?= torch==2.13.0
+CUDA ?= 13
+
+.PHONY: demo test lint docs bench setup-all test-gpu bench-gpu test-oldest
+
+demo: $(VENV)/demo.done
+	$(BIN)/python examples/guided_filter.py
+
+test: $(VENV)/test.done
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 $(ARGS)
+
+lint: $(VENV)/dev.done
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/dev.done
+	$(BIN)/mkdocs build --strict
+
+bench: $(VENV)/peers.done
+	$(BIN)/python -m bench $(ARGS)
+
+# JAX, PyTorch and the CUDA compiler are large, so `make test` skips their tests until this has run.
+setup-all: $(VENV)/peers.done $(VENV)/nvrtc.done
+
+test-gpu: $(VENV)/test.done $(VENV)/gpu.done
+	XINV_TEST_BACKENDS=cupy,jax-gpu $(BIN)/python -m pytest -q $(ARGS)
+
+bench-gpu: $(VENV)/gpu.done
+	$(BIN)/python -m bench.gpu
+
+test-oldest:
+	$(MAKE) test VENV=.venv-oldest PIP_CONSTRAINT=$(CURDIR)/.ci/oldest.txt EXTRAS=test,jax
+
+EXTRAS ?= test
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/demo.done: pyproject.toml | $(BIN)/python
+	$(PIP) -e '.[plot]' && touch $@
+
+$(VENV)/test.done: pyproject.toml | $(BIN)/python
+	$(PIP) -e '.[$(EXTRAS)]' && touch $@
+
+$(VENV)/dev.done: pyproject.toml | $(BIN)/python
+	$(PIP) -e '.[dev]' && touch $@
+
+$(VENV)/peers.done: pyproject.toml | $(BIN)/python
+	$(PIP) -e '.[jax,sparse,plot]' '$(TORCH)' && touch $@
+
+$(VENV)/nvrtc.done: pyproject.toml | $(BIN)/python
+	$(PIP) -e '.[cuda13]' nvidia-cuda-nvrtc && touch $@
+
+$(VENV)/gpu.done: pyproject.toml | $(BIN)/python
+	$(PIP) -e '.[sparse]' 'cupy-cuda$(CUDA)x[ctk]' 'jax[cuda$(CUDA)]' torch && touch $@

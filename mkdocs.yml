@@ -1,0 +1,31 @@
+site_name: xinv
+site_description: Batched matrix inversion on the array library that you already have
+theme:
+  name: readthedocs
+nav:
+  - index.md
+  - Coming from NumPy, JAX or CuPy: migrating.md
+  - Singular matrices and accuracy: accuracy.md
+  - The methods: methods.md
+  - JAX and derivatives: jax.md
+  - GPU: gpu.md
+  - Sparse structure: sparse.md
+  - Scaling out: scaling.md
+  - Testing across backends: testing.md
+  - Performance: performance.md
+  - API reference: api.md
+  - Architecture: architecture.md
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            show_root_heading: true
+            show_source: false
+            heading_level: 3
