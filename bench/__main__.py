@@ -38,9 +38,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     options.output.mkdir(parents=True, exist_ok=True)
     host = target.host()
-    libraries = ", ".join(
-        f"{name} {version(name)}" for name in ("numpy", "scipy", "jax", "torch", "llvmlite")
-    )
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "jax", "torch", "llvmlite"))
     setting = f"{platform.machine()} {host and host.cpu}, {threads.default_count()} threads; {libraries}"
     print(setting)
     for name in options.suites or list(SUITES)[:-1]:

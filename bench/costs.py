@@ -45,9 +45,6 @@ def costs() -> Iterator[Figure]:
         tracemalloc.start()
         size = sum(field.nbytes for field in xinv.inv_ex(a))
         yield Figure(
-            f"peak memory over the result, 160 MiB, n = {n}",
-            tracemalloc.get_traced_memory()[1] / size,
-            "×",
-            1.1,
+            f"peak memory over the result, 160 MiB, n = {n}", tracemalloc.get_traced_memory()[1] / size, "×", 1.1
         )
         tracemalloc.stop()

@@ -89,24 +89,15 @@ def print_table() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--all", action="store_true", help="check every routed kernel on every architecture for spills"
-    )
+    parser.add_argument("--all", action="store_true", help="check every routed kernel on every architecture for spills")
     if not parser.parse_args().all:
         print_table()
         return
-    jobs = [
-        job
-        for operation in OPERATIONS.values()
-        for dtype in WORKING_DTYPES
-        for job in routed(operation, dtype)
-    ]
+    jobs = [job for operation in OPERATIONS.values() for dtype in WORKING_DTYPES for job in routed(operation, dtype)]
     cases = {(code_of(job), architecture): job for job in jobs for architecture in ARCHITECTURES}
     with ThreadPoolExecutor(2) as pool:
         found = dict(zip(cases, pool.map(lambda case: measure(*case), cases), strict=True))
-    spilling = [
-        (cases[case].signature, case[1]) for case, resources in found.items() if resources.local_bytes
-    ]
+    spilling = [(cases[case].signature, case[1]) for case, resources in found.items() if resources.local_bytes]
     for signature, architecture in spilling:
         print(f"spills on sm_{architecture}: {signature.operation.name} {signature.shapes} {signature.dtype}")
     print(f"{len(cases)} compilations, {len(spilling)} with spills")

@@ -91,10 +91,7 @@ def operations() -> Iterator[Row]:
         # Singular values around 1 keep the determinant in range at every order.
         a, b = gallery.with_condition(n, 9.0, batch=count) * 3, gallery.random((n, 1), batch=count)
         for name, arrays in (("det", (a,)), ("solve", (a, b))):
-            calls = {
-                "xinv": partial(getattr(xinv, name), *arrays),
-                "NumPy": partial(getattr(np.linalg, name), *arrays),
-            }
+            calls = {"xinv": partial(getattr(xinv, name), *arrays), "NumPy": partial(getattr(np.linalg, name), *arrays)}
             if n <= 8:
                 calls["PyTorch"] = partial(getattr(torch.linalg, name), *map(torch.from_numpy, arrays))
             yield Row(f"`{name}`, n = {n}", race(calls, close_to(calls["NumPy"]())), (5, 2, 0.8)[column])
@@ -102,16 +99,11 @@ def operations() -> Iterator[Row]:
             change = (np.linalg.inv(a), b / 64, b.mT.copy() / 8)
             calls = {"xinv": partial(xinv.update, *change), "NumPy": partial(_sherman_morrison, *change)}
             yield Row(
-                f"`update`, n = {n}",
-                race(calls, close_to(np.linalg.inv(a + change[1] @ change[2]))),
-                (6, 3)[column],
+                f"`update`, n = {n}", race(calls, close_to(np.linalg.inv(a + change[1] @ change[2]))), (6, 3)[column]
             )
         cases = [("full rank", a, (20, 10, 0.8))] * (n < 2048)
         if n <= 32:
             cases.append(("rank n − 1", gallery.with_rank(n, n - 1, batch=count), (5, 2, 0.8)))
         for name, m, targets in cases:
-            calls = {
-                "xinv": partial(xinv.pinv, m, rtol=1e-12),
-                "NumPy": partial(np.linalg.pinv, m, rtol=1e-12),
-            }
+            calls = {"xinv": partial(xinv.pinv, m, rtol=1e-12), "NumPy": partial(np.linalg.pinv, m, rtol=1e-12)}
             yield Row(f"`pinv`, {name}, n = {n}", race(calls, close_to(calls["NumPy"]())), targets[column])

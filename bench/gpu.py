@@ -45,19 +45,14 @@ def main() -> None:
         print(cupy.cuda.runtime.getDeviceProperties(cupy.cuda.Device().id)["name"].decode())
     except cupy.cuda.runtime.CUDARuntimeError as error:
         raise SystemExit(f"this benchmark needs a GPU: {error}") from None
-    print(
-        "| dtype | n | engine | xinv, ms | against CuPy (aim 3×) | against PyTorch | of copy bandwidth (aim 70% to n = 4) |"
-    )
+    print("| dtype | n | engine | xinv, ms | over CuPy (aim 3×) | over PyTorch | of a copy (aim 70% to n = 4) |")
     print("|---" * 7 + "|")
     for dtype in ("float32", "float64"):
         for n in (2, 3, 4, 6, 8, 12, 16, 24, 32, 64):
-            host = gallery.random(
-                n, batch=_BYTES // (n * n * np.dtype(dtype).itemsize), dtype=dtype
-            ) + 2 * n * np.eye(n, dtype=dtype)
-            a, sample = (
-                cupy.asarray(host),
-                slice((len(host) - 1) % (step := len(host) // _CHECKED), None, step),
+            host = gallery.random(n, batch=_BYTES // (n * n * np.dtype(dtype).itemsize), dtype=dtype) + 2 * n * np.eye(
+                n, dtype=dtype
             )
+            a, sample = (cupy.asarray(host), slice((len(host) - 1) % (step := len(host) // _CHECKED), None, step))
             calls = [partial(xinv.inv_ex, a), partial(cupy.linalg.inv, a), _torch_call(a)]
             ours, by_cupy, by_torch = (
                 _seconds(call, inverts(host[sample]), sample) if call else np.nan for call in calls

@@ -20,9 +20,7 @@ from xinv._kernels.cpu.threads import default_count
 from xinv.testing import gallery
 
 
-def _row(
-    case: str, target: float, ours: Any, theirs: Any, arrays: tuple[Any, ...], check: Check | None = None
-) -> Row:
+def _row(case: str, target: float, ours: Any, theirs: Any, arrays: tuple[Any, ...], check: Check | None = None) -> Row:
     arrays = tuple(map(jnp.asarray, arrays))
 
     def waiting(function: Any) -> Callable[[], Any]:
@@ -46,9 +44,7 @@ def pipelines() -> Iterator[Row]:
 def _inverses() -> Iterator[Row]:
     for n, target in ((2, 40), (3, 25), (4, 10), (8, 6)):
         a = gallery.random(n, batch=batch_length(n, "float64"))
-        yield _row(
-            f"`vmap(inv)`, 16 MiB, n = {n}", target, jax.vmap(xinv.inv), jnp.linalg.inv, (a,), inverts(a)
-        )
+        yield _row(f"`vmap(inv)`, 16 MiB, n = {n}", target, jax.vmap(xinv.inv), jnp.linalg.inv, (a,), inverts(a))
 
 
 def _programs() -> list[Row]:
@@ -67,13 +63,6 @@ def _programs() -> list[Row]:
     cases = [
         ("`grad` of a sum of inverses, n = 3", 3, gradient, (a,)),
         ("1,000 steps of `scan`, 100 matrices each", 1, scanned, (a[:100],)),
-        (
-            "the Kalman example, 2,000 tracks of 50 steps",
-            1,
-            filters,
-            (np.zeros(2000), kalman.simulate(2000, 50)),
-        ),
+        ("the Kalman example, 2,000 tracks of 50 steps", 1, filters, (np.zeros(2000), kalman.simulate(2000, 50))),
     ]
-    return [
-        _row(case, target, build(xinv), build(jnp.linalg), arrays) for case, target, build, arrays in cases
-    ]
+    return [_row(case, target, build(xinv), build(jnp.linalg), arrays) for case, target, build, arrays in cases]

@@ -15,15 +15,11 @@ def _duration(seconds: float) -> str:
 
 def line(row: Row | Figure) -> str:
     if isinstance(row, Figure):
-        bound = (
-            "" if row.bound is None else f"{row.bound:g} {row.unit}{' **missed**' * (row.value > row.bound)}"
-        )
+        bound = "" if row.bound is None else f"{row.bound:g} {row.unit}{' **missed**' * (row.value > row.bound)}"
         return f"| {row.case} | {row.value:.3g} {row.unit} | {bound} |"
     target = "" if row.target is None else f"{row.target:.3g}×{' **missed**' * (row.ratio < row.target)}"
     peers = ", ".join(
-        f"{name} {_duration(t)}"
-        for name, t in sorted(row.seconds.items(), key=lambda item: item[1])
-        if name != "xinv"
+        f"{name} {_duration(t)}" for name, t in sorted(row.seconds.items(), key=lambda item: item[1]) if name != "xinv"
     )
     copy = f" {_duration(row.limits['copy'])} |" if row.limits else ""
     return f"| {row.case} | {_duration(row.seconds['xinv'])} | {peers} | {row.ratio:.3g}× | {target} |{copy}"
@@ -34,9 +30,7 @@ def table(rows: Sequence[Row | Figure]) -> str:
     if isinstance(first, Figure):
         heads = ["case", "measured", "at most"]
     else:
-        heads = ["case", "xinv", "peers, fastest first", "speed-up", "target"] + ["`a.copy()`"] * bool(
-            first.limits
-        )
+        heads = ["case", "xinv", "peers, fastest first", "speed-up", "target"] + ["`a.copy()`"] * bool(first.limits)
     return "\n".join([f"| {' | '.join(heads)} |", "|---" * len(heads) + "|", *map(line, rows)])
 
 
@@ -47,14 +41,9 @@ def plot(rows: Sequence[Row], path: Path) -> None:
     for ax, dtype in zip(canvas.subplots(1, 2, sharey=True), ("float64", "float32"), strict=True):
         by_order = {int(row.case.split()[-1]): row for row in rows if row.case.startswith(dtype)}
         ax.plot(list(by_order), [row.ratio for row in by_order.values()], "o-", label="xinv.inv_ex")
-        for limit, label, style in (
-            ("copy", "limit: a.copy()", ":"),
-            ("matmul", "limit: a @ a, the same flops", "--"),
-        ):
+        for limit, label, style in (("copy", "limit: a.copy()", ":"), ("matmul", "limit: a @ a, the same flops", "--")):
             points = {
-                n: row.seconds[row.peer] / row.limits[limit]
-                for n, row in by_order.items()
-                if limit in row.limits
+                n: row.seconds[row.peer] / row.limits[limit] for n, row in by_order.items() if limit in row.limits
             }
             ax.plot(list(points), list(points.values()), style, color="0.4", label=label)
         ax.axhline(1, color="black", linewidth=0.8)

@@ -42,9 +42,7 @@ def structure() -> Iterator[Row]:
         peers = {"NumPy": partial(np.linalg.inv, a), "splu": partial(_by_splu, matrix, np.eye(len(a)))}
         for form, given in (("dense", a), ("sparse", matrix.tocsr())):
             yield Row(
-                f"{name}, {form} in and out",
-                race({"xinv": partial(plan.inv, given)} | peers, inverts(a)),
-                target,
+                f"{name}, {form} in and out", race({"xinv": partial(plan.inv, given)} | peers, inverts(a)), target
             )
 
 
@@ -64,9 +62,7 @@ def huge() -> Iterator[Figure]:
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         assert abs(a @ x - scipy.sparse.eye_array(n)).max() < 1e-13
-        seconds.append(
-            race({"xinv": lambda a=a: xinv.sparse.inv(a).data}, partial(np.array_equal, x.data))["xinv"]
-        )  # type: ignore[misc]
+        seconds.append(race({"xinv": lambda a=a: xinv.sparse.inv(a).data}, partial(np.array_equal, x.data))["xinv"])
     yield Figure("time at order 1,000,000", seconds[1], "s")
     yield Figure("that time over the time at order 100,000", seconds[1] / seconds[0], "×", 15)
     yield Figure("peak memory at order 1,000,000", peak / 2**30, "GiB", 2)

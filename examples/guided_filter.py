@@ -42,9 +42,7 @@ def main() -> None:
     with matplotlib.cbook.get_sample_data("grace_hopper.jpg") as file:
         image = plt.imread(file) / 255
     mean = window_mean(image)
-    covariance = (
-        window_mean(image[..., :, None] * image[..., None, :]) - mean[..., :, None] * mean[..., None, :]
-    )
+    covariance = window_mean(image[..., :, None] * image[..., None, :]) - mean[..., :, None] * mean[..., None, :]
     regularized = np.ascontiguousarray(covariance + SMOOTHING * np.eye(3))
 
     first_call = median_seconds(lambda: xinv.inv(regularized), repeats=1)
@@ -57,9 +55,7 @@ def main() -> None:
     plt.imsave(output, np.hstack([image, filtered.clip(0, 1)]))
 
     print(f"{inverse[..., 0, 0].size:,} covariance matrices of 3 x 3 ({xinv.explain(regularized).engine})")
-    print(
-        f"xinv.inv          {1e3 * ours:7.1f} ms  (first call, with compilation: {1e3 * first_call:.0f} ms)"
-    )
+    print(f"xinv.inv          {1e3 * ours:7.1f} ms  (first call, with compilation: {1e3 * first_call:.0f} ms)")
     print(f"numpy.linalg.inv  {1e3 * theirs:7.1f} ms  ({theirs / ours:.0f} times as long)")
     print(f"largest residual |A X - I|: {abs(regularized @ inverse - np.eye(3)).max():.1e}")
     print(f"saved {output}")

@@ -37,9 +37,7 @@ def main() -> None:
             part[0] = 0  # one singular member in each file
             np.save(path, part)
         chunks = ((MEMBERS_PER_FILE,) * files, ORDER, ORDER)
-        batch = da.map_blocks(
-            lambda block_id: load(paths[block_id[0]]), chunks=chunks, meta=np.empty((0, 0, 0))
-        )
+        batch = da.map_blocks(lambda block_id: load(paths[block_id[0]]), chunks=chunks, meta=np.empty((0, 0, 0)))
 
         cluster = LocalCluster(
             n_workers=2,

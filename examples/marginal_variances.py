@@ -20,13 +20,9 @@ def information_matrix() -> scipy.sparse.csr_array:
     rng = np.random.default_rng(0)
     points = np.repeat(np.arange(POINTS), VIEWS)
     cameras = rng.permuted(np.tile(np.arange(CAMERAS), (POINTS, 1)), axis=1)[:, :VIEWS].ravel()
-    unknowns = np.hstack(
-        [3 * points[:, None] + np.arange(3), 3 * POINTS + 6 * cameras[:, None] + np.arange(6)]
-    )
+    unknowns = np.hstack([3 * points[:, None] + np.arange(3), 3 * POINTS + 6 * cameras[:, None] + np.arange(6)])
     columns = np.repeat(unknowns, 2, axis=0).ravel()
-    jacobian = scipy.sparse.csr_array(
-        (rng.standard_normal(columns.size), columns, np.arange(0, columns.size + 1, 9))
-    )
+    jacobian = scipy.sparse.csr_array((rng.standard_normal(columns.size), columns, np.arange(0, columns.size + 1, 9)))
     return jacobian.T @ jacobian + scipy.sparse.eye_array(jacobian.shape[1])
 
 
@@ -39,9 +35,7 @@ def main() -> None:
     plan = xinv.sparse.analyze(information)
     variances = plan.inv_diagonal(information)
     print(plan)
-    print(
-        f"mean variance: points {variances[: 3 * POINTS].mean():.3g}, cameras {variances[3 * POINTS :].mean():.3g}"
-    )
+    print(f"mean variance: points {variances[: 3 * POINTS].mean():.3g}, cameras {variances[3 * POINTS :].mean():.3g}")
 
     first_column = scipy.sparse.linalg.cg(information, np.eye(1, len(variances))[0], rtol=1e-12)[0]
     print(f"the first differs from conjugate gradients by {abs(variances[0] / first_column[0] - 1):.1e}")

@@ -29,18 +29,14 @@ def matrices(rng, kind, n, count, dtype):
     info, options = np.finfo(dtype), {"batch": count, "dtype": dtype, "seed": rng}
     a = gallery.random(n, **options)
     if kind == "conditioned":
-        values = float(info.eps) ** (
-            rng.random((count, 1)) * 1.1 * rng.random((count, n)) ** rng.choice([0.2, 1, 9])
-        )
+        values = float(info.eps) ** (rng.random((count, 1)) * 1.1 * rng.random((count, n)) ** rng.choice([0.2, 1, 9]))
         return gallery.with_singular_values(n, values, **options)
     if kind == "singular":
         rank = rng.integers(n) if rng.random() < 0.3 else n - 1
         return (np.round(3 * a[..., :rank]) @ rng.integers(-2, 3, (count, rank, n))).astype(dtype)
     if kind == "growth":
         strength = rng.uniform(0.3, 1, (count, 1, 1))
-        a = gallery.pivot_growth(n, **options).mT * np.where(
-            np.tri(n), 1, strength
-        ) + a * 10.0 ** rng.integers(-6, 0)
+        a = gallery.pivot_growth(n, **options).mT * np.where(np.tri(n), 1, strength) + a * 10.0 ** rng.integers(-6, 0)
     elif kind == "triangular":
         a = np.triu(a) if rng.random() < 0.5 else np.tril(a)
     elif kind == "sparse":
@@ -58,9 +54,7 @@ def rescaled(rng, a):
     """By powers of two, so that a singular matrix stays exactly singular unless it leaves the range."""
     top, count, n = np.finfo(a.dtype).maxexp, len(a), a.shape[-1]
     reach = rng.choice([0, 0, 20, top // 3, top // 2])
-    exponents = rng.integers(-reach, reach + 1, (count, n, 1)) + rng.integers(
-        -reach, reach + 1, (count, 1, n)
-    )
+    exponents = rng.integers(-reach, reach + 1, (count, n, 1)) + rng.integers(-reach, reach + 1, (count, 1, n))
     if reach == 0 and rng.random() < 0.4:
         exponents += rng.choice([-1, 1], (count, 1, 1)) * rng.integers(top - 40, top + 8, (count, 1, 1))
     scaled = np.empty_like(a)
@@ -72,13 +66,7 @@ def rescaled(rng, a):
 
 
 def disguised(rng, a):
-    layouts = [
-        a,
-        np.asfortranarray(a),
-        a[::-1].copy()[::-1],
-        a.mT.copy().mT,
-        a.astype(a.dtype.newbyteorder()),
-    ]
+    layouts = [a, np.asfortranarray(a), a[::-1].copy()[::-1], a.mT.copy().mT, a.astype(a.dtype.newbyteorder())]
     return layouts[rng.integers(len(layouts))]
 
 
@@ -100,9 +88,7 @@ def one_round(seed, entries, orders=ORDERS, dtypes=DTYPES):
     a[spoiled, rng.integers(n), rng.integers(n)] = rng.choice(
         [np.nan, np.inf, -np.inf, 0, info.max, info.smallest_subnormal]
     )
-    method = (
-        str(rng.choice(["splitting", "annihilation", "faddeev"])) if n <= 5 and rng.random() < 0.3 else "auto"
-    )
+    method = str(rng.choice(["splitting", "annihilation", "faddeev"])) if n <= 5 and rng.random() < 0.3 else "auto"
     b, sample = gallery.random((n, 1), batch=count, dtype=dtype, seed=rng), slice(count // 16 + 1)
     original, label = a.copy(), f"seed {seed}: {kind}, {dtype}, n = {n}, {method}"
 
@@ -111,22 +97,17 @@ def one_round(seed, entries, orders=ORDERS, dtypes=DTYPES):
         solution = xinv.solve(disguised(rng, a), b, on_singular="nan")
         logarithm = xinv.slogdet(a[sample]).logabsdet
     with xinv.config(engine="portable"):
-        reference, reference_logarithm = (
-            xinv.inv_ex(a[sample], method=method),
-            xinv.slogdet(a[sample]).logabsdet,
-        )
+        reference, reference_logarithm = (xinv.inv_ex(a[sample], method=method), xinv.slogdet(a[sample]).logabsdet)
     ratios, solved = inverse_ratio(a[ok], x[ok]), np.isfinite(solution).all(axis=(1, 2))
     assert a.tobytes() == original.tobytes(), label
-    assert (ratios < 30).all() and (inverse_ratio(a[sample], reference.inverse)[reference.ok] < 30).all(), (
-        label
-    )
+    assert (ratios < 30).all() and (inverse_ratio(a[sample], reference.inverse)[reference.ok] < 30).all(), label
     assert np.isnan(x[~ok]).all() and np.isnan(solution[~solved]).all() and (rcond >= 0).all(), label
     # A solution that underflows is rounded as well as it can be, but no such number has a small residual.
     normal = solved & (abs(solution).max(axis=(1, 2)) >= n * info.tiny)
     assert (solve_ratio(a[normal], solution[normal], b[normal]) < 30).all(), label
-    assert not (ok | solved)[
-        ~np.isfinite(a).all(axis=(1, 2)) | (unharmed & ~spoiled & (kind == "singular"))
-    ].any(), label
+    assert not (ok | solved)[~np.isfinite(a).all(axis=(1, 2)) | (unharmed & ~spoiled & (kind == "singular"))].any(), (
+        label
+    )
 
     # Away from every threshold, the engines must agree.
     if method != "faddeev" and kind not in ("growth", "unit triangle"):
@@ -136,9 +117,7 @@ def one_round(seed, entries, orders=ORDERS, dtypes=DTYPES):
             & (abs(reference.inverse).max(axis=(1, 2)) < info.max / 4)
         )
         clear &= abs(a[sample]).max(axis=(1, 2)) < info.max * info.eps
-        assert ok[sample][clear].all() and np.allclose(
-            rcond[sample][clear], reference.rcond[clear], rtol=0.1
-        ), label
+        assert ok[sample][clear].all() and np.allclose(rcond[sample][clear], reference.rcond[clear], rtol=0.1), label
         assert np.allclose(logarithm[clear], reference_logarithm[clear], rtol=1e-5, atol=0.01 * n), label
     member = rng.integers(count)
     assert np.array_equal(xinv.inv_ex(a[member], method=method).inverse, x[member], equal_nan=True), label
@@ -178,7 +157,7 @@ def main():
         else:
             total, worst = total + count, max(worst, ratio)
     print(
-        f"{total:,} matrices in {rounds} rounds and {time.time() - start:.0f} s: {failures} failures, worst ratio {worst:.1f}"
+        f"{total:,} matrices, {rounds} rounds, {time.time() - start:.0f} s: {failures} failed, worst ratio {worst:.1f}"
     )
     raise SystemExit(failures > 0)
 

@@ -19,17 +19,7 @@ DTYPES = ["float32", "float64", "complex64", "complex128"]
 METHODS = ["projector", "splitting", "annihilation", "faddeev"]
 
 SINGULAR_REAL = ["oscil_dcop_24", "bcsstm04", "gent113", "GD97_b"]
-SMALL_REAL = [
-    "west0067",
-    "west0156",
-    "impcol_a",
-    "bcsstk01",
-    "bcsstk02",
-    "arc130",
-    "fs_183_1",
-    "mcca",
-    "w156",
-]
+SMALL_REAL = ["west0067", "west0156", "impcol_a", "bcsstk01", "bcsstk02", "arc130", "fs_183_1", "mcca", "w156"]
 LARGE_REAL = ["west0479", "494_bus", "1138_bus", "rajat19", "adder_dcop_05"]
 
 
@@ -50,9 +40,7 @@ def assert_close(actual, expected, rtol=1e-12):
     """Relative to the largest expected entry."""
     expected = np.asarray(expected)
     assert actual.shape == expected.shape
-    np.testing.assert_allclose(
-        actual, expected, rtol=0, atol=rtol * abs(expected).max(initial=0), equal_nan=False
-    )
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=rtol * abs(expected).max(initial=0), equal_nan=False)
 
 
 def lapack_types(n, dtype, count=6):
@@ -61,18 +49,8 @@ def lapack_types(n, dtype, count=6):
     mild = gallery.with_condition(n, 2.0, batch=count, dtype=dtype, seed=n)
     dominant = (gallery.random(n, batch=count, dtype=dtype) / (2 * n) + np.eye(n)).astype(dtype)
     small = float(info.tiny / info.eps) / 4
-    hard = [
-        gallery.with_condition(n, (0.1 / float(info.eps)) ** p, batch=count, dtype=dtype) for p in (0.5, 0.75)
-    ]
-    kinds = [
-        dominant * np.eye(n),
-        np.triu(dominant),
-        np.tril(dominant),
-        mild,
-        *hard,
-        mild * small,
-        mild / small,
-    ]
+    hard = [gallery.with_condition(n, (0.1 / float(info.eps)) ** p, batch=count, dtype=dtype) for p in (0.5, 0.75)]
+    kinds = [dominant * np.eye(n), np.triu(dominant), np.tril(dominant), mild, *hard, mild * small, mild / small]
     return np.concatenate(kinds).astype(dtype)
 
 

@@ -13,9 +13,7 @@ def test_examples_with_known_inverses(xp, method):
     janki = [[1, 0, 0, 1], [2, -1, -2, 0], [-1, 0, 1, 0], [-2, 1, 0, -1]]
     inverse = [[-1, -1, -2, -1], [0, -1, -2, 0], [-1, -1, -1, -1], [2, 1, 2, 1]]
     zero_diagonal = np.eye(4)[[1, 0, 3, 2]]
-    assert_close(
-        xp.run(xinv.inv, np.array([janki, zero_diagonal]), method=method), [inverse, zero_diagonal], 1e-15
-    )
+    assert_close(xp.run(xinv.inv, np.array([janki, zero_diagonal]), method=method), [inverse, zero_diagonal], 1e-15)
     swap = np.array([[0.0, 1], [1, 0]])
     assert (xp.run(xinv.inv, swap, method=method) == swap).all()
 
@@ -52,9 +50,7 @@ def test_rcond_of_a_matrix_that_needs_no_balancing(xp, n):
 @pytest.mark.parametrize("n", [3, 8, 32])
 def test_mixed_units(xp, n):
     rng = np.random.default_rng(n)
-    mild = 4 * np.eye(n) + gallery.random(n, batch=200).clip(-1, 1) * (
-        abs(np.subtract.outer(range(n), range(n))) <= 1
-    )
+    mild = 4 * np.eye(n) + gallery.random(n, batch=200).clip(-1, 1) * (abs(np.subtract.outer(range(n), range(n))) <= 1)
     d = 10 ** rng.uniform(-8, 8, (200, n, 1))
     x, _, ok = xp.run(xinv.inv_ex, d * mild * d.mT)
     assert ok.all()
@@ -62,14 +58,8 @@ def test_mixed_units(xp, n):
 
 
 def test_the_ends_of_the_exponent_range(xp):
-    a = np.array(
-        [np.diag([1e-200, 1e200]), [[1e300, 1e300], [1e-300, 2e-300]], [[1e300, 1e-300], [1e300, 2e-300]]]
-    )
-    expected = [
-        np.diag([1e200, 1e-200]),
-        [[2e-300, -1e300], [-1e-300, 1e300]],
-        [[2e-300, -1e-300], [-1e300, 1e300]],
-    ]
+    a = np.array([np.diag([1e-200, 1e200]), [[1e300, 1e300], [1e-300, 2e-300]], [[1e300, 1e-300], [1e300, 2e-300]]])
+    expected = [np.diag([1e200, 1e-200]), [[2e-300, -1e300], [-1e-300, 1e300]], [[2e-300, -1e-300], [-1e300, 1e300]]]
     np.testing.assert_allclose(xp.run(xinv.inv, a), expected, rtol=1e-14)
     scales = np.array([1e103, 1e300, 1e-300])
     x = xp.run(xinv.inv, scales[:, None, None] * (np.eye(3) + 0.1))

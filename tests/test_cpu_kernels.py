@@ -40,9 +40,7 @@ def portable(function, *arrays):
         return function(*arrays)
 
 
-@pytest.mark.parametrize(
-    ("n", "dtype"), [*((n, dtype) for n in (2, 3, 19) for dtype in DTYPES), (5, "float32")]
-)
+@pytest.mark.parametrize(("n", "dtype"), [*((n, dtype) for n in (2, 3, 19) for dtype in DTYPES), (5, "float32")])
 def test_inverse_at_every_width(width, n, dtype):
     a = np.concatenate(
         [lapack_types(n, dtype), np.ones((1, n, n), dtype), gallery.pivot_growth(n, batch=3, dtype=dtype).mT]
@@ -54,10 +52,7 @@ def test_inverse_at_every_width(width, n, dtype):
 
 @pytest.mark.parametrize(("n", "dtype"), [(3, "float64"), (35, "float32"), (35, "complex128")])
 def test_other_operations_at_every_width(width, n, dtype):
-    a, b = (
-        gallery.with_condition(n, 5.0, batch=21, dtype=dtype),
-        gallery.random((n, 2), batch=21, dtype=dtype),
-    )
+    a, b = (gallery.with_condition(n, 5.0, batch=21, dtype=dtype), gallery.random((n, 2), batch=21, dtype=dtype))
     for function in (xinv.det, xinv.pinv, lambda a: xinv.solve(a, b)):
         assert_close(function(a), portable(function, a), 500 * np.finfo(dtype).eps)
 
@@ -94,10 +89,7 @@ def guarded(values, at_end):
     size = -(-values.nbytes // page) * page
     memory = np.frombuffer(mmap.mmap(-1, size + 2 * page), "uint8")
     for offset in (0, size + page):
-        assert (
-            ctypes.CDLL(None).mprotect(ctypes.c_void_p(memory.ctypes.data + offset), ctypes.c_size_t(page), 0)
-            == 0
-        )
+        assert ctypes.CDLL(None).mprotect(ctypes.c_void_p(memory.ctypes.data + offset), ctypes.c_size_t(page), 0) == 0
     inside = memory[page:-page]
     inside[:] = 0xA5
     start = size - values.nbytes if at_end else 0
@@ -154,9 +146,7 @@ def test_threads_change_no_bit(n, count):
 
 
 def test_a_method_that_branches_cannot_be_traced():
-    branching = Operation(
-        "branching", lambda tk, a: (a if a[0, 0] > 0 else -a,), (Field("nn"),), (Field("nn"),)
-    )
+    branching = Operation("branching", lambda tk, a: (a if a[0, 0] > 0 else -a,), (Field("nn"),), (Field("nn"),))
     with pytest.raises(TypeError, match="must not branch"):
         kernel.build(Signature(branching, ((2, 2),), "float64"), "traced", HOST)
 
@@ -172,7 +162,4 @@ def test_explain(xp):
     expected = "portable" if "strict" in xp.name else engines.get(xp.name, "cpu-kernel")
     for method in ("auto", "projector", "splitting", "annihilation", "faddeev"):
         assert xinv.explain(xp.asarray(np.eye(3)), method=method).engine == expected
-    assert (
-        "up to order 8" in xinv.explain(xp.asarray(np.eye(20)), method="faddeev").reason
-        or "portable" in xp.name
-    )
+    assert "up to order 8" in xinv.explain(xp.asarray(np.eye(20)), method="faddeev").reason or "portable" in xp.name

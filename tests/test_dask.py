@@ -42,9 +42,7 @@ def test_chunked_matrix_axes_are_merged(function, a):
 
 def test_operands_with_different_chunks():
     b = gallery.random((3, 4), batch=(12, 1))
-    assert_close(
-        xinv.solve(da.from_array(A, chunks=5), da.from_array(b, chunks=3)).compute(), np.linalg.solve(A, b)
-    )
+    assert_close(xinv.solve(da.from_array(A, chunks=5), da.from_array(b, chunks=3)).compute(), np.linalg.solve(A, b))
 
 
 def test_raising_computes():
@@ -65,11 +63,7 @@ def test_unknown_chunk_sizes():
 def test_two_worker_processes():
     from distributed import Client, LocalCluster
 
-    local = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
-    }
+    local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster, Client(cluster):
         a = da.from_array(A, chunks=(2, 2, 3, 3))
         x, group = dask.compute(xinv.inv(a), xinv.ginv(a, kind="group").inverse)
@@ -82,11 +76,6 @@ def test_xarray(mode):
     a = xr.DataArray(A, dims=("time", "place", "i", "j"))
     a = a if mode == "forbidden" else a.chunk(time=5)
     x = xr.apply_ufunc(
-        xinv.inv,
-        a,
-        input_core_dims=[["i", "j"]],
-        output_core_dims=[["j", "i"]],
-        dask=mode,
-        output_dtypes=[float],
+        xinv.inv, a, input_core_dims=[["i", "j"]], output_core_dims=[["j", "i"]], dask=mode, output_dtypes=[float]
     )
     assert_close(x.values, np.linalg.inv(A))

@@ -41,14 +41,7 @@ def near_identity(dtype):
 def test_jax(jax, name, dtype):
     from jax.test_util import check_grads
 
-    check_grads(
-        jax.jit(FUNCTIONS[name]),
-        (jax.numpy.asarray(near_identity(dtype)),),
-        2,
-        eps=1e-6,
-        atol=1e-6,
-        rtol=1e-6,
-    )
+    check_grads(jax.jit(FUNCTIONS[name]), (jax.numpy.asarray(near_identity(dtype)),), 2, eps=1e-6, atol=1e-6, rtol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit.script:DeprecationWarning")

@@ -111,9 +111,7 @@ def core_and_nilpotent(n, core, index, seed, dtype):
 @seeded(2)
 def test_drazin_and_group_inverses(xp, n, dtype, seed):
     shapes = [(core, index) for core in range(1, n) for index in range(1, min(n - core, 4) + 1)]
-    a, expected = map(
-        np.array, zip(*(core_and_nilpotent(n, *shape, seed, dtype) for shape in shapes), strict=True)
-    )
+    a, expected = map(np.array, zip(*(core_and_nilpotent(n, *shape, seed, dtype) for shape in shapes), strict=True))
     # The products leave noise of several eps in the zero singular values.
     x, _, ok = xp.run(xinv.ginv, a, kind="drazin", rtol=1e-14)
     assert ok.all()
@@ -125,9 +123,7 @@ def test_drazin_and_group_inverses(xp, n, dtype, seed):
 
 def test_a_small_eigenvalue_is_not_taken_for_zero(xp):
     for kind in ("group", "drazin"):
-        np.testing.assert_allclose(
-            xp.run(xinv.ginv, np.diag([1, 1e-9, 0]), kind=kind).inverse, np.diag([1, 1e9, 0])
-        )
+        np.testing.assert_allclose(xp.run(xinv.ginv, np.diag([1, 1e-9, 0]), kind=kind).inverse, np.diag([1, 1e9, 0]))
 
 
 def test_faddeevs_inverse_says_when_it_is_lost():

@@ -24,7 +24,18 @@ def ones_beside(a, n):
 
 FUNCTIONS = {
     name: getattr(xinv, name)
-    for name in "inv inv_ex det slogdet inverse_factors null_projector ginv pinv charpoly adjugate".split()
+    for name in [
+        "inv",
+        "inv_ex",
+        "det",
+        "slogdet",
+        "inverse_factors",
+        "null_projector",
+        "ginv",
+        "pinv",
+        "charpoly",
+        "adjugate",
+    ]
 } | {
     "resolvent_coefficients": xinv.resolvent_coefficients,
     "solve": lambda a: xinv.solve(a, a),
@@ -259,9 +270,7 @@ def test_tensors_with_pending_conjugation_or_odd_strides(torch):
 @every_function
 @pytest.mark.parametrize("engine", ["auto", "portable"])
 def test_no_floating_point_warning_escapes(function, engine):
-    a = np.array(
-        [np.zeros((2, 2)), np.full((2, 2), np.inf), np.full((2, 2), 1e308), np.eye(2) * 1e-320, np.eye(2)]
-    )
+    a = np.array([np.zeros((2, 2)), np.full((2, 2), np.inf), np.full((2, 2), 1e308), np.eye(2) * 1e-320, np.eye(2)])
     with np.errstate(all="raise"), xinv.config(engine=engine), pytest.warns() as seen:
         result = fields(function(a))
         xinv.inv(a)

@@ -54,10 +54,7 @@ def test_vmap_over_some_operands(jax):
     a, b = jax.numpy.asarray(A[0, 0]), jax.numpy.asarray(A[1, 0])
     assert_close(jax.vmap(xinv.solve, (None, 0))(a[0], b), np.linalg.solve(a[0], b))
     assert_close(jax.vmap(xinv.solve, (0, None))(a, b[0, 0]), np.linalg.solve(a, b[0, 0]))
-    assert jax.vmap(lambda rtol: xinv.inv_ex(a[0], rtol=rtol).ok)(jax.numpy.array([0.0, 1.0])).tolist() == [
-        True,
-        False,
-    ]
+    assert jax.vmap(lambda rtol: xinv.inv_ex(a[0], rtol=rtol).ok)(jax.numpy.array([0.0, 1.0])).tolist() == [True, False]
 
 
 @pytest.mark.parametrize("x64", [True, False])
@@ -65,9 +62,7 @@ def test_control_flow(jax, x64):
     with jax.enable_x64(x64):
         a, tolerance = jax.numpy.asarray(A[0]), 1e-12 if x64 else 1e-5
         assert_close(jax.lax.scan(lambda c, m: (c, xinv.inv(m)), 0, a)[1], np.linalg.inv(A[0]), tolerance)
-        assert_close(
-            jax.lax.cond(True, jax.checkpoint(xinv.inv), lambda m: m, a), np.linalg.inv(A[0]), tolerance
-        )
+        assert_close(jax.lax.cond(True, jax.checkpoint(xinv.inv), lambda m: m, a), np.linalg.inv(A[0]), tolerance)
         shapes = jax.eval_shape(xinv.ginv, a)
         assert shapes.rank.shape == (5, 6) and shapes.rank.dtype == ("int64" if x64 else "int32")
         assert (xinv.ginv(a).rank == 3).all() and xinv.inv(jax.numpy.eye(2, dtype=int)).dtype == a.dtype
@@ -175,9 +170,7 @@ def test_a_sharded_batch_stays_sharded(jax, engine, mode, name):
 @pytest.mark.parametrize("kind", ["Auto", "Explicit"])
 def test_sharded_matrix_axes_are_gathered(jax, kind):
     a = gallery.with_condition(4, 10.0, batch=2)
-    mesh = jax.make_mesh(
-        (2, 2), ("x", "y"), (getattr(jax.sharding.AxisType, kind),) * 2, devices=jax.devices("cpu")
-    )
+    mesh = jax.make_mesh((2, 2), ("x", "y"), (getattr(jax.sharding.AxisType, kind),) * 2, devices=jax.devices("cpu"))
     sharded = jax.device_put(a, jax.NamedSharding(mesh, jax.P("x", "y")))
     assert_close(np.asarray(xinv.inv(sharded)), np.linalg.inv(a))
 
@@ -185,7 +178,8 @@ def test_sharded_matrix_axes_are_gathered(jax, kind):
 WORKER = """
 import sys, jax, numpy as np, xinv
 jax.config.update("jax_platforms", "cpu")
-jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1], cluster_detection_method="deactivate")
+address, rank = sys.argv[1], int(sys.argv[2])
+jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate")
 a = xinv.testing.gallery.with_condition(3, 10.0, batch=8, dtype="float32")
 sharding = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), "batch"), jax.P("batch"))
 sharded = jax.make_array_from_callback(a.shape, sharding, a.__getitem__)
@@ -201,8 +195,6 @@ def test_two_processes(jax):
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     quiet = {"XLA_FLAGS": "", "JAX_CPU_COLLECTIVES_IMPLEMENTATION": "gloo", "no_proxy": "127.0.0.1"}
     with ThreadPoolExecutor(2) as pool:
-        outputs = list(
-            pool.map(lambda rank: run_python("-c", WORKER, address, rank, timeout=90, **quiet), range(2))
-        )
+        outputs = list(pool.map(lambda rank: run_python("-c", WORKER, address, rank, timeout=90, **quiet), range(2)))
     assert "slice(0, 4" in outputs[0] and "slice(4, 8" in outputs[1]
     assert all("xinv_inv" in text and not COLLECTIVES.search(text) for text in outputs)

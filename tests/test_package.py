@@ -40,9 +40,7 @@ def test_imports_run_one_way(layer):
     for file in path.rglob("*.py") if path.is_dir() else [path]:
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import | ast.ImportFrom):
-                imported |= (
-                    {node.module} if isinstance(node, ast.ImportFrom) else {x.name for x in node.names}
-                )
+                imported |= {node.module} if isinstance(node, ast.ImportFrom) else {x.name for x in node.names}
     assert {name.split(".")[1] for name in imported if name.startswith("xinv")} <= MAY_IMPORT[layer] | {layer}
     if layer == "_methods":
         assert {name.split(".")[0] for name in imported} <= {
@@ -88,11 +86,7 @@ def figure(pattern, output):
 
 def test_guided_filter(tmp_path):
     output = run_python(ROOT / "examples" / "guided_filter.py", cwd=tmp_path)
-    assert (
-        "307,200" in output
-        and figure(r"\|:", output) < 1e-13
-        and (tmp_path / "guided_filter.png").stat().st_size
-    )
+    assert "307,200" in output and figure(r"\|:", output) < 1e-13 and (tmp_path / "guided_filter.png").stat().st_size
 
 
 def test_kalman_filters(jax):
@@ -108,6 +102,4 @@ def test_larger_than_memory():
 
 def test_marginal_variances(tmp_path):
     output = run_python(ROOT / "examples" / "marginal_variances.py", "--plot", tmp_path / "plan.png")
-    assert (
-        "5000 of order 3" in output and "both sides: 30" in output and figure("gradients by", output) < 1e-9
-    )
+    assert "5000 of order 3" in output and "both sides: 30" in output and figure("gradients by", output) < 1e-9

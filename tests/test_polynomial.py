@@ -29,10 +29,7 @@ def test_worked_examples_are_exact(xp):
     a = np.array([[[2.0, 1, 3], [4, 5, 6], [6, 6, 9]], [[1, 2, 3], [3, 4, 5], [6, 7, 8]]])
     polynomial, adjugate, _ = xp.run(all_three, a)
     assert polynomial[0].tolist() == [1, -16, 15, 0]
-    assert adjugate.tolist() == [
-        [[9, 9, -9], [0, 0, 0], [-6, -6, 6]],
-        [[-3, 5, -2], [6, -10, 4], [-3, 5, -2]],
-    ]
+    assert adjugate.tolist() == [[[9, 9, -9], [0, 0, 0], [-6, -6, 6]], [[-3, 5, -2], [6, -10, 4], [-3, 5, -2]]]
 
 
 @pytest.mark.parametrize(("n", "imaginary"), [(1, 0), (2, 1j), (6, 0)])

@@ -6,14 +6,7 @@ from support import assert_close, lapack_types
 import xinv
 from xinv.testing import gallery, inverse_ratio, solve_ratio
 
-SIZES = [
-    (1, "float64"),
-    (3, "float64"),
-    (3, "complex64"),
-    (8, "float32"),
-    (13, "complex128"),
-    (37, "float64"),
-]
+SIZES = [(1, "float64"), (3, "float64"), (3, "complex64"), (8, "float32"), (13, "complex128"), (37, "float64")]
 
 
 @pytest.mark.parametrize(("n", "dtype"), SIZES)
@@ -74,9 +67,7 @@ def test_cancellation_in_det(xp):
 def test_det_at_the_extremes(xp, n):
     graded = np.diag(np.repeat([1e200, 1e-200], n // 2))
     triangle = np.triu(gallery.random(n)) * np.where(np.eye(n), 1e-3, 1)
-    a = np.stack(
-        [graded, triangle, triangle.T, 1e200 * np.eye(n), np.ones((n, n)), np.where(np.eye(n), np.inf, 0)]
-    )
+    a = np.stack([graded, triangle, triangle.T, 1e200 * np.eye(n), np.ones((n, n)), np.where(np.eye(n), np.inf, 0)])
     det, (sign, logarithm) = xp.run(lambda a: (xinv.det(a), xinv.slogdet(a)), a)
     product = triangle.diagonal().prod()
     np.testing.assert_allclose(det, [1, product, product, np.inf, 0, np.nan], rtol=1e-13)

@@ -13,13 +13,7 @@ from xinv.sparse._runner import Runner
 from xinv.testing import gallery, inverse_ratio, solve_ratio
 
 MAYOH = np.array([[0.0, 2, 0, 6, 0], [0, 0, 7, 4, 6], [0, 1, 0, 2, 0], [0, 0, 6, -1, 5], [1, 0, 0, 3, 0]])
-MAYOH_INVERSE = [
-    [-1.5, 0, 3, 0, 1],
-    [-1, 0, 3, 0, 0],
-    [13, -5, -26, 6, 0],
-    [0.5, 0, -1, 0, 0],
-    [-15.5, 6, 31, -7, 0],
-]
+MAYOH_INVERSE = [[-1.5, 0, 3, 0, 1], [-1, 0, 3, 0, 0], [13, -5, -26, 6, 0], [0.5, 0, -1, 0, 0], [-15.5, 6, 31, -7, 0]]
 STRATEGIES = ["auto", "attachment"]
 
 
@@ -77,10 +71,7 @@ def random_structure(seed, batch=(), dtype="float64"):
     block = np.repeat(np.arange(len(sizes) + 1), [*sizes, border])
     n, last = len(block), block == len(sizes)
     pattern = (
-        (block[:, None] == block)
-        | ((block[:, None] < block) & (rng.random((n, n)) < 0.01))
-        | last
-        | last[:, None]
+        (block[:, None] == block) | ((block[:, None] < block) & (rng.random((n, n)) < 0.01)) | last | last[:, None]
     )
     a = gallery.random(n, batch=batch, dtype=dtype, seed=rng) * pattern + np.diag(3 * np.sqrt(pattern.sum(1)))
     return a[..., rng.permutation(n), :][..., rng.permutation(n)].astype(dtype)
@@ -160,11 +151,7 @@ def test_a_bad_block_in_a_good_matrix(xp):
     plan, a = arrows_with_a_bad_block()
     b = np.ones(262)
     (x, _, ok), solution, diagonal = xp.run(
-        lambda a, b: (
-            plan.inv_ex(a),
-            plan.solve(a, b, on_singular="nan"),
-            plan.inv_diagonal(a, on_singular="nan"),
-        ),
+        lambda a, b: (plan.inv_ex(a), plan.solve(a, b, on_singular="nan"), plan.inv_diagonal(a, on_singular="nan")),
         a,
         b,
     )
@@ -172,10 +159,7 @@ def test_a_bad_block_in_a_good_matrix(xp):
     for good, errors in (
         (ok, inverse_ratio(a, x)),
         (np.isfinite(solution).all(-1), solve_ratio(a, solution[..., None], b[:, None])),
-        (
-            np.isfinite(diagonal).all(-1),
-            1e12 * abs(diagonal - np.linalg.diagonal(xinv.inv_ex(a).inverse)).max(-1),
-        ),
+        (np.isfinite(diagonal).all(-1), 1e12 * abs(diagonal - np.linalg.diagonal(xinv.inv_ex(a).inverse)).max(-1)),
     ):
         assert good[3] and not good[4] and (good[:3].all() or not waits) and errors[good].max() < 30
 
@@ -201,17 +185,7 @@ def test_structural_singularity_names_the_fault():
 @pytest.mark.parametrize("kind", [sp.coo_array, sp.coo_matrix])
 @pytest.mark.parametrize("form", ["coo", "csr", "csc", "bsr", "dia", "dok", "lil"])
 def test_every_format_with_stored_zeros_and_duplicates(form, kind, strategy):
-    entries = [
-        (0, 0, 1),
-        (0, 0, 1),
-        (0, 2, 1),
-        (1, 1, 4),
-        (2, 0, 1),
-        (2, 2, 1),
-        (1, 0, 0),
-        (1, 2, 5),
-        (1, 2, -5),
-    ]
+    entries = [(0, 0, 1), (0, 0, 1), (0, 2, 1), (1, 1, 4), (2, 0, 1), (2, 2, 1), (1, 0, 0), (1, 2, 5), (1, 2, -5)]
     rows, columns, values = zip(*entries, strict=True)
     a = kind((values, (rows, columns))).asformat(form)
     stored, plan = a.nnz, analyze(a, strategy=strategy)
@@ -249,9 +223,7 @@ def test_gradients(jax, blocks_only, task):
     ours = {"inv": plan.inv, "solve": lambda m: plan.solve(m, b), "inv_diagonal": plan.inv_diagonal}[task]
     dense = {"inv": lambda x: x, "solve": lambda x: x @ b, "inv_diagonal": jnp.diagonal}[task]
     gradient = jax.jit(jax.vmap(jax.grad(lambda m: jnp.sin(ours(m)).sum())))(np.stack([a, 0 * a]))
-    assert_close(
-        gradient[0], (a != 0) * jax.grad(lambda m: jnp.sin(dense(jnp.linalg.inv(m))).sum())(a), 1e-10
-    )
+    assert_close(gradient[0], (a != 0) * jax.grad(lambda m: jnp.sin(dense(jnp.linalg.inv(m))).sum())(a), 1e-10)
     assert not gradient[1].any()
 
 

@@ -35,10 +35,7 @@ def test_projector_skips_rows_that_are_already_annihilated(xp):
 
 def test_annihilation(xp):
     steps = walk(xp, np.stack([RANK_TWO, RANK_ONE]), method="annihilation", pivoting=False)
-    first, second = (
-        [[1 / 2, 0, 0], [-2, 1, 0], [-3, 0, 1]],
-        [[5 / 6, -1 / 6, 0], [-2 / 3, 1 / 3, 0], [-1, -1, 1]],
-    )
+    first, second = ([[1 / 2, 0, 0], [-2, 1, 0], [-3, 0, 1]], [[5 / 6, -1 / 6, 0], [-2 / 3, 1 / 3, 0], [-1, -1, 1]])
     only = [[1 / 2, 0, 0], [-1, 1, 0], [-2, 0, 1]]
     assert_close(np.array([e for e, _ in steps]), [[first, only], [second, only], [second, only]])
 

@@ -9,15 +9,9 @@ from xinv.testing.plugin import require
 
 
 def test_the_gallery_is_what_it_says():
-    np.testing.assert_allclose(
-        np.linalg.cond(gallery.with_condition((5, 3), 1e6, batch=4, dtype="complex128")), 1e6
-    )
+    np.testing.assert_allclose(np.linalg.cond(gallery.with_condition((5, 3), 1e6, batch=4, dtype="complex128")), 1e6)
     assert np.linalg.matrix_rank(gallery.with_rank(4, np.array([0, 2, 4]))).tolist() == [0, 2, 4]
-    assert np.linalg.inv(gallery.hilbert(3)).round().tolist() == [
-        [9, -36, 30],
-        [-36, 192, -180],
-        [30, -180, 180],
-    ]
+    assert np.linalg.inv(gallery.hilbert(3)).round().tolist() == [[9, -36, 30], [-36, 192, -180], [30, -180, 180]]
     growing = gallery.pivot_growth(60)
     assert np.linalg.cond(growing) < 1e3 and inverse_ratio(growing, np.linalg.inv(growing)) > 1e6
     assert np.count_nonzero(gallery.bordered(3, 2, 1, shuffle=True)) == 12 + 13

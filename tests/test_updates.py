@@ -11,10 +11,7 @@ from xinv.testing import gallery
 def test_update_equals_inverting_the_sum(xp, n, k, dtype, seed):
     rng = np.random.default_rng(seed)
     a = gallery.with_condition(n, 5.0, batch=7, dtype=dtype, seed=rng)
-    u, v = (
-        gallery.random(shape, batch=batch, dtype=dtype, seed=rng)
-        for shape, batch in (((n, k), 7), ((k, n), ()))
-    )
+    u, v = (gallery.random(shape, batch=batch, dtype=dtype, seed=rng) for shape, batch in (((n, k), 7), ((k, n), ())))
     x, ratio, ok = xp.run(xinv.update, np.linalg.inv(a), u, v)
     assert ok.all()
     assert_close(x, np.linalg.inv(a + u @ v), 1e-9)
@@ -38,10 +35,7 @@ def test_cancellation_is_never_ok_and_wrong(xp):
 @pytest.mark.parametrize(("n", "dtype"), [(3, "complex128"), (20, "float64")])
 @pytest.mark.parametrize("replace", [xinv.replace_column, xinv.replace_row])
 def test_replacement(xp, replace, n, dtype):
-    a, vectors = (
-        gallery.with_condition(n, 5.0, batch=4, dtype=dtype),
-        gallery.random((4, n), dtype=dtype, seed=1),
-    )
+    a, vectors = (gallery.with_condition(n, 5.0, batch=4, dtype=dtype), gallery.random((4, n), dtype=dtype, seed=1))
     index, new = np.array([0, 2, -1, 1]), a.copy()
     (new if replace is xinv.replace_row else new.mT)[range(4), index] = vectors
     x, ratio, ok = xp.run(replace, np.linalg.inv(a), index, vectors)

@@ -55,15 +55,9 @@ def _cell(backend: Backend, check: Check, problems: list[str]) -> str:
 
 def main() -> int:
     argparse.ArgumentParser(prog="python -m xinv", description=__doc__).parse_args()
-    print(
-        f"xinv {xinv.__version__}, Python {platform.python_version()}, {platform.system()} {platform.machine()}"
-    )
+    print(f"xinv {xinv.__version__}, Python {platform.python_version()}, {platform.system()} {platform.machine()}")
     installed = metadata.packages_distributions()
-    print(
-        ", ".join(
-            f"{name} {metadata.version(installed[name][0])}" for name in _LIBRARIES if name in installed
-        )
-    )
+    print(", ".join(f"{name} {metadata.version(installed[name][0])}" for name in _LIBRARIES if name in installed))
     backends, missing = discover()
     checks, problems = _checks(), list[str]()
     print("\nLargest relative difference from numpy.linalg:\n")

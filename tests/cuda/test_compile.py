@@ -26,9 +26,7 @@ def test_the_largest_routed_sizes_do_not_spill(name, dtype):
     for case in largest.values():
         for architecture in architectures:
             found = measure(code_of(case), architecture)
-            assert (
-                found.local_bytes == 0 and found.shared_bytes <= traced.SHARED_BYTES and found.occupancy > 0
-            )
+            assert found.local_bytes == 0 and found.shared_bytes <= traced.SHARED_BYTES and found.occupancy > 0
 
 
 @pytest.mark.parametrize("n", [3, 12])

@@ -24,9 +24,7 @@ def portable(operation, *operands):
 )  # fmt: skip
 def test_accuracy_and_status(run, n, dtype):
     good = lapack_types(n, dtype, count=1 if n > 8 else 4)
-    broken = np.stack(
-        [np.zeros((n, n)), np.where(np.eye(n), np.inf, 1), np.where(np.eye(n)[::-1], np.nan, 1)]
-    )
+    broken = np.stack([np.zeros((n, n)), np.where(np.eye(n), np.inf, 1), np.where(np.eye(n)[::-1], np.nan, 1)])
     a = np.concatenate([good, broken, singular_integers(n, 2 if n > 8 else 150)]).astype(dtype)
     x, rcond, ok = run(INV, a)
     assert ok[: len(good)].all() and not ok[len(good) :].any()
@@ -40,13 +38,7 @@ def test_growth_scaling_and_rtol(run, n, dtype):
     mild = gallery.with_condition(n, 2.0, dtype=dtype)
     units = np.diag(np.geomspace(info.max**-0.9, info.max**0.9, n))
     a = np.array(
-        [
-            *growing,
-            np.eye(n) - np.triu(np.ones((n, n)), 1),
-            mild * (info.max / 2),
-            mild * (info.tiny / 16),
-            units,
-        ],
+        [*growing, np.eye(n) - np.triu(np.ones((n, n)), 1), mild * (info.max / 2), mild * (info.tiny / 16), units],
         dtype,
     )
     x, _, ok = run(INV, a)
@@ -69,20 +61,13 @@ def test_ragged_tails(run, n, dtype, counts, sanitizer):
 
 
 @pytest.mark.parametrize("name", OPERATIONS)
-@pytest.mark.parametrize(
-    ("n", "dtype", "sanitizer"), [(3, "float32", "address"), (2, "complex128", "thread")]
-)
+@pytest.mark.parametrize(("n", "dtype", "sanitizer"), [(3, "float32", "address"), (2, "complex128", "thread")])
 def test_every_operation_matches_the_portable_engine(run, name, n, dtype, sanitizer):
     operation, real = OPERATIONS[name], np.finfo(dtype).dtype
     n = min(n, CROSSOVERS[name].cuda[WORKING_DTYPES.index(dtype)])
     a = gallery.with_condition(n, 3.0, batch=131, dtype=dtype)
     a[5], a[6] = 1, np.nan
-    given = {
-        "nk": a[..., :1] / 8,
-        "kn": a[..., :1, :] / 8,
-        "n": a[..., 0] + a[..., 0, :] / 8,
-        "": a[..., 0, 0],
-    }
+    given = {"nk": a[..., :1] / 8, "kn": a[..., :1, :] / 8, "n": a[..., 0] + a[..., 0, :] / 8, "": a[..., 0, 0]}
     operands = [a] + [
         given[field.axes] if field.kind == "value" else np.array(0 if "replace" in name else 1e-5, real)
         for field in operation.operands[1:]

@@ -69,15 +69,11 @@ def report(backend: Backend, on_singular: str, ok: Array, rcond: Array, a: Array
     message = f"{what}{': it' if passed.ndim == 0 else '. The first'} {detail or cause}. {remedy}"
     if on_singular == "raise":
         raise SingularMatrixError(message, list(map(tuple, failed.tolist())))
-    message += (
-        ' Such results are NaN: inv_ex gives a mask of them, and on_singular="nan" silences this warning.'
-    )
+    message += ' Such results are NaN: inv_ex gives a mask of them, and on_singular="nan" silences this warning.'
     warnings.warn(message, SingularMatrixWarning, stacklevel=_depth_of_caller())
 
 
-def _diagnose(
-    backend: Backend, index: tuple[int, ...], rcond: Array, a: Array, batch: Any
-) -> tuple[str, str]:
+def _diagnose(backend: Backend, index: tuple[int, ...], rcond: Array, a: Array, batch: Any) -> tuple[str, str]:
     if a is not None:
         member = backend.xp.broadcast_to(a, (*batch, *a.shape[-2:]))[(*index, ...)]
         if not np.isfinite(backend.to_numpy(member)).all():

@@ -30,16 +30,14 @@ class Inputs(NamedTuple):
         return result if self.template is None else self.template.__array_wrap__(result, None, False)
 
 
-def gather(*values: Any) -> Inputs:
+def gather(*values: Any, class_from: int = 0) -> Inputs:
     first = values[0]
     if len(values) == 1 and type(first) is np.ndarray and (dtype := NUMPY.dtype_name(first)) in _FLOAT_BITS:
         return Inputs(NUMPY, values, dtype)
     owners = [backend_of(x) for x in values]
     libraries = {owner.name: owner for owner in owners if owner}
     if len(libraries) > 1:
-        raise TypeError(
-            f"the arrays must be of one library, but are of {' and '.join(libraries)}; convert one"
-        )
+        raise TypeError(f"the arrays must be of one library, but are of {' and '.join(libraries)}; convert one")
     backend = next(iter(libraries.values()), NUMPY)
     if backend is NUMPY:
         arrays = tuple(map(as_numpy, values))
@@ -47,14 +45,13 @@ def gather(*values: Any) -> Inputs:
     else:
         typed = tuple(backend.admit(x) for x, owner in zip(values, owners, strict=True) if owner)
         arrays = tuple(
-            x if owner else backend.adopt(as_numpy(x), typed[0])
-            for x, owner in zip(values, owners, strict=True)
+            x if owner else backend.adopt(as_numpy(x), typed[0]) for x, owner in zip(values, owners, strict=True)
         )
     dtype = _common_dtype([_float_dtype(backend, x) for x in typed])
     # A list beside another library's array takes that array's precision, as a Python scalar would.
     if any(backend.dtype_name(x).startswith("complex") for x in arrays):
         dtype = _common_dtype([dtype, "complex64"])
-    return Inputs(backend, arrays, dtype, next(filter(_keeps_its_class, values[::-1]), None))
+    return Inputs(backend, arrays, dtype, values[class_from] if _keeps_its_class(values[class_from]) else None)
 
 
 def _keeps_its_class(x: Any) -> bool:
@@ -67,13 +64,9 @@ def as_numpy(x: Any) -> np.ndarray:
     if type(x) is not np.ndarray:
         sparse = sys.modules.get("scipy.sparse")
         if sparse and sparse.issparse(x):
-            raise TypeError(
-                "this function needs a dense array; for a sparse matrix use xinv.sparse, or toarray()"
-            )
+            raise TypeError("this function needs a dense array; for a sparse matrix use xinv.sparse, or toarray()")
         if _has_masked_entries(x):
-            raise ValueError(
-                "the array has masked entries, which have no values to compute with; fill them first"
-            )
+            raise ValueError("the array has masked entries, which have no values to compute with; fill them first")
         try:
             x = np.asarray(x)
         except ValueError as error:
@@ -127,9 +120,7 @@ def _common_dtype(names: Sequence[str]) -> str:
 
 def matrix_shape(a: Array, name: str = "a") -> Shape:
     if a.ndim < 2:
-        raise LinAlgError(
-            f"{name} must have at least two dimensions, (..., m, n), but has shape {tuple(a.shape)}"
-        )
+        raise LinAlgError(f"{name} must have at least two dimensions, (..., m, n), but has shape {tuple(a.shape)}")
     return tuple(a.shape[-2:])
 
 
@@ -137,9 +128,7 @@ def order(a: Array, name: str = "a") -> int:
     shape = a.shape
     if len(shape) < 2 or shape[-2] != shape[-1]:
         matrix_shape(a, name)
-        raise LinAlgError(
-            f"{name} must be square, (..., n, n), but has shape {tuple(shape)}; pinv takes any shape"
-        )
+        raise LinAlgError(f"{name} must be square, (..., n, n), but has shape {tuple(shape)}; pinv takes any shape")
     return int(shape[-1])
 
 
@@ -155,9 +144,7 @@ def per_member(given: Inputs, name: str, value: Any) -> Array:
     """An argument with one real number for each member, as an array of the inputs' library."""
     owner = backend_of(value)
     if owner not in (None, NUMPY, given.backend):
-        raise TypeError(
-            f"{name} must be of the same library as the matrices, but is of {owner and owner.name}"
-        )
+        raise TypeError(f"{name} must be of the same library as the matrices, but is of {owner and owner.name}")
     if owner is given.backend and owner is not NUMPY:
         return value
     return given.backend.adopt(as_numpy(value), given.arrays[0])

@@ -113,7 +113,7 @@ def solve(a: Any, b: Any, /, *, on_singular: OnSingular = "warn", rtol: Any = No
     array([1., 2.])
     """
     check_policy(on_singular)
-    given = gather(a, b)
+    given = gather(a, b, class_from=1)
     a, b = given.arrays
     sides = right_sides(order(a), a.shape[:-2], b)
     x, rcond, ok = run(given.backend, operations.SOLVE, (a, sides, *tolerance(given, rtol)), given.dtype)

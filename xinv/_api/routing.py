@@ -62,9 +62,7 @@ GPU_VENDOR_FROM = 5
 
 
 @lru_cache(1024)
-def plan(
-    operation: Operation, shapes: tuple[Shape, ...], dtype: str, index_dtype: str, settings: Settings
-) -> Job:
+def plan(operation: Operation, shapes: tuple[Shape, ...], dtype: str, index_dtype: str, settings: Settings) -> Job:
     working = dtype if dtype in WORKING_DTYPES else "float32"
     longest = max(size for shape in shapes for size in shape)
     limits = _NO_KERNELS if settings.engine == "portable" else CROSSOVERS.get(operation.name, _NO_KERNELS)
@@ -78,8 +76,7 @@ def plan(
         cpu_kernel="traced" if longest <= limits.cpu else limits.loop,
         cuda_kernel="traced" if longest <= limits.cuda[WORKING_DTYPES.index(working)] else cuda_kernel,
         vendor_on_cpu=forced_vendor,
-        vendor_on_gpu=forced_vendor
-        or (not settings.engine and bool(operation.vendor) and longest >= GPU_VENDOR_FROM),
+        vendor_on_gpu=forced_vendor or (not settings.engine and bool(operation.vendor) and longest >= GPU_VENDOR_FROM),
         forced=settings.engine,
         threads=settings.threads,
         dispatch=partial(dispatch, settings),

@@ -83,9 +83,7 @@ def _reason(job: Job, engine: Engine, library: str) -> str:
             return f"order {n} is traced and compiled, with one matrix in each SIMD lane"
         return f"order {n} runs in the loop kernel, with vectors along the rows"
     if engine == "cuda-kernel":
-        where = (
-            "in the registers of each thread" if job.cuda_kernel == "traced" else "over the lanes of a warp"
-        )
+        where = "in the registers of each thread" if job.cuda_kernel == "traced" else "over the lanes of a warp"
         return f"order {n} takes one launch, with a matrix {where}"
     if job.forced == engine:
         return f"config(engine={engine!r}) asks for it"

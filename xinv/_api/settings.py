@@ -50,9 +50,7 @@ def config(
     """
     if engine is not None:
         check_choice("engine", engine, ("auto", "portable", "vendor"))
-    if threads is not None and (
-        isinstance(threads, bool) or not isinstance(threads, Integral) or threads < 1
-    ):
+    if threads is not None and (isinstance(threads, bool) or not isinstance(threads, Integral) or threads < 1):
         raise ValueError(f"threads must be a positive integer, but is {threads!r}")
     return _applied(engine, threads and int(threads))
 
@@ -60,9 +58,7 @@ def config(
 @contextmanager
 def _applied(engine: str | None, threads: int | None) -> Iterator[None]:
     outer = current.get()
-    token = current.set(
-        Settings(None if engine == "auto" else engine or outer.engine, threads or outer.threads)
-    )
+    token = current.set(Settings(None if engine == "auto" else engine or outer.engine, threads or outer.threads))
     try:
         yield
     finally:

@@ -39,11 +39,7 @@ class Job:
         return [tuple(x.shape[: x.ndim - len(core)]) for x, core in pairs]
 
     def in_working_precision(self) -> Job:
-        return (
-            self
-            if self.result_dtype == self.signature.dtype
-            else replace(self, result_dtype=self.signature.dtype)
-        )
+        return self if self.result_dtype == self.signature.dtype else replace(self, result_dtype=self.signature.dtype)
 
     def with_thread_count(self) -> Job:
         return self if self.threads else replace(self, threads=default_count())
@@ -51,8 +47,7 @@ class Job:
     def result_dtypes(self) -> list[str]:
         narrowed = self.result_dtype != self.signature.dtype
         return [
-            self.result_dtype if narrowed and b.kind in ("value", "real") else b.dtype
-            for b in self.signature.results
+            self.result_dtype if narrowed and b.kind in ("value", "real") else b.dtype for b in self.signature.results
         ]
 
 
@@ -149,9 +144,7 @@ class Backend:
         if buffers[-1].kind == "flag":
             arrays = [i for i, b in enumerate(buffers) if b.kind == "value" and b.shape]
             for i in arrays:
-                cast[-1] = cast[-1] & xp.all(
-                    xp.isfinite(cast[i]), axis=tuple(range(-len(buffers[i].shape), 0))
-                )
+                cast[-1] = cast[-1] & xp.all(xp.isfinite(cast[i]), axis=tuple(range(-len(buffers[i].shape), 0)))
             for i in arrays:
                 cast[i] = self.cast(self.toolkit().select(cast[-1], cast[i], math.nan), job.result_dtype)
         return tuple(cast)

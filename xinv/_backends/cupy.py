@@ -24,9 +24,7 @@ def has_compiler() -> bool:
             raise RuntimeError("this CuPy is built for ROCm")
         cupy.cuda.nvrtc.getVersion()
     except (ImportError, OSError, RuntimeError) as error:
-        message = (
-            f"xinv cannot compile CUDA kernels ({error}), so it uses the portable engine, which is slower."
-        )
+        message = f"xinv cannot compile CUDA kernels ({error}), so it uses the portable engine, which is slower."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
         return False
     return True

@@ -44,9 +44,7 @@ class _Dask(Backend):
 
     def admit(self, x: Array) -> Array:
         if any(np.isnan(size) for size in x.shape):
-            raise ValueError(
-                f"xinv needs known chunk sizes, but the shape is {x.shape}; call compute_chunk_sizes()"
-            )
+            raise ValueError(f"xinv needs known chunk sizes, but the shape is {x.shape}; call compute_chunk_sizes()")
         return x
 
     def adopt(self, x: np.ndarray, like: Array) -> Array:
@@ -84,9 +82,7 @@ class _Dask(Backend):
             meta = np.empty_like(arrays[0]._meta, dtype, shape=(0,) * (rank + len(axes)))
             pick = partial(_field, number if len(signature.results) > 1 else None)
             fields.append(
-                da.blockwise(
-                    pick, (*range(rank), *axes), together, tuple(range(rank)), new_axes=axes, meta=meta
-                )
+                da.blockwise(pick, (*range(rank), *axes), together, tuple(range(rank)), new_axes=axes, meta=meta)
             )
         return tuple(fields)
 

@@ -100,9 +100,7 @@ def _varying_alike(operands: Arrays) -> Arrays:
     """Inside ``shard_map``, a primitive's operands must vary over the same mesh axes."""
     axes = [jax.typeof(x).manual_axis_type.varying for x in operands]
     missing = [tuple(frozenset().union(*axes) - own) for own in axes]
-    return tuple(
-        jax.lax.pcast(x, more, to="varying") if more else x for x, more in zip(operands, missing, strict=True)
-    )
+    return tuple(jax.lax.pcast(x, more, to="varying") if more else x for x, more in zip(operands, missing, strict=True))
 
 
 def _evaluate(*operands: Array, job: Job) -> Arrays:
@@ -125,9 +123,7 @@ def _result_types(*operands: Any, job: Job) -> list[Any]:
     ]
 
 
-def _batch(
-    axis_data: Any, operands: Arrays, axes: tuple[int | None, ...], *, job: Job
-) -> tuple[Arrays, list[Any]]:
+def _batch(axis_data: Any, operands: Arrays, axes: tuple[int | None, ...], *, job: Job) -> tuple[Arrays, list[Any]]:
     if all(axis is None for axis in axes):
         return _primitive.bind(*operands, job=job), [None] * len(job.signature.results)
     moved = tuple(
@@ -140,9 +136,7 @@ def _batch(
 def _differentiate(operands: Arrays, changes: Arrays, *, job: Job) -> tuple[Arrays, list[Any]]:
     results = BACKEND.compute(job, operands)
     changes = tuple(map(ad.instantiate_zeros, changes))
-    tangents = job.signature.operation.differentiate(
-        BACKEND.toolkit(job.dispatch), operands, results, changes
-    )
+    tangents = job.signature.operation.differentiate(BACKEND.toolkit(job.dispatch), operands, results, changes)
     pairs = zip(tangents, results, strict=True)
     return results, [ad.Zero(jax.typeof(x).to_tangent_aval()) if t is None else t for t, x in pairs]
 
@@ -159,7 +153,7 @@ def _lower_array_code(ctx: Any, *operands: Any, job: Job, vendor: bool) -> Any:
         [jax.core.ShapedArray(x.shape, x.dtype) for x in side] for side in (ctx.avals_in, ctx.avals_out)
     )
     mesh = jax.sharding.get_abstract_mesh()
-    automatic = {name: jax.sharding.AxisType.Auto for name in mesh.explicit_axes}
+    automatic = dict.fromkeys(mesh.explicit_axes, jax.sharding.AxisType.Auto)
     with jax.sharding.use_abstract_mesh(mesh.update_axis_types(automatic)):
         return mlir.lower_fun(run, multiple_results=True)(
             ctx.replace(avals_in=plain_in, avals_out=plain_out), *operands

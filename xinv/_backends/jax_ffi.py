@@ -43,9 +43,7 @@ def _register(signature: Signature, family: str, threads: int) -> tuple[str, xla
     handler = xla.build_handler(cpu.build(signature, family, host), signature, threads, version, host)
     shapes = ["x".join(map(str, shape)) or "scalar" for shape in signature.shapes]
     # The name is the same in every process, as multi-process programs and the compilation cache need.
-    name = "_".join(
-        ["xinv", signature.operation.name, *shapes, signature.dtype, signature.index_dtype, f"t{threads}"]
-    )
+    name = "_".join(["xinv", signature.operation.name, *shapes, signature.dtype, signature.index_dtype, f"t{threads}"])
     jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(ctypes.c_void_p(handler.address)), platform="cpu")
     jax.ffi.register_ffi_target_as_batch_partitionable(name)
     return name, handler
@@ -74,9 +72,7 @@ def lower(ctx: Any, operands: Sequence[Any], job: Job) -> Any:
     batch = job.batch_shapes(tuple(ctx.avals_in))[0]
     attributes = {}
     if all(isinstance(size, int) for size in batch):
-        attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(
-            {"num_batch_dims": ir.StringAttr.get(str(len(batch)))}
-        )
+        attributes["mhlo.frontend_attributes"] = ir.DictAttr.get({"num_batch_dims": ir.StringAttr.get(str(len(batch)))})
         if jax.config.jax_use_shardy_partitioner:
             attributes["sdy.sharding_rule"] = _sharding_rule(ctx.avals_in, ctx.avals_out, len(batch))
     return jax.ffi.ffi_lowering(name, extra_attributes=attributes)(ctx, *operands)

@@ -13,10 +13,13 @@ from xinv._backends.base import Backend, Engine, FrexpToolkit, Job, broadcast_ba
 from xinv._contract import Array, Arrays, Shape
 from xinv._kernels.cpu import kernel as cpu
 from xinv._kernels.cpu import target
+from xinv._kernels.cpu.threads import default_count, run_all
 
 # A converted chunk should stay in the cache. The portable engine makes a dozen temporaries of each.
 _KERNEL_CHUNK_BYTES = 1 << 21
 _PORTABLE_CHUNK_BYTES = 1 << 18
+_THREADED_MEMBER_BYTES = 1 << 15
+_CHUNKS_PER_THREAD = 48  # keeps the temporaries of all threads small beside the result
 _NAMES = {np.dtype(name): name for name in ("float32", "float64", "complex64", "complex128", "int64")}
 
 
@@ -55,14 +58,10 @@ class DirectCall:
         batch = broadcast_batches(batches)
         shared = [number for number, own in enumerate(batches) if math.prod(own) != math.prod(batch)]
         fits = all(dtype == b.dtype for (_, dtype), b in zip(layouts, buffers, strict=True))
-        if (
-            not fits
-            or job.result_dtype != job.signature.dtype
-            or any(math.prod(batches[i]) != 1 for i in shared)
-        ):
+        if not fits or job.result_dtype != job.signature.dtype or any(math.prod(batches[i]) != 1 for i in shared):
             return None
         kernel = _kernel_for(job)
-        return kernel and cls(kernel, job, batch, shared)
+        return cls(kernel, job, batch, shared) if kernel else None
 
     def __call__(self, operands: Arrays) -> Arrays | None:
         """None unless the operands are contiguous and aligned."""
@@ -107,31 +106,21 @@ class NumPy(Backend):
     def execute(self, job: Job, operands: Arrays) -> Arrays:
         """Results without axes are scalars, as in ``numpy.linalg``."""
         direct = DirectCall.of(job, [(x.shape, x.dtype) for x in operands])
-        return (direct and direct(operands)) or tuple(
-            map(self.unboxed, self._execute_in_chunks(job, operands))
-        )
+        return (direct and direct(operands)) or tuple(map(self.unboxed, self._execute_in_chunks(job, operands)))
 
     def _execute_in_chunks(self, job: Job, operands: Arrays) -> list[np.ndarray]:
-        signature, batch, kernel = (
-            job.signature,
-            broadcast_batches(job.batch_shapes(operands)),
-            _kernel_for(job),
-        )
-        results = [
-            np.empty(batch + b.shape, t) for b, t in zip(signature.results, job.result_dtypes(), strict=True)
-        ]
-        wide = [
-            np.broadcast_to(x, batch + shape) for x, shape in zip(operands, signature.shapes, strict=True)
-        ]
+        signature, batch, kernel = (job.signature, broadcast_batches(job.batch_shapes(operands)), _kernel_for(job))
+        results = [np.empty(batch + b.shape, t) for b, t in zip(signature.results, job.result_dtypes(), strict=True)]
+        wide = [np.broadcast_to(x, batch + shape) for x, shape in zip(operands, signature.shapes, strict=True)]
         member_bytes = max(b.scalars for b in signature.operands + signature.results)
         member_bytes *= np.dtype(signature.real_dtype).itemsize
         narrowed = job.result_dtype != signature.dtype
         budget = _KERNEL_CHUNK_BYTES if kernel and not narrowed else _PORTABLE_CHUNK_BYTES
-        for index in chunks(batch, max(budget // member_bytes, 1)):
+
+        def run_chunk(index: tuple[Any, ...]) -> None:
             with np.errstate(all="ignore"):
                 parts = tuple(
-                    np.require(x[index], b.dtype, "CAE")
-                    for x, b in zip(wide, signature.operands, strict=True)
+                    np.require(x[index], b.dtype, ("C", "A")) for x, b in zip(wide, signature.operands, strict=True)
                 )
             places = [x[index] for x in results]
             if kernel is None:
@@ -143,6 +132,12 @@ class NumPy(Backend):
             if kernel is None or narrowed:
                 for place, value in zip(places, self.narrow(job, values), strict=True):
                     place[...] = value
+
+        indices = list(chunks(batch, max(budget // member_bytes, 1)))
+        # Kernels bring their own threads, and so does BLAS for large members.
+        alone = kernel or member_bytes > _THREADED_MEMBER_BYTES
+        threads = 1 if alone else min(job.threads or default_count(), 1 + len(indices) // _CHUNKS_PER_THREAD)
+        run_all(run_chunk, indices, threads)
         return results
 
     def compute(self, job: Job, operands: Arrays) -> Arrays:

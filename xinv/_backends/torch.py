@@ -101,9 +101,7 @@ class _Differentiable(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, axes: tuple[int | None, ...], job: Job, *operands: Array) -> tuple[Arrays, int]:
         pairs = zip(operands, axes[1:], strict=True)
-        moved = tuple(
-            x.expand(info.batch_size, *x.shape) if axis is None else x.movedim(axis, 0) for x, axis in pairs
-        )
+        moved = tuple(x.expand(info.batch_size, *x.shape) if axis is None else x.movedim(axis, 0) for x, axis in pairs)
         return BACKEND.compute(job, moved), 0
 
 
@@ -113,12 +111,9 @@ def _is_inexact(x: Array) -> bool:
 
 def _tangents(job: Job, saved: Arrays, changes: Arrays) -> Arrays:
     operands, results = saved[: len(changes)], saved[len(changes) :]
-    tangents = job.signature.operation.differentiate(
-        BACKEND.toolkit(job.dispatch), operands, results, changes
-    )
+    tangents = job.signature.operation.differentiate(BACKEND.toolkit(job.dispatch), operands, results, changes)
     return tuple(
-        torch.zeros_like(x) if t is None and _is_inexact(x) else t
-        for t, x in zip(tangents, results, strict=True)
+        torch.zeros_like(x) if t is None and _is_inexact(x) else t for t, x in zip(tangents, results, strict=True)
     )
 
 

@@ -137,9 +137,7 @@ class Graph:
     def power(self, exponent: Scalar) -> Scalar:
         """The scale that brings a size near 1 can be had from its bits, without the exponent as a number."""
         match exponent:
-            case Node(
-                op="max", args=(Node(op="neg", args=(Node(op="exponent", args=(size,)),)), float(lowest))
-            ):
+            case Node(op="max", args=(Node(op="neg", args=(Node(op="exponent", args=(size,)),)), float(lowest))):
                 return self.apply("unit_scale", self.apply("min", size, 2.0**-lowest))
         return self.apply("power", exponent)
 

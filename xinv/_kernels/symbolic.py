@@ -72,7 +72,7 @@ class Namespace:
         self._arithmetic = m = arithmetic
         self._graph = g = arithmetic.graph
 
-        def each(op: Callable[..., Scalar] | str, dtype: Kind | None = None) -> Callable[..., Symbolic]:
+        def each(op: Any, dtype: Kind | None = None) -> Callable[..., Symbolic]:
             return partial(self._map, partial(g.apply, op) if isinstance(op, str) else op, dtype)
 
         def over(op: Callable[[Scalar, Scalar], Scalar]) -> Callable[..., Symbolic]:
@@ -146,9 +146,7 @@ class Namespace:
 
     def full_like(self, x: Symbolic, value: float, dtype: Kind | None = None) -> Symbolic:
         dtype = dtype or x.dtype
-        return Symbolic(
-            self, np.full(x.shape, bool(value) if dtype == "flag" else float(value), object), dtype
-        )
+        return Symbolic(self, np.full(x.shape, bool(value) if dtype == "flag" else float(value), object), dtype)
 
     def zeros_like(self, x: Symbolic, dtype: Kind | None = None) -> Symbolic:
         return self.full_like(x, 0, dtype)

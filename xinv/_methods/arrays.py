@@ -71,8 +71,11 @@ def nonzero(tk: Toolkit, x: Array) -> Array:
 
 def phase(tk: Toolkit, x: Array) -> Array:
     """``x / |x|``, and 1 at zero."""
+    xp = tk.xp
+    if not is_complex(tk, x):
+        return xp.where(x < 0, -1.0, xp.where(xp.isnan(x), x, 1.0))
     x = nonzero(tk, x)
-    return x / tk.xp.abs(x)
+    return x / xp.abs(x)
 
 
 def count(tk: Toolkit, mask: Array) -> Array:

@@ -42,6 +42,4 @@ def all_but_last(tk: Toolkit, a: Array) -> Elimination:
         )
 
     ones = xp.ones_like(a[..., 0, :])
-    return tk.loop(
-        n - 1, step, Elimination(a, ones, unmoved(tk, a), unmoved(tk, a), real_part(tk, ones[..., 0]))
-    )
+    return tk.loop(n - 1, step, Elimination(a, ones, unmoved(tk, a), unmoved(tk, a), real_part(tk, ones[..., 0])))

@@ -82,9 +82,7 @@ def group(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays) -> Ar
     return chain(tk, x, x, da, null) + chain(tk, null, da, x, x) - chain(tk, x, da, x), None, None
 
 
-def null_projector(
-    tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays, *, pinv: Operation
-) -> Arrays:
+def null_projector(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays, *, pinv: Operation) -> Arrays:
     x, _, ok = tk.call(pinv, *operands)
     half = -chain(tk, *_cleared(tk, ok, x, changes[0], results[0]))
     return half + adjoint(tk, half), None
@@ -103,31 +101,21 @@ def update(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays) -> A
 
 def replace_column(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays) -> Arrays:
     xp, ok = tk.xp, results[2]
-    x, column, new, dx, dcolumn = _cleared(
-        tk, ok, operands[0], operands[2], results[0], changes[0], changes[2]
-    )
+    x, column, new, dx, dcolumn = _cleared(tk, ok, operands[0], operands[2], results[0], changes[0], changes[2])
     at = position_mask(tk, x, operands[1])
     image, dimage = times_vector(tk, x, column), times_vector(tk, dx, column) + times_vector(tk, x, dcolumn)
     ratio, dratio = xp.where(ok, results[1], 1.0), xp.sum(xp.where(at, dimage, 0.0), axis=-1)
     row, dold = (xp.sum(xp.where(at[..., :, None], y, 0.0), axis=-2) for y in (new, dx))
     drow = (dold - row * dratio[..., None]) / ratio[..., None]
-    return (
-        xp.where(at[..., :, None], drow[..., None, :], dx - outer(dimage, row) - outer(image, drow)),
-        dratio,
-        None,
-    )
+    return (xp.where(at[..., :, None], drow[..., None, :], dx - outer(dimage, row) - outer(image, drow)), dratio, None)
 
 
 def replace_row(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays) -> Arrays:
-    dnew, dratio, _ = replace_column(
-        tk, *((first.mT, *rest) for first, *rest in (operands, results, changes))
-    )
+    dnew, dratio, _ = replace_column(tk, *((first.mT, *rest) for first, *rest in (operands, results, changes)))
     return dnew.mT, dratio, None
 
 
-def charpoly(
-    tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays, *, resolvent: Operation
-) -> Arrays:
+def charpoly(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays, *, resolvent: Operation) -> Arrays:
     """``daₖ = −tr(Cₖ₋₁ dA)``."""
     c, da = _cleared(tk, all_finite(tk, operands[0]), tk.call(resolvent, operands[0])[0], changes[0])
     change = -_trace_of_product(tk, c, da[..., None, :, :])
@@ -197,18 +185,14 @@ def _products_without(tk: Toolkit, s: Array) -> tuple[Array, Array]:
     low, high = xp.minimum(index[:, None], index), xp.maximum(index[:, None], index)
     first, last = xp.minimum(low[..., None], index), xp.maximum(high[..., None], index)
     middle = (low + high)[..., None] + index - first - last
-    return product([low, high], low < high), product(
-        [first, middle, last], (first < middle) & (middle < last)
-    )
+    return product([low, high], low < high), product([first, middle, last], (first < middle) & (middle < last))
 
 
 def zero(tk: Toolkit, a: Array) -> Arrays:
     return (tk.xp.zeros_like(a),)
 
 
-def offset(
-    tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays, *, last_order: Operation
-) -> Arrays:
+def offset(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays, *, last_order: Operation) -> Arrays:
     """The rule of ``a − constant(a)``. One more order would need terms that ``adjugate`` lacks, so the
     factor below, which has no rule, turns that into an error."""
     return (changes[0] * (1 + tk.call(last_order, operands[0])[0]),)

@@ -8,14 +8,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from xinv._contract import Array, Toolkit
-from xinv._methods.arrays import (
-    MATRIX_AXES,
-    diagonal,
-    diagonal_mask,
-    identity_like,
-    is_complex,
-    magnitude,
-)
+from xinv._methods.arrays import MATRIX_AXES, diagonal, diagonal_mask, identity_like, is_complex, magnitude
 
 
 class Recurrence(NamedTuple):

@@ -24,7 +24,9 @@ from xinv._methods.arrays import (
 from xinv._methods.complete_pivoting import all_but_last
 from xinv._methods.pivoting import entry
 from xinv._methods.scaling import normalize
-from xinv._methods.singular_values import JACOBI_UP_TO
+
+# From this order, trying the inverse first costs little beside the singular values.
+_INVERSE_FIRST_FROM = 5
 
 
 class Parts(NamedTuple):
@@ -76,6 +78,10 @@ def _pseudoinverse(tk: Toolkit, spectrum: Spectrum) -> Array:
     return tk.matmul(spectrum.v * weights[..., None, :], adjoint(tk, spectrum.u))
 
 
+def _sum_of_squares(tk: Toolkit, a: Array) -> Array:
+    return tk.xp.sum(squared_modulus(tk, a), axis=MATRIX_AXES)
+
+
 def moore_penrose(tk: Toolkit, a: Array, rtol: Array = None, *, parts: Parts) -> Arrays:
     xp, (m, n) = tk.xp, a.shape[-2:]
 
@@ -83,16 +89,16 @@ def moore_penrose(tk: Toolkit, a: Array, rtol: Array = None, *, parts: Parts) ->
         spectrum = _spectrum(tk, a, rtol, parts)
         return _conclude(tk, spectrum, _pseudoinverse(tk, spectrum), spectrum.ok)
 
-    if m != n or n <= JACOBI_UP_TO:
+    if m != n or n < _INVERSE_FIRST_FROM:
         return from_singular_values()
-    # Frobenius norms bound the condition number from above, so they can prove that the rank is full.
     x, _, ok = tk.call(parts.invert, a)
     unit, exponent = normalize(tk, a)
-    sizes = [
-        xp.sum(squared_modulus(tk, y), axis=MATRIX_AXES)
-        for y in (unit, x / tk.power(exponent)[..., None, None])
-    ]
-    full = ok & (xp.sqrt(sizes[0] * sizes[1]) * _tolerance(tk, a, rtol) < 0.5)
+    y = x * (1 / tk.power(exponent))[..., None, None]
+    # Frobenius norms bound the condition number from above, so they can prove that the rank is full.
+    bound = xp.sqrt(_sum_of_squares(tk, unit) * _sum_of_squares(tk, y))
+    # The inverse promises a small residual on one side only, and Penrose's conditions are on both.
+    residual = xp.sqrt(_sum_of_squares(tk, tk.matmul(y, unit) - identity_like(tk, a)))
+    full = ok & (bound * _tolerance(tk, a, rtol) < 0.5) & (residual < n * tk.limits(a).eps * bound)
     return tk.where_needed(~full, from_singular_values, (x, count(tk, full[..., None]) * n, full))
 
 
@@ -125,9 +131,7 @@ def by_faddeev(tk: Toolkit, a: Array, rtol: Array = None, *, parts: Parts) -> Ar
     rank = count(tk, spectrum.kept)
     coefficients, kept, _ = faddeev.recur(tk, spectrum.matrix, rank[..., None] - 1)
     x = -kept[..., 0, :, :] / entry(tk, coefficients, rank)[..., None, None]
-    exists = (
-        count(tk, _next_range(tk, spectrum, spectrum.matrix, spectrum.u, spectrum.cutoff, parts)[1]) == rank
-    )
+    exists = count(tk, _next_range(tk, spectrum, spectrum.matrix, spectrum.u, spectrum.cutoff, parts)[1]) == rank
     return _conclude(tk, spectrum, x, exists & _reproduces(tk, spectrum, x) & _commutes(tk, spectrum, x))
 
 
@@ -149,9 +153,7 @@ def drazin(tk: Toolkit, a: Array, rtol: Array = None, *, parts: Parts) -> Arrays
         u, v, rank, noise, changing = state
         new_u, kept, new_noise = _next_range(tk, spectrum, a, u, noise, parts)
         new_rank = count(tk, kept)
-        _, values, new_v = tk.call(
-            parts.svd, tk.matmul(adjoint(tk, v), a), 0.25 * tk.limits(a).eps * largest(tk, a)
-        )
+        _, values, new_v = tk.call(parts.svd, tk.matmul(adjoint(tk, v), a), 0.25 * tk.limits(a).eps * largest(tk, a))
         new_v = xp.where((_descending_place(tk, values) < new_rank[..., None])[..., None, :], new_v, 0.0)
         changing = changing & (new_rank < rank)
         new = (new_u, new_v, new_rank, new_noise)
@@ -168,9 +170,7 @@ def _descending_place(tk: Toolkit, values: Array) -> Array:
     return count(tk, (other > mine) | ((other == mine) & (index < index[:, None])))
 
 
-def _next_range(
-    tk: Toolkit, spectrum: Spectrum, a: Array, basis: Array, noise: Array, parts: Parts
-) -> Arrays:
+def _next_range(tk: Toolkit, spectrum: Spectrum, a: Array, basis: Array, noise: Array, parts: Parts) -> Arrays:
     """A basis of the range of ``a @ basis``, which of its columns count, and the noise in that product.
 
     A basis is off by the noise over the smallest value kept, so the noise grows from power to power. It is
@@ -192,9 +192,7 @@ def _invert_between(tk: Toolkit, spectrum: Spectrum, u: Array, v: Array, parts: 
     used_u, used_v = (xp.any(basis != 0, axis=-2) for basis in (u, v))
     # Pair the unused columns of u with those of v, so that the core is invertible.
     index = tk.indices(a.shape[-1], a)
-    place_u, place_v = (
-        count(tk, ~used[..., None, :] & (index < index[:, None])) for used in (used_u, used_v)
-    )
+    place_u, place_v = (count(tk, ~used[..., None, :] & (index < index[:, None])) for used in (used_u, used_v))
     filler = (place_v[..., :, None] == place_u[..., None, :]) & ~used_v[..., :, None] & ~used_u[..., None, :]
     core, _, ok = tk.call(parts.invert, xp.where(filler, 1.0, chain(tk, adjoint(tk, v), a, u)))
     x = chain(tk, u, core, adjoint(tk, v))

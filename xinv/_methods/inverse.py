@@ -7,16 +7,8 @@ from collections.abc import Callable
 
 from xinv._contract import RATIO_LIMIT, Array, Arrays, Toolkit
 from xinv._methods import annihilation, faddeev, projector, splitting
-from xinv._methods.arrays import (
-    all_finite,
-    column_sums,
-    everywhere,
-    identity_like,
-    largest,
-    norm,
-    or_nan,
-)
-from xinv._methods.pivoting import invert_permutation, take_rows
+from xinv._methods.arrays import all_finite, column_sums, everywhere, identity_like, largest, norm, or_nan
+from xinv._methods.pivoting import HARMLESS_ORDER, invert_permutation, take_rows
 from xinv._methods.scaling import (
     Balance,
     apply_scales,
@@ -27,9 +19,6 @@ from xinv._methods.scaling import (
     shrinking_exponent,
     times_power,
 )
-
-# Up to this order, pivoting cannot grow entries enough to break the promise.
-HARMLESS_ORDER = 4
 
 
 def by_projector(tk: Toolkit, a: Array, rtol: Array = None) -> Arrays:
@@ -98,9 +87,7 @@ def _conclude(tk: Toolkit, a: Array, scales: Balance, y: Array, suspect: Array, 
     rcond = xp.where(condition > 0, 1 / condition, 0.0)
     ok = rcond > (limits.eps if rtol is None else rtol)
 
-    reach = xp.max(tk.power(scales.rows), axis=-1) * xp.max(
-        tk.power(scales.lift) * tk.power(scales.columns), axis=-1
-    )
+    reach = xp.max(tk.power(scales.rows), axis=-1) * xp.max(tk.power(scales.lift) * tk.power(scales.columns), axis=-1)
     may_overflow = inverse_norm * reach >= 2.0 ** (limits.max_exponent - 1)
     may_underflow = scales.top > limits.max_exponent - limits.digits - 8
 

@@ -6,24 +6,13 @@ from collections.abc import Callable
 from functools import partial
 
 from xinv._contract import Arrays, Field, Operation, Toolkit
-from xinv._methods import (
-    derivatives,
-    determinant,
-    generalized,
-    inverse,
-    polynomial,
-    singular_values,
-    solving,
-    updates,
-)
+from xinv._methods import derivatives, determinant, generalized, inverse, polynomial, singular_values, solving, updates
 
 _SQUARE, _VECTOR, _SCALAR = Field("nn"), Field("n"), Field("")
 _REAL, _RANK, _OK = Field("", "real"), Field("", "index"), Field("", "flag")
 
 
-def _inversion(
-    name: str, function: Callable[..., Arrays], vendor: Callable[..., Arrays] | None = None
-) -> Operation:
+def _inversion(name: str, function: Callable[..., Arrays], vendor: Callable[..., Arrays] | None = None) -> Operation:
     return Operation(name, function, (_SQUARE, _REAL), (_SQUARE, _REAL, _OK), derivatives.inverse, vendor)
 
 
@@ -35,9 +24,7 @@ INVERSIONS = {
     "annihilation": _inversion("inv_annihilation", inverse.by_annihilation),
     "faddeev": _inversion("inv_faddeev", inverse.by_faddeev),
 }
-FACTORS = Operation(
-    "inverse_factors", inverse.factors, (_SQUARE,), (_SQUARE, _SQUARE, Field("n", "index"), _OK)
-)
+FACTORS = Operation("inverse_factors", inverse.factors, (_SQUARE,), (_SQUARE, _SQUARE, Field("n", "index"), _OK))
 SOLVE = Operation(
     "solve",
     solving.solve,
@@ -103,18 +90,12 @@ REPLACE_ROW = Operation(
     "replace_row", updates.replace_row, (_SQUARE, _REAL, _VECTOR), _UPDATED, derivatives.replace_row
 )
 
-SVD = Operation(
-    "svd", singular_values.decompose, (Field("mn"), _REAL), (Field("mr"), Field("r", "real"), Field("nr"))
-)
+SVD = Operation("svd", singular_values.decompose, (Field("mn"), _REAL), (Field("mr"), Field("r", "real"), Field("nr")))
 _PARTS = generalized.Parts(SVD, INV)
 
 
-def _generalized(
-    name: str, function: Callable[..., Arrays], tangent: Callable[..., Arrays] | None = None
-) -> Operation:
-    return Operation(
-        name, partial(function, parts=_PARTS), (Field("mn"), _REAL), (Field("nm"), _RANK, _OK), tangent
-    )
+def _generalized(name: str, function: Callable[..., Arrays], tangent: Callable[..., Arrays] | None = None) -> Operation:
+    return Operation(name, partial(function, parts=_PARTS), (Field("mn"), _REAL), (Field("nm"), _RANK, _OK), tangent)
 
 
 PINV = _generalized("pinv", generalized.moore_penrose, derivatives.moore_penrose)

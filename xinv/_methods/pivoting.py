@@ -8,6 +8,9 @@ from typing import Any
 from xinv._contract import Array, Toolkit
 from xinv._methods.arrays import magnitude
 
+# Up to this order, pivoting cannot grow entries enough to break the accuracy promise.
+HARMLESS_ORDER = 4
+
 
 def choose(tk: Toolkit, candidates: Array, allowed: Array) -> Array:
     """The position of the largest allowed candidate along the last axis."""

@@ -46,9 +46,7 @@ def charpoly(tk: Toolkit, a: Array) -> Arrays:
         return result.coefficients, result.exact
 
     blank = tk.xp.zeros_like(tk.xp.concat([a[..., 0, :], a[..., 0, :1]], axis=-1))
-    return _exact_or_stable(
-        tk, a, blank, exact, lambda: hessenberg.charpoly(tk, hessenberg.even_out(tk, a)[0])
-    )
+    return _exact_or_stable(tk, a, blank, exact, lambda: hessenberg.charpoly(tk, hessenberg.even_out(tk, a)[0]))
 
 
 def adjugate(tk: Toolkit, a: Array, *, invert: Operation, det: Operation) -> Arrays:
@@ -66,9 +64,7 @@ def adjugate(tk: Toolkit, a: Array, *, invert: Operation, det: Operation) -> Arr
         (scale,) = tk.call(det, a)
         size, limits = magnitude(tk, scale), tk.limits(a)
         safe = ok & (rcond > limits.eps**0.25) & (size > 2.0**limits.min_exponent) & xp.isfinite(scale)
-        return tk.where_needed(
-            ~safe, lambda: (_adjugate_by_elimination(tk, a),), (x * scale[..., None, None],)
-        )[0]
+        return tk.where_needed(~safe, lambda: (_adjugate_by_elimination(tk, a),), (x * scale[..., None, None],))[0]
 
     return _exact_or_stable(tk, a, xp.zeros_like(a), exact, stable)
 
@@ -104,9 +100,7 @@ def resolvent_coefficients(
         last = tk.call(adjugate, even)[0] * (1 if n % 2 else -1)
         stack = resolvent.between(tk, even, tk.call(polynomial, even)[0], last, invert)
         similarity = (exponents[..., :, None] - exponents[..., None, :])[..., None, :, :]
-        return times_power(
-            tk, stack, similarity - (shift[..., None] * xp.astype(degree, shift.dtype))[..., None, None]
-        )
+        return times_power(tk, stack, similarity - (shift[..., None] * xp.astype(degree, shift.dtype))[..., None, None])
 
     return _exact_or_stable(tk, a, blank, exact, stable)
 
@@ -122,9 +116,7 @@ def eigenvector(tk: Toolkit, a: Array, eigenvalue: Array) -> Arrays:
     vector = xp.take_along_axis(xp.where(last, 1.0, w[..., :, -1]), position, axis=-1)
     vector = times_power(tk, vector, exponents - xp.max(exponents, axis=-1, keepdims=True))
     leading = entry(tk, vector, choose(tk, vector, xp.ones_like(last)))
-    vector = (
-        vector / nonzero(tk, magnitude(tk, leading))[..., None] * conjugate(tk, phase(tk, leading))[..., None]
-    )
+    vector = vector / nonzero(tk, magnitude(tk, leading))[..., None] * conjugate(tk, phase(tk, leading))[..., None]
     vector = vector / xp.sqrt(xp.sum(squared_modulus(tk, vector), axis=-1, keepdims=True))
 
     residual = column_sums(tk, tk.matmul(shifted, vector[..., :, None]))[..., 0]

@@ -30,9 +30,7 @@ def between(tk: Toolkit, a: Array, coefficients: Array, last: Array, invert: Ope
 
     def refine(state: Arrays) -> Arrays:
         c, changing = state
-        residuals = (
-            scalars[..., 1:, :, :] + tk.matmul(c[..., :-1, :, :], a[..., None, :, :]) - c[..., 1:, :, :]
-        )
+        residuals = scalars[..., 1:, :, :] + tk.matmul(c[..., :-1, :, :], a[..., None, :, :]) - c[..., 1:, :, :]
         sizes = largest(tk, c)
         ratios = xp.where(sizes[..., :-1] > 0, sizes[..., :-1] / nonzero(tk, sizes[..., 1:]), 1.0)
         ratios = at_most(tk, xp.where(sizes[..., 1:] > 0, ratios, steepest), steepest)
@@ -47,8 +45,7 @@ def between(tk: Toolkit, a: Array, coefficients: Array, last: Array, invert: Ope
             offset = tk.matmul(right + tk.matmul(offsets[..., before, :, :], a), inverse)
             new = (offset, weight * tk.matmul(ah, inverse))
             return tuple(
-                xp.where(slot == before + 1, x[..., None, :, :], old)
-                for x, old in zip(new, state, strict=True)
+                xp.where(slot == before + 1, x[..., None, :, :], old) for x, old in zip(new, state, strict=True)
             )
 
         offsets, links = tk.loop(n - 2, eliminate, (xp.zeros_like(c), xp.zeros_like(c)))

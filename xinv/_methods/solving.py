@@ -17,7 +17,7 @@ from xinv._methods.arrays import (
     phase,
     real_part,
 )
-from xinv._methods.pivoting import invert_permutation, take_rows
+from xinv._methods.pivoting import HARMLESS_ORDER, invert_permutation, take_rows
 from xinv._methods.scaling import Balance, balance, normalize, shrinking_exponent, times_power
 from xinv._methods.splitting import factorize, substitute
 
@@ -44,9 +44,7 @@ def solve(tk: Toolkit, a: Array, b: Array, rtol: Array = None) -> Arrays:
 def solve_by_library(tk: Toolkit, a: Array, b: Array, rtol: Array = None) -> Arrays:
     scales = balance(tk, a)
     s = scales.matrix
-    return _solve_with(
-        tk, a, b, rtol, scales, lambda c: tk.library_solve(s, c), lambda c: tk.library_solve(s.mT, c)
-    )
+    return _solve_with(tk, a, b, rtol, scales, lambda c: tk.library_solve(s, c), lambda c: tk.library_solve(s.mT, c))
 
 
 def probe(tk: Toolkit, like: Array) -> Array:
@@ -72,11 +70,22 @@ def _solve_with(
     c, shift = _balance_right_side(tk, scales, b)
     both = forward(xp.concat([c, probe(tk, s)], axis=-1))
     y = both[..., :-1]
-    s_norm = norm(tk, s)
-    condition = s_norm * inverse_norm_estimate(tk, both[..., -1:], transposed)
+    condition = norm(tk, s) * inverse_norm_estimate(tk, both[..., -1:], transposed)
     rcond = xp.where(condition > 0, 1 / condition, 0.0)
     ok = rcond > (eps if rtol is None else rtol)
 
+    if s.shape[-1] > HARMLESS_ORDER:
+        y, accurate = _refined(tk, a, scales, c, y, ok, forward)
+        ok = ok & (accurate if rtol is None else accurate | (rtol == 0))
+    x = times_power(tk, y, (scales.lift + scales.columns)[..., :, None] + shift)
+    ok = ok & all_finite(tk, x)
+    return or_nan(tk, ok, x), rcond, ok
+
+
+def _refined(tk: Toolkit, a: Array, scales: Balance, c: Array, y: Array, ok: Array, forward: Solver) -> Arrays:
+    """The solution of the balanced system, refined once if it needs it, and whether it is then accurate."""
+    xp, eps, s = tk.xp, tk.limits(a).eps, scales.matrix
+    s_norm = norm(tk, s)
     # Weights that turn the balanced residual into that of a. A lower bound does for the size of x.
     unit_a, a_shift = normalize(tk, a)
     a_norm = norm(tk, unit_a)
@@ -97,10 +106,7 @@ def _solve_with(
         return better, backward_error(better)[1]
 
     y, error = tk.where_needed(ok & (error > REFINE_ABOVE), refine, (y, error))
-    x = times_power(tk, y, (scales.lift + scales.columns)[..., :, None] + shift)
-    accurate = error < RATIO_LIMIT
-    ok = ok & all_finite(tk, x) & (accurate if rtol is None else accurate | (rtol == 0))
-    return or_nan(tk, ok, x), rcond, ok
+    return y, error < RATIO_LIMIT
 
 
 def _balance_right_side(tk: Toolkit, scales: Balance, b: Array) -> tuple[Array, Array]:

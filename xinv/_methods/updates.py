@@ -6,14 +6,7 @@ import math
 
 from xinv._contract import Array, Arrays, Operation, Toolkit
 from xinv._methods.annihilation import exchange
-from xinv._methods.arrays import (
-    all_finite,
-    diagonal,
-    identity_like,
-    magnitude,
-    or_nan,
-    times_vector,
-)
+from xinv._methods.arrays import all_finite, diagonal, identity_like, magnitude, or_nan, times_vector
 
 
 def update(tk: Toolkit, x: Array, u: Array, v: Array, *, invert: Operation, det: Operation) -> Arrays:

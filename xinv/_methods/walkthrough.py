@@ -51,9 +51,7 @@ def by_splitting(tk: Toolkit, a: Array, pivoting: bool) -> Walk:
         chosen = xp.where(xp.any(usable, axis=-1), _pick(tk, row, usable, pivoting), k)
         a = swap_columns(tk, a, k, chosen)
         pivot = a[..., k, k]
-        m = xp.where(
-            (index[:, None] > index) | ((index[:, None] == k) & (index == k)), a, identity_like(tk, a)
-        )
+        m = xp.where((index[:, None] > index) | ((index[:, None] == k) & (index == k)), a, identity_like(tk, a))
         a = splitting.substitute(tk, m, a, lower=True, unit=False)
         a = tk.select(pivot != 0, a, xp.nan)
         yield a, pivot, chosen
@@ -81,9 +79,4 @@ def by_faddeev(tk: Toolkit, a: Array, pivoting: bool) -> Walk:
         yield c, coefficient, None
 
 
-WALKS = {
-    "projector": by_projector,
-    "splitting": by_splitting,
-    "annihilation": by_annihilation,
-    "faddeev": by_faddeev,
-}
+WALKS = {"projector": by_projector, "splitting": by_splitting, "annihilation": by_annihilation, "faddeev": by_faddeev}

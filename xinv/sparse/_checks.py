@@ -50,9 +50,7 @@ class Checker:
         sizes = sizes * take(backend, lift, columns, -1)
         row_factors = tk.power(shrinking_exponent(tk, whole.row_maxima(backend, sizes)))
         sizes = sizes * take(backend, row_factors, rows, -1)
-        column_factors = lift * tk.power(
-            at_least(tk, -tk.exponent(whole.transposed.row_maxima(backend, sizes)), 0.0)
-        )
+        column_factors = lift * tk.power(at_least(tk, -tk.exponent(whole.transposed.row_maxima(backend, sizes)), 0.0))
         self.rows, self.columns = row_factors[..., None], column_factors[..., None]
         weights = xp.concat([xp.ones_like(self.rows), self.rows], axis=-1)
         sums = whole.transposed.times(backend, xp.abs(tk.constant(values)), weights)
@@ -75,9 +73,7 @@ class Checker:
             # Noise in a Schur complement can hide a singular matrix, but not from the probes: each keeps
             # its component along the null vector, which is of size 1.
             trusted = trusted & xp.all(xp.sum(xp.abs(residual) ** 2, axis=-2) < 0.01, axis=-1)
-        return Verdict(
-            self.tk.constant(xp.where(condition > 0, 1 / condition, 0.0)), trusted & xp.isfinite(condition)
-        )
+        return Verdict(self.tk.constant(xp.where(condition > 0, 1 / condition, 0.0)), trusted & xp.isfinite(condition))
 
     def of_inverse(self, x: Any) -> Verdict:
         """``x`` is dense, or a SciPy matrix."""
@@ -90,9 +86,7 @@ class Checker:
             x = tk.constant(x)
             images, sums = tk.matmul(x, sides), self._weighted_sums(weights, x)
         residual = self._residual(images, sides)
-        verdict = self._judge(
-            residual[..., _PROBES:] * self.rows, xp.max(sums[..., 1, :] / self.rows[..., 0], axis=-1)
-        )
+        verdict = self._judge(residual[..., _PROBES:] * self.rows, xp.max(sums[..., 1, :] / self.rows[..., 0], axis=-1))
         allowed = _PROBE_LIMIT * self._n * self._roundoff * self._norm * xp.max(sums[..., 0, :], axis=-1)
         return verdict._replace(trusted=verdict.trusted & (norm(tk, residual[..., :_PROBES]) < allowed))
 
@@ -121,9 +115,7 @@ class Checker:
             r, y = tk.constant(residual), tk.constant(x)
             original = column_sums(tk, r) / (self._norm[..., None] * nonzero(tk, column_sums(tk, y)))
             size = self._balanced_norm[..., None] * nonzero(tk, column_sums(tk, y / self.columns))
-            error = (
-                xp.max(xp.maximum(original, column_sums(tk, r * self.rows) / size), axis=-1) / self._roundoff
-            )
+            error = xp.max(xp.maximum(original, column_sums(tk, r * self.rows) / size), axis=-1) / self._roundoff
             if turn == _REFINEMENTS or tk.known_empty(error > REFINE_ABOVE):
                 break
             x = tk.select(error > REFINE_ABOVE, x + solver.solve(residual), x)

@@ -16,9 +16,7 @@ _SHOWN = 8
 
 
 def _listed(items: Sequence[Any]) -> str:
-    return ", ".join(map(str, items[:_SHOWN])) + (
-        f", ... ({len(items)} in all)" if len(items) > _SHOWN else ""
-    )
+    return ", ".join(map(str, items[:_SHOWN])) + (f", ... ({len(items)} in all)" if len(items) > _SHOWN else "")
 
 
 def fault(pattern: Pattern, row_of: np.ndarray) -> str:
@@ -64,9 +62,7 @@ def plot(pattern: Pattern, row_perm: np.ndarray, col_perm: np.ndarray, block_siz
         import matplotlib.pyplot as plt
         from matplotlib.collections import PolyCollection
     except ImportError as error:
-        raise ImportError(
-            "Plan.plot needs Matplotlib: install matplotlib, or this package's 'plot' extra"
-        ) from error
+        raise ImportError("Plan.plot needs Matplotlib: install matplotlib, or this package's 'plot' extra") from error
 
     n = max(pattern.n, 1)
     figure, axes = plt.subplots(1, 2, figsize=(10, 5.2), layout="constrained")
@@ -78,7 +74,5 @@ def plot(pattern: Pattern, row_perm: np.ndarray, col_perm: np.ndarray, block_siz
     edges = np.concatenate([[0], np.cumsum(block_sizes)]) - 0.5
     low, high = edges[:-1], edges[1:]
     corners = np.stack([low, low, high, low, high, high, low, high], axis=-1).reshape(-1, 4, 2)
-    axes[1].add_collection(
-        PolyCollection(corners, facecolors="none", edgecolors="tab:red", linewidths=1, zorder=3)
-    )
+    axes[1].add_collection(PolyCollection(corners, facecolors="none", edgecolors="tab:red", linewidths=1, zorder=3))
     return figure

@@ -35,8 +35,7 @@ class Elimination:
         self.tk, self.xp = backend.toolkit(), backend.xp
         self.ok = self.xp.all(self.xp.isfinite(values), axis=-1)
         self.inverses = {
-            order: self._invert(take(backend, values, places, -1))
-            for order, places in schedule.block_places.items()
+            order: self._invert(take(backend, values, places, -1)) for order, places in schedule.block_places.items()
         }
         if schedule.border:
             self._z = self.substitute(schedule.h.as_dense(backend, values))
@@ -54,11 +53,7 @@ class Elimination:
             inverses = self.inverses[order][..., first : first + count, :, :]
             rows = b[..., start - level.start : start - level.start + count * order, :]
             rows = xp.reshape(rows, (*b.shape[:-2], count, order, b.shape[-1]))
-            x = (
-                inverses * rows
-                if order == 1
-                else self.tk.matmul(inverses.mT if transposed else inverses, rows)
-            )
+            x = inverses * rows if order == 1 else self.tk.matmul(inverses.mT if transposed else inverses, rows)
             results.append(xp.reshape(x, (*x.shape[:-3], count * order, b.shape[-1])))
         return results
 
@@ -74,7 +69,7 @@ class Elimination:
                 rest = rest - coupling.times(self.backend, self.values, known)
             solved = self._apply_blocks(level, rest, transposed)
             if x is None:
-                others = [] if known is None else [known]
+                others: list[Array] = [] if known is None else [known]
                 known = self.xp.concat(solved + others if transposed else others + solved, axis=-2)
             else:
                 np.concatenate(solved, axis=-2, out=x[..., level.start : level.stop, :])
@@ -131,9 +126,7 @@ class Elimination:
     def flat_inverses(self) -> Array:
         """The inverses of the blocks, laid out as ``Schedule.place_in_blocks`` says."""
         batch = self.values.shape[:-1]
-        flat = [
-            self.xp.reshape(x, (*batch, x.shape[-3] * order * order)) for order, x in self.inverses.items()
-        ]
+        flat = [self.xp.reshape(x, (*batch, x.shape[-3] * order * order)) for order, x in self.inverses.items()]
         return self.xp.concat(flat, axis=-1)
 
     def diagonal(self) -> Array:
@@ -151,7 +144,5 @@ class Elimination:
         everything = np.concatenate(indices)
         source = np.full(schedule.n, len(everything))
         source[everything] = np.arange(len(everything))
-        diagonal = take(
-            backend, xp.concat([*found, xp.zeros_like(self.values[..., :1])], axis=-1), source, -1
-        )
+        diagonal = take(backend, xp.concat([*found, xp.zeros_like(self.values[..., :1])], axis=-1), source, -1)
         return diagonal + xp.sum(self.left * self.right, axis=-1) if schedule.border else diagonal

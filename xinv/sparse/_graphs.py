@@ -37,12 +37,7 @@ def levels(size: int, tails: np.ndarray, heads: np.ndarray) -> np.ndarray:
     reverse = graph(size, heads, tails)
     waiting = np.bincount(reverse.indices, minlength=size)
     ready = np.flatnonzero((waiting == 0) & (np.diff(reverse.indptr) > 0)).tolist()
-    starts, before, left, level = (
-        reverse.indptr.tolist(),
-        reverse.indices.tolist(),
-        waiting.tolist(),
-        [0] * size,
-    )
+    starts, before, left, level = (reverse.indptr.tolist(), reverse.indices.tolist(), waiting.tolist(), [0] * size)
     # Vertices become ready in order of level, so the last successor to finish is the deepest.
     for vertex in ready:
         for other in before[starts[vertex] : starts[vertex + 1]]:

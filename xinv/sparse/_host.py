@@ -53,9 +53,7 @@ def triangle_inverse(elimination: Elimination) -> Any:
     starts = np.concatenate([[0], np.cumsum(lengths)])
     i = np.repeat(np.arange(t), lengths)
     j = np.arange(len(i)) - (starts[:-1] - schedule.starts[block])[i]
-    blocks = sparse.csr_array(
-        (elimination.flat_inverses()[schedule.place_in_blocks(i, j)], j, starts), shape=(t, t)
-    )
+    blocks = sparse.csr_array((elimination.flat_inverses()[schedule.place_in_blocks(i, j)], j, starts), shape=(t, t))
     direct = sparse.csr_array((blocks.data, schedule.rows[j], starts), shape=(t, n))
     x = direct[: schedule.levels[0].stop]
     for level in schedule.levels[1:]:

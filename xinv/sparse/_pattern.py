@@ -42,9 +42,7 @@ class Pattern:
         backend, (a,), *_ = gather(a)
         n = order(a)
         if backend.is_traced(a):
-            raise ValueError(
-                "a pattern needs values, and traced arrays have none; call analyze outside the trace"
-            )
+            raise ValueError("a pattern needs values, and traced arrays have none; call analyze outside the trace")
         present = a if backend.dtype_name(a) == "bool" else a != 0
         if a.ndim > 2:
             present = backend.xp.any(present, axis=tuple(range(a.ndim - 2)))

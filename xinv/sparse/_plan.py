@@ -59,10 +59,7 @@ class Plan:
         self.row_perm, self.col_perm = structure.ordered(ranking)
         self.row_perm.flags.writeable = self.col_perm.flags.writeable = False
         self.border = structure.border
-        self.block_sizes: tuple[int, ...] = (
-            *structure.sizes[ranking].tolist(),
-            *[self.border] * (self.border > 0),
-        )
+        self.block_sizes: tuple[int, ...] = (*structure.sizes[ranking].tolist(), *[self.border] * (self.border > 0))
         by_blocks = not structure.is_dense and (strategy == "attachment" or n > _DENSE_KERNEL_UP_TO)
         self._runner = Runner(structure, by_blocks)
 
@@ -115,10 +112,7 @@ class Plan:
         batch = common_batch(a=a.shape[:-2], b=sides[0].shape[:-2] if sides else ())
         sides = [xp.broadcast_to(backend.cast(b, dtype), (*batch, *b.shape[-2:])) for b in sides]
         if sparse.issparse(a):
-            matrices, inside = (
-                Matrices(values=self._pattern.sparse_values(a).astype(dtype, copy=False)),
-                np.True_,
-            )
+            matrices, inside = (Matrices(values=self._pattern.sparse_values(a).astype(dtype, copy=False)), np.True_)
         else:
             matrices, inside = Matrices(backend.cast(a, dtype)), self._pattern.contains(backend, a)
         shape = (*batch, *{"inverse": (n, n), "diagonal": (n,)}.get(task, sides and sides[0].shape[-2:]))
@@ -129,9 +123,7 @@ class Plan:
             rcond, ok = (backend.unboxed(backend.adopt(field, like)) for field in fields)
             if matrices.dense is None and task == "inverse":
                 return (
-                    sparse.diags_array(np.full(n, math.nan, dtype), format="csr")
-                    if n
-                    else np.empty((0, 0), dtype),
+                    sparse.diags_array(np.full(n, math.nan, dtype), format="csr") if n else np.empty((0, 0), dtype),
                     rcond,
                     ok,
                 )

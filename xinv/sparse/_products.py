@@ -26,16 +26,9 @@ def take(backend: Backend, x: Array, places: np.ndarray, axis: int) -> Array:
 class Part:
     """Entries of a matrix. ``places`` says where each stands in a vector of values that ends in a zero."""
 
-    def __init__(
-        self, shape: tuple[int, int], rows: np.ndarray, columns: np.ndarray, places: np.ndarray
-    ) -> None:
+    def __init__(self, shape: tuple[int, int], rows: np.ndarray, columns: np.ndarray, places: np.ndarray) -> None:
         by_row = np.argsort(rows, kind="stable")
-        self.shape, self.rows, self.columns, self.places = (
-            shape,
-            rows[by_row],
-            columns[by_row],
-            places[by_row],
-        )
+        self.shape, self.rows, self.columns, self.places = (shape, rows[by_row], columns[by_row], places[by_row])
         self._starts = np.searchsorted(self.rows, np.arange(shape[0] + 1))
 
     @cached_property
@@ -76,9 +69,7 @@ class Part:
             return np.maximum.reduceat(sizes[..., self.places], self._starts[:-1], axis=-1)
         return self._by_rows(backend, sizes, lambda x, _: backend.xp.max(x, axis=-1, keepdims=True))[..., 0]
 
-    def _by_rows(
-        self, backend: Backend, values: Array, reduce: Callable[[Array, np.ndarray], Array]
-    ) -> Array:
+    def _by_rows(self, backend: Backend, values: Array, reduce: Callable[[Array, np.ndarray], Array]) -> Array:
         """The array API cannot scatter, so rows of about one length are padded to a rectangle."""
         lengths = np.diff(self._starts)
         widths = 1 << np.ceil(np.log2(np.maximum(lengths, 1))).astype(int)

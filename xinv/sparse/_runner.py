@@ -115,9 +115,7 @@ class Runner:
         n, dense = self.pattern.n, a.dense
         if dense is None and task != "inverse":
             checker = Checker(self._whole, NUMPY, self._values(NUMPY, a), bordered=False)
-            return _verdict(
-                NUMPY, _use_solver(_host.PivotedLU(self.pattern.matrix(a.values), checker), checker, *b)
-            )
+            return _verdict(NUMPY, _use_solver(_host.PivotedLU(self.pattern.matrix(a.values), checker), checker, *b))
         if dense is None:
             _host.require_memory(float(n) ** 2, a.values.itemsize)
             dense = np.zeros((n, n), a.values.dtype)

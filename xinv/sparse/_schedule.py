@@ -24,7 +24,7 @@ class Group(NamedTuple):
     start: int
     order: int
     first: int
-    count: int
+    blocks: int
 
 
 class Level(NamedTuple):
@@ -50,11 +50,7 @@ class Schedule:
         self.starts = np.concatenate([[0], np.cumsum(self.sizes)])
         self.block_at = np.repeat(np.arange(len(sizes)), self.sizes)
 
-        i, j, places = (
-            self.row_place[pattern.rows],
-            self.column_place[pattern.columns],
-            np.arange(pattern.size),
-        )
+        i, j, places = (self.row_place[pattern.rows], self.column_place[pattern.columns], np.arange(pattern.size))
 
         def part(mask: np.ndarray, top: int, left: int, shape: tuple[int, int]) -> Part:
             return Part(shape, i[mask] - top, j[mask] - left, places[mask])
@@ -106,9 +102,7 @@ class Schedule:
             start, stop = int(self.starts[first]), int(self.starts[last])
             earlier = strip(self._coupling, start, stop, 0, start)
             result.append(
-                Level(
-                    start, stop, groups, earlier, strip(self._coupling.transposed, start, stop, stop, self.t)
-                )
+                Level(start, stop, groups, earlier, strip(self._coupling.transposed, start, stop, stop, self.t))
             )
         return result
 
@@ -124,10 +118,7 @@ class Schedule:
         keys = np.random.default_rng(0).standard_exponential((len(self.sizes), _SKETCH_KEYS), np.float32)
         keys /= self.sizes[:, None]
         for level in self.levels[1:]:
-            tails, heads = (
-                self.block_at[level.start + level.earlier.rows],
-                self.block_at[level.earlier.columns],
-            )
+            tails, heads = (self.block_at[level.start + level.earlier.rows], self.block_at[level.earlier.columns])
             firsts = np.flatnonzero(np.diff(tails, prepend=-1))
             keys[tails[firsts]] = np.minimum(keys[tails[firsts]], np.minimum.reduceat(keys[heads], firsts))
         return float(self.sizes @ np.minimum((_SKETCH_KEYS - 1) / keys.sum(axis=1, dtype=float), self.t))
@@ -153,11 +144,7 @@ class Schedule:
         solved = np.flatnonzero(linked)
         solved = solved[np.argsort(part[mine[solved]], kind="stable")]
         parts = part[mine[solved]]
-        return (
-            np.flatnonzero(in_t & (mine == theirs)),
-            solved,
-            np.arange(len(solved)) - np.searchsorted(parts, parts),
-        )
+        return (np.flatnonzero(in_t & (mine == theirs)), solved, np.arange(len(solved)) - np.searchsorted(parts, parts))
 
 
 def _runs(values: np.ndarray) -> list[tuple[int, int]]:

@@ -46,16 +46,12 @@ class Structure:
         n, sizes, border = float(self.pattern.n), self.sizes.astype(float), float(self.border)
         coupled = np.unique(self.links[0])
         substitution = n * (8 * len(self.links[0]) + (sizes[coupled] ** 2).sum())
-        return float(
-            (sizes**3).sum() + substitution + border * (n * n + 2 * n * border + 2 * (sizes**2).sum())
-        )
+        return float((sizes**3).sum() + substitution + border * (n * n + 2 * n * border + 2 * (sizes**2).sum()))
 
     def ordered(self, ranking: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Rows and columns with the blocks in the given order, and the border last."""
         place = np.append(np.argsort(ranking), len(ranking))
-        return np.argsort(place[self.row_block], kind="stable"), np.argsort(
-            place[self.column_block], kind="stable"
-        )
+        return np.argsort(place[self.row_block], kind="stable"), np.argsort(place[self.column_block], kind="stable")
 
 
 def dense(pattern: Pattern) -> Structure:

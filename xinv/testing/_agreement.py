@@ -24,9 +24,7 @@ def _fields(result: Any) -> dict[str, np.ndarray]:
 
 
 @np.errstate(all="ignore")
-def compare(
-    result: Any, expected: Any, batch_ndim: int, rtol: float | None = None, atol: float = 0
-) -> Difference:
+def compare(result: Any, expected: Any, batch_ndim: int, rtol: float | None = None, atol: float = 0) -> Difference:
     """The member that is furthest past its tolerance. Errors are relative to a member's largest entry."""
     fields, references = _fields(result), _fields(expected)
     if len(fields) != len(references):
@@ -37,13 +35,9 @@ def compare(
             return Difference(np.inf, 0, f"the shape of {name}, {x.shape} and not {y.shape}")
         if y.size == 0:
             continue
-        allowed = (
-            0.0 if y.dtype.kind not in "fc" else float(np.finfo(y.dtype).eps) ** 0.5 if rtol is None else rtol
-        )
+        allowed = 0.0 if y.dtype.kind not in "fc" else float(np.finfo(y.dtype).eps) ** 0.5 if rtol is None else rtol
         x, y, axes = x.astype(complex), y.astype(complex), tuple(range(min(batch_ndim, y.ndim), y.ndim))
-        gap = np.where(
-            (x == y) | (np.isnan(x) & np.isnan(y)), 0, np.nan_to_num(abs(x - y), nan=np.inf, posinf=np.inf)
-        )
+        gap = np.where((x == y) | (np.isnan(x) & np.isnan(y)), 0, np.nan_to_num(abs(x - y), nan=np.inf, posinf=np.inf))
         gap, size = gap.max(axis=axes), np.where(np.isfinite(y), abs(y), 0).max(axis=axes)
         errors = np.where(gap <= atol, 0, gap / size)
         member = tuple(map(int, np.unravel_index(errors.argmax(), errors.shape)))

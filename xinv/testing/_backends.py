@@ -55,9 +55,7 @@ class Backend:
 
 
 def _numpy(name: str) -> Backend:
-    return Backend(
-        name, np, context=partial(config, engine="portable") if name == "numpy-portable" else nullcontext
-    )
+    return Backend(name, np, context=partial(config, engine="portable") if name == "numpy-portable" else nullcontext)
 
 
 def _jax(name: str) -> Backend:

@@ -15,9 +15,7 @@ def require(name: str) -> Backend:
     """Load a backend. If it is missing, skip the test, or fail it if ``XINV_TEST_BACKENDS`` names it."""
     required = os.environ.get("XINV_TEST_BACKENDS", "").replace(",", " ").split()
     if unknown := [entry for entry in required if entry not in BACKEND_NAMES]:
-        pytest.fail(
-            f"XINV_TEST_BACKENDS names {unknown}, but the backends are {BACKEND_NAMES}", pytrace=False
-        )
+        pytest.fail(f"XINV_TEST_BACKENDS names {unknown}, but the backends are {BACKEND_NAMES}", pytrace=False)
     try:
         return load(name)
     except BackendUnavailable as error:

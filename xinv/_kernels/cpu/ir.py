@@ -122,9 +122,7 @@ class Value:
 
     def shuffle(self, other: Value, order: Sequence[int]) -> Value:
         mask = self.function.constants(INT32, order)
-        return self.function.compute(
-            Type(self.type.element, len(order)), f"shufflevector {self}, {other}, {mask}"
-        )
+        return self.function.compute(Type(self.type.element, len(order)), f"shufflevector {self}, {other}, {mask}")
 
     def lane(self, index: int) -> Value:
         return self.function.compute(self.type.scalar, f"extractelement {self}, i32 {index}")
@@ -271,9 +269,7 @@ class Function:
         values = [x.address if isinstance(x, Pointer) else self.integer(x) for x in args]
         result = returns or "void"
         if isinstance(callee, str):
-            self.module.declared[callee] = (
-                f"declare {result} @{callee}({', '.join(str(x.type) for x in values)})"
-            )
+            self.module.declared[callee] = f"declare {result} @{callee}({', '.join(str(x.type) for x in values)})"
         target = f"@{callee}" if isinstance(callee, str) else callee.name
         text = f"call {result} {target}({', '.join(map(str, values))})"
         return self.compute(returns, text) if returns else self.emit(text)

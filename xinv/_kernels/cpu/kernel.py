@@ -117,13 +117,9 @@ class Kernel:
         duration = min(max(count * self.cost / (4 * threads), SHORTEST_SLICE), _LONGEST_SLICE)
         length = math.ceil(duration / self.cost)
         length = length if length < 64 else length + -length % 64
-        run_all(
-            partial(self._run_slice, arrays, addresses, bits, count, length), range(0, count, length), threads
-        )
+        run_all(partial(self._run_slice, arrays, addresses, bits, count, length), range(0, count, length), threads)
 
-    def _run_slice(
-        self, keep_alive: Any, addresses: Any, bits: int, count: int, length: int, first: int
-    ) -> None:
+    def _run_slice(self, keep_alive: Any, addresses: Any, bits: int, count: int, length: int, first: int) -> None:
         if self._batch(first, min(first + length, count), bits, *self.sizes, *addresses):
             raise MemoryError(f"no memory for the workspace of a matrix of order {self.sizes[0]}")
 
@@ -134,16 +130,10 @@ class _LoopKernel(Kernel):
         self._solves = looped.FAMILIES[family].columns is not None
         n, k = signature.shapes[0][0], signature.shapes[1][1] if self._solves else 0
         operands, results = len(signature.operands), len(signature.results)
-        slots = [
-            0,
-            1 if self._solves else None,
-            operands - 1 if signature.operands[-1].kind == "real" else None,
-        ]
+        slots = [0, 1 if self._solves else None, operands - 1 if signature.operands[-1].kind == "real" else None]
         slots += [operands + i if i < results else None for i in range(3)]
         flops = n * n * (n + 2 * k + 48) * self._form.planes**2
-        super().__init__(
-            _loop_engine(family, self._form, target), slots, 200 + 0.2 * flops / self._form.lanes, n, k
-        )
+        super().__init__(_loop_engine(family, self._form, target), slots, 200 + 0.2 * flops / self._form.lanes, n, k)
         self._stage = _function(self._engine, "stage", looped.STAGE_PARAMETERS)
         self._member_bytes = [
             math.prod(b.shape) * np.dtype(b.dtype).itemsize for b in signature.operands + signature.results
@@ -153,7 +143,7 @@ class _LoopKernel(Kernel):
         if self.cost < _LONGEST_SLICE and (count >= threads or max(self.sizes) < _SHARE_MEMBER_FROM):
             super()._run_long(arrays, addresses, bits, count, threads)
             return
-        stop = []
+        stop: list[bool] = []
 
         def run_member(member: int, helpers: int) -> None:
             places = [

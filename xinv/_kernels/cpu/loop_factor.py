@@ -57,14 +57,10 @@ def apply_steps(ws: Workspace, first: Value, last: Value, row_start: Value, row_
         _update(ws, first, last, row_start, count, ws.n)
 
 
-def _update(
-    ws: Workspace, first: Value, last: Value, row_start: Value, count: Value, column_stop: Value
-) -> None:
+def _update(ws: Workspace, first: Value, last: Value, row_start: Value, count: Value, column_stop: Value) -> None:
     rows, pivot_rows = (ws.numbers("w") + i * ws.pitch for i in (row_start, first))
     sizes = count, last - first, column_stop - last
-    subtract_product(
-        ws, rows + last, pivot_rows + last, ws.pitch, rows + first, ws.pitch, ws.pitch, 1, *sizes
-    )
+    subtract_product(ws, rows + last, pivot_rows + last, ws.pitch, rows + first, ws.pitch, ws.pitch, 1, *sizes)
 
 
 @routine
@@ -78,9 +74,7 @@ def _divide_by_upper(ws: Workspace, first: Value, last: Value, row_start: Value,
         _divide_by_upper(ws, middle, last, row_start, count)
         ws.f.leave()
     index = ws.index(ws.f.integer(0), block)
-    upper = [
-        -(w + ((first + t) * ws.pitch + first)).load(block).only_where(index > t) for t in range(block - 1)
-    ]
+    upper = [-(w + ((first + t) * ws.pitch + first)).load(block).only_where(index > t) for t in range(block - 1)]
     with ws.along(row_start, row_start + count) as i:
         x = (w + (i * ws.pitch + first)).load(block)
         for t, row in enumerate(upper):

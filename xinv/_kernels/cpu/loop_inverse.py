@@ -77,9 +77,7 @@ def apply_steps(ws: Workspace, first: Value, last: Value, row_start: Value, row_
     """Apply the finished steps first to last to other rows, all in one product."""
     w, depth = ws.numbers("w"), last - first
     # A product wants its imaginary parts one plane away, so complex weights go in the spare matrix.
-    weights = (
-        ws.numbers("s") + row_start * ws.pitch if ws.form.is_complex else ws.local(_ROWS_AT_ONCE * PANEL)
-    )
+    weights = ws.numbers("s") + row_start * ws.pitch if ws.form.is_complex else ws.local(_ROWS_AT_ONCE * PANEL)
     growth = ws.f.variable(ws.real(0.0, TILE))
     with ws.along(row_start, row_stop, _ROWS_AT_ONCE) as start:
         count = round_up((row_stop - start).min(_ROWS_AT_ONCE), TILE)
@@ -91,9 +89,7 @@ def apply_steps(ws: Workspace, first: Value, last: Value, row_start: Value, row_
                 weights[i * depth + t * TILE] = -column
                 ws.accumulate(growth, Value.max, column.magnitude())
         pivot_rows = w + first * ws.pitch
-        subtract_product(
-            ws, w + start * ws.pitch, pivot_rows, ws.pitch, weights, depth, 1, TILE, count, depth, ws.n
-        )
+        subtract_product(ws, w + start * ws.pitch, pivot_rows, ws.pitch, weights, depth, 1, TILE, count, depth, ws.n)
     ws.accumulate(_growth(ws, row_start), Value.max, growth.load().fold(Value.max))
 
 
@@ -114,9 +110,7 @@ def finish(
             ws.accumulate(sums + j, Value.__add__, ws.modulus(y))
             real, *imaginary = (y * (rows + j).load(lanes) * column_factor * lift_factor).parts
             entries = (
-                real.shuffle(imaginary[0], [e // 2 + e % 2 * lanes for e in range(2 * lanes)])
-                if imaginary
-                else real
+                real.shuffle(imaginary[0], [e // 2 + e % 2 * lanes for e in range(2 * lanes)]) if imaginary else real
             )
             # What spills past the end of a row is overwritten by the next. Masked stores are slow.
             offset = (i * ws.n + j) * planes
@@ -124,9 +118,7 @@ def finish(
             with f.when(inside):
                 x[offset] = entries
             with f.when(~inside):
-                (x + offset).store_masked(
-                    entries, ws.index(f.integer(0), lanes * planes) < ws.narrow(total - offset)
-                )
+                (x + offset).store_masked(entries, ws.index(f.integer(0), lanes * planes) < ws.narrow(total - offset))
     inverse_norm = largest_of(ws, sums)
     rcond = reciprocal_condition(ws, inverse_norm)
     passed, waived = passes(ws, rcond, rtol)
@@ -164,10 +156,7 @@ def _verify(ws: Workspace, a: Pointer, x: Pointer, inverse_norm: Value) -> tuple
         w[i * ws.pitch + j] = entry * (1.0 / lift[i]) * (1.0 / columns[i]) * (1.0 / rows[j])
     subtract_large_product(ws, e, w, ws.pitch, s, ws.pitch, ws.pitch, 1, ws.width, ws.n, ws.n)
 
-    a_shift, x_shift = (
-        f.variable((-ws.top.load()).max(ws.limits.min_exponent)),
-        f.variable(ws.shrinking(size.load())),
-    )
+    a_shift, x_shift = (f.variable((-ws.top.load()).max(ws.limits.min_exponent)), f.variable(ws.shrinking(size.load())))
     a_norm, x_norm = f.allocate(ws.form.real), f.allocate(ws.form.real)
     normalized_norm(ws, a, a_shift, a_norm)
     normalized_norm(ws, x, x_shift, x_norm)
@@ -178,12 +167,7 @@ def _verify(ws: Workspace, a: Pointer, x: Pointer, inverse_norm: Value) -> tuple
             error = ws.modulus((e + (i * ws.pitch + j)).load(lanes))
             ws.accumulate(column, Value.__add__, error)
             ws.accumulate(original, Value.__add__, error * (a_shift.load().power() / rows[i]))
-        plain[j], weighted[j] = (
-            column.load(),
-            original.load() * ((rows + j).load(lanes) * x_shift.load().power()),
-        )
+        plain[j], weighted[j] = (column.load(), original.load() * ((rows + j).load(lanes) * x_shift.load().power()))
     allowed = ws.n.cast("sitofp", ws.form.real) * (RATIO_LIMIT * ws.limits.eps / 2)
     balanced = largest_of(ws, plain) < allowed * ws.norm.load() * inverse_norm
-    return size.load() < math.inf, balanced & (
-        largest_of(ws, weighted) < allowed * a_norm.load() * x_norm.load()
-    )
+    return size.load() < math.inf, balanced & (largest_of(ws, weighted) < allowed * a_norm.load() * x_norm.load())

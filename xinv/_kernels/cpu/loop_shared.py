@@ -53,9 +53,7 @@ def balance(ws: Workspace, a: Pointer, a_pitch: Value, w: Cursor) -> None:
     with ws.along() as i, ws.across() as j:
         w[i * ws.pitch + j] = x = (w + (i * ws.pitch + j)).load(lanes) * (columns + j).load(lanes)
         # No entry is above 4 here, so the plain formula for the modulus is safe.
-        ws.accumulate(
-            sums + j, Value.__add__, x.square().intrinsic("sqrt") if ws.form.is_complex else x.magnitude()
-        )
+        ws.accumulate(sums + j, Value.__add__, x.square().intrinsic("sqrt") if ws.form.is_complex else x.magnitude())
     ws.norm.store(largest_of(ws, sums))
 
 

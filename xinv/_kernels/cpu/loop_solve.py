@@ -52,16 +52,7 @@ def _substitute(
         subtract_large_product(ws, rest, y, pitch, below, t_row, t_row, t_column, count - half, half, columns)
         corner = below + half * t_column
         _substitute(
-            ws,
-            rest,
-            pitch,
-            columns,
-            corner,
-            t_row,
-            t_column,
-            scales + half * scale_step,
-            scale_step,
-            count - half,
+            ws, rest, pitch, columns, corner, t_row, t_column, scales + half * scale_step, scale_step, count - half
         )
         f.leave()
     with ws.along(0, columns, lanes) as j:
@@ -70,9 +61,7 @@ def _substitute(
             x = (y + (pitch * i + j)).load(lanes)
             for k, earlier in enumerate(solved):
                 x = x.plus_product(-t[t_row * i + t_column * k].splat(lanes), earlier)
-            scale = scales[scale_step * i].map(
-                lambda x, one: scale_step.equals(0).choose(one, x), ws.number(1.0)
-            )
+            scale = scales[scale_step * i].map(lambda x, one: scale_step.equals(0).choose(one, x), ws.number(1.0))
             y[pitch * i + j] = x = x * scale.splat(lanes)
             solved.append(x)
 
@@ -93,9 +82,7 @@ def _solve_factored(ws: Workspace, y: Cursor, columns: Value, transposed: Value)
         swap_rows(k)
     _substitute(ws, y, pitch, columns, w, t_row, t_column, scales, 1 - transposed, ws.width)
     corner = w + last * (ws.pitch + 1)
-    _substitute(
-        ws, y + last * pitch, -pitch, columns, corner, -t_row, -t_column, scales + last, -transposed, ws.width
-    )
+    _substitute(ws, y + last * pitch, -pitch, columns, corner, -t_row, -t_column, scales + last, -transposed, ws.width)
     with f.when(plain), ws.along() as turn:
         swap_rows(ws.n - 1 - turn)
 
@@ -118,17 +105,13 @@ def solve_columns(
         shift = f.variable(ws.real(2.0 * ws.limits.min_exponent, lanes))
         with ws.along() as i:
             size = (c + (i * pitch + j)).load(lanes).magnitude()
-            ws.accumulate(
-                shift, Value.max, (size > 0.0).choose(-ws.shrinking(size) + rows[i].exponent(), -math.inf)
-            )
+            ws.accumulate(shift, Value.max, (size > 0.0).choose(-ws.shrinking(size) + rows[i].exponent(), -math.inf))
         shifts[j] = shift.load()
         with ws.along() as i:
             entries = ws.times_power((c + (i * pitch + j)).load(lanes), -shift.load() + rows[i].exponent())
             turns = i.cast("sitofp", ws.form.real) * 0.6180339887498949
             probe = (ws.number(1.0) * (turns - turns.intrinsic("floor") + 1.0)).splat(lanes)
-            c[i * pitch + j] = y[i * pitch + j] = probe.map(
-                ws.index(j).equals(ws.narrow(ws.k)).choose, entries
-            )
+            c[i * pitch + j] = y[i * pitch + j] = probe.map(ws.index(j).equals(ws.narrow(ws.k)).choose, entries)
     _solve_factored(ws, y + first, count, 0)
 
     refined = f.variable(f.integer(0))
@@ -156,9 +139,7 @@ def solve_columns(
             )
             # A result that is not finite turns its column's error into NaN.
             for part in entries.parts:
-                ws.accumulate(
-                    errors + j, Value.__add__, (ws.index(j) < ws.narrow(ws.k)).choose(part * 0.0, 0.0)
-                )
+                ws.accumulate(errors + j, Value.__add__, (ws.index(j) < ws.narrow(ws.k)).choose(part * 0.0, 0.0))
         with f.loop(first, given) as j:
             ws.write(x, i * ws.k + j, r[i * pitch + j])
 
@@ -185,9 +166,7 @@ def finish(
     with ws.along(0, ws.width) as i:
         image = y[i * pitch + ws.k]
         size = ws.modulus(image)
-        sign = image.conjugate().map(
-            lambda part, one: size.equals(0.0).choose(one, part / size), ws.number(1.0)
-        )
+        sign = image.conjugate().map(lambda part, one: size.equals(0.0).choose(one, part / size), ws.number(1.0))
         r[i * pitch] = sign.only_where(i < ws.n).splat(ws.lanes)
     _solve_factored(ws, r, 1, 1)
     estimate = f.variable(ws.real(0.0))

@@ -38,9 +38,7 @@ class Family(NamedTuple):
 
 _FACTOR = (loop_factor.eliminate, loop_factor.apply_steps)
 FAMILIES = {
-    "inverse": Family(
-        loop_inverse.begin, loop_inverse.eliminate, loop_inverse.apply_steps, loop_inverse.finish, "nn"
-    ),
+    "inverse": Family(loop_inverse.begin, loop_inverse.eliminate, loop_inverse.apply_steps, loop_inverse.finish, "nn"),
     "det": Family(loop_factor.begin_determinant, *_FACTOR, loop_factor.finish_det, ""),
     "slogdet": Family(loop_factor.begin_determinant, *_FACTOR, loop_factor.finish_slogdet, ""),
     "solve": Family(loop_solve.begin, *_FACTOR, loop_solve.finish, "nk", loop_solve.solve_columns),
@@ -49,9 +47,7 @@ STAGE_PARAMETERS = (*[INT] * 7, *[POINTER] * (SLOTS + 1))
 
 
 def _pointers(form: Format, addresses: list[Value]) -> list[Pointer]:
-    return [
-        Pointer(address, BYTE if slot == SLOTS - 1 else form.real) for slot, address in enumerate(addresses)
-    ]
+    return [Pointer(address, BYTE if slot == SLOTS - 1 else form.real) for slot, address in enumerate(addresses)]
 
 
 def emit_stage(f: Function, family: Family, form: Format) -> None:
@@ -94,9 +90,7 @@ def emit_batch(f: Function, family: Family, form: Format) -> None:
     ]
     steps = [((shared & (1 << slot)) > 0).choose(f.integer(0), size) for slot, size in enumerate(sizes)]
     with f.loop(first, last) as member:
-        places = [
-            pointer + member * step for pointer, step in zip(_pointers(form, addresses), steps, strict=True)
-        ]
+        places = [pointer + member * step for pointer, step in zip(_pointers(form, addresses), steps, strict=True)]
 
         def run(stage: Stage, *ranges: Value) -> None:
             f.call("stage_body", INT32, stage, *ranges, *[0] * (4 - len(ranges)), n, k, scratch, *places)

@@ -47,16 +47,7 @@ def subtract_product(
         strip_of_p = Cursor(Pointer(source.load(), ws.form.real), plane.load(), ws.form.planes)
         with ws.along(0, rows, TILE) as i:
             _tile(
-                ws,
-                c + (i * pitch + j),
-                pitch,
-                strip_of_p,
-                step.load(),
-                m + i * m_skip,
-                m_row,
-                m_column,
-                depth,
-                vectors,
+                ws, c + (i * pitch + j), pitch, strip_of_p, step.load(), m + i * m_skip, m_row, m_column, depth, vectors
             )
 
     count = (columns + (lanes - 1)) // lanes

@@ -63,9 +63,7 @@ def emit_batch(f: Function, signature: Signature, program: Program, lanes: int) 
                 staged = short | is_shared
                 with f.when(short | (is_shared & start.equals(first)), rare=True), f.loop(0, lanes) as lane:
                     member = is_shared.choose(0, start + lane.min(count - 1))
-                    (spare + lane * buffer.scalars).copy_from(
-                        bases[number] + member * buffer.scalars, buffer.scalars
-                    )
+                    (spare + lane * buffer.scalars).copy_from(bases[number] + member * buffer.scalars, buffer.scalars)
             blocks.append(Pointer(staged.choose(spare.address, place.address), spare.element))
         _emit_block(f, signature, program, blocks, lanes)
         with f.when(short, rare=True):
@@ -74,14 +72,9 @@ def emit_batch(f: Function, signature: Signature, program: Program, lanes: int) 
     f.leave(f.constant(INT32, 0))
 
 
-def _emit_block(
-    f: Function, signature: Signature, program: Program, blocks: list[Pointer], lanes: int
-) -> None:
+def _emit_block(f: Function, signature: Signature, program: Program, blocks: list[Pointer], lanes: int) -> None:
     real, flag = Type(ELEMENTS[signature.real_dtype], lanes), Type("i1", lanes)
-    readers = [
-        transpose.Reader(block, b.scalars, lanes)
-        for block, b in zip(blocks, signature.operands, strict=False)
-    ]
+    readers = [transpose.Reader(block, b.scalars, lanes) for block, b in zip(blocks, signature.operands, strict=False)]
     values: dict[Node, Any] = {}
     open_blocks: list[ExitStack] = []
     loop_exits: list[Callable[[Value], None]] = []
@@ -116,8 +109,6 @@ def _emit_block(
         else:
             values[node] = _OPERATIONS[node.op](*map(value, node.args))
 
-    for block, buffer, scalars in zip(
-        blocks[len(readers) :], signature.results, program.results, strict=True
-    ):
+    for block, buffer, scalars in zip(blocks[len(readers) :], signature.results, program.results, strict=True):
         how = {"flag": "zext", "index": "fptosi"}.get(buffer.kind, "")
         transpose.write(block, [value(x).cast(how, Type(block.element.element, lanes)) for x in scalars])

@@ -8,18 +8,7 @@ from functools import wraps
 from typing import Any, NamedTuple
 
 from xinv._contract import Limits
-from xinv._kernels.cpu.ir import (
-    ELEMENTS,
-    INT,
-    INT32,
-    POINTER,
-    Function,
-    Module,
-    Pointer,
-    Type,
-    Value,
-    round_up,
-)
+from xinv._kernels.cpu.ir import ELEMENTS, INT, INT32, POINTER, Function, Module, Pointer, Type, Value, round_up
 
 # Rows in a register tile, and in the panel of pivot rows that one pass applies to the rest of the matrix.
 TILE = 4
@@ -211,8 +200,9 @@ class Workspace:
         with self.f.loop(start, self.n, self.lanes, at_least_once=True) as j:
             yield j
 
-    def along(self, *rows: Any) -> Any:
-        return self.f.loop(*(rows or (0, self.n)), at_least_once=True)
+    def along(self, start: Any = 0, stop: Any = None, step: Any = 1) -> Any:
+        """A loop that is known not to be empty; by default over all rows."""
+        return self.f.loop(start, self.n if stop is None else stop, step, at_least_once=True)
 
     def fill(self, name: str, value: float) -> None:
         with self.across() as j:
@@ -241,9 +231,7 @@ class Workspace:
         if not self.form.is_complex:
             return x.magnitude()
         exponent = self.shrinking(x.magnitude())
-        return (x * exponent.power()).square().intrinsic("sqrt") * (-exponent).max(
-            self.limits.min_exponent
-        ).power()
+        return (x * exponent.power()).square().intrinsic("sqrt") * (-exponent).max(self.limits.min_exponent).power()
 
     def reciprocal(self, x: Number) -> Number:
         if not self.form.is_complex:
@@ -275,9 +263,7 @@ def routine(emit: Callable[..., None]) -> Callable[..., None]:
             with module.function(name, None, POINTER, INT, INT, *kinds) as f:
                 inner = Workspace(f, ws.form, *f.args[:3])
                 emit(inner, *(_received(inner, *pair) for pair in zip(args, f.args[3:], strict=True)))
-        ws.f.call(
-            name, None, ws.memory, ws.n, ws.k, *(x.pointer if isinstance(x, Cursor) else x for x in args)
-        )
+        ws.f.call(name, None, ws.memory, ws.n, ws.k, *(x.pointer if isinstance(x, Cursor) else x for x in args))
 
     return call
 

@@ -39,12 +39,7 @@ _EXPRESSIONS = {
     "select": "{} ? {} : {}",
     "read": "{}",
 }
-_STATEMENTS = {
-    "assign": "{} = {};",
-    "when": "if ({}) {{",
-    "continue_if": "if (!{}) break;",
-    "end": "}}",
-}
+_STATEMENTS = {"assign": "{} = {};", "when": "if ({}) {{", "continue_if": "if (!{}) break;", "end": "}}"}
 
 
 def padding_period(scalars: int, scalar_bytes: int) -> int:
@@ -57,9 +52,7 @@ def padding_period(scalars: int, scalar_bytes: int) -> int:
     return math.lcm(scalars, banks) if scalars % 2 == 0 else 2**30
 
 
-def _regions(
-    buffers: tuple[Buffer, ...], threads: int, scalar_bytes: int
-) -> tuple[dict[int, tuple[int, int]], int]:
+def _regions(buffers: tuple[Buffer, ...], threads: int, scalar_bytes: int) -> tuple[dict[int, tuple[int, int]], int]:
     """The (start, period) of each buffer that is staged, and their total length."""
     regions, total = {}, 0
     for number, buffer in enumerate(buffers):
@@ -90,9 +83,7 @@ def _literal(x: float | bool) -> str:
 
 def emit(signature: Signature, program: Program) -> str:
     threads, size = block_size(signature), 4 if signature.real_dtype == "float32" else 8
-    staged_in, staged_out = (
-        _regions(side, threads, size)[0] for side in (signature.operands, signature.results)
-    )
+    staged_in, staged_out = (_regions(side, threads, size)[0] for side in (signature.operands, signature.results))
     result_types = [_C_TYPES.get(buffer.dtype, "scalar") for buffer in signature.results]
     parameters = [f"const scalar* __restrict__ in{i}" for i in range(len(signature.operands))]
     parameters += [f"{kind}* __restrict__ out{i}" for i, kind in enumerate(result_types)]
