@@ -67,6 +67,7 @@ def test_the_loop_kernels_at_every_order(dtype):
         assert ok.all() and inverse_ratio(a, x).max() < 30 and solve_ratio(a, xinv.solve(a, b), b).max() < 30
         assert_close(x, expected.inverse, tolerance)
         assert_close(rcond, expected.rcond, tolerance)
+        assert_close(xinv.inv(a, method="splitting"), expected.inverse, tolerance)
         assert_close(np.array(xinv.slogdet(a)), np.array(portable(xinv.slogdet, a)), tolerance)
 
 
@@ -111,6 +112,7 @@ def guarded(values, at_end):
         (operations.INV, 11, "complex128", "inverse"),
         (operations.SOLVE, 9, "float32", "solve"),
         (operations.DET, 9, "float32", "det"),
+        (operations.TRIANGLES, 9, "float32", "triangles"),
     ],
     ids=lambda x: getattr(x, "name", x),
 )

@@ -84,3 +84,18 @@ class Route(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.engine}, {self.method} method: {self.reason}"
+
+
+# Pickles then name the public classes, and survive any move of this module.
+for _result in (
+    InvResult,
+    SlogdetResult,
+    InverseFactors,
+    ProjectorResult,
+    UpdateResult,
+    GinvResult,
+    EigenvectorResult,
+    Step,
+    Route,
+):
+    _result.__module__ = "xinv"

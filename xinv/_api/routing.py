@@ -36,6 +36,7 @@ CROSSOVERS = {
     "inv_annihilation": Crossovers(8, (4, 3, 3, 2)),
     "inv_faddeev": Crossovers(8, (4, 3, 3, 2)),
     "inverse_factors": Crossovers(8, (4, 3, 3, 2)),
+    "triangles": Crossovers(8, (4, 3, 3, 2), "triangles"),
     "det": Crossovers(8, (8, 6, 6, 4), "det"),
     "slogdet": Crossovers(8, (8, 6, 6, 4), "slogdet"),
     "solve": Crossovers(8, (4, 3, 3, 2), "solve"),

@@ -90,5 +90,5 @@ def _reason(job: Job, engine: Engine, library: str) -> str:
     if engine == "vendor":
         return f"there is no kernel for order {n} on this device, so {library} factorises and xinv checks the result"
     if not job.cpu_kernel:
-        return f"this method has kernels only up to order {CROSSOVERS[job.signature.operation.name].cpu}"
+        return f"this method is compiled as a whole only up to order {CROSSOVERS[job.signature.operation.name].cpu}"
     return f"no kernel can be used for these {library} arrays here, so the array API code runs as written"

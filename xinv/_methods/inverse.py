@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from xinv._contract import RATIO_LIMIT, Array, Arrays, Toolkit
+from xinv._contract import RATIO_LIMIT, Array, Arrays, Operation, Toolkit
 from xinv._methods import annihilation, faddeev, projector, splitting
 from xinv._methods.arrays import all_finite, column_sums, everywhere, identity_like, largest, norm, or_nan
-from xinv._methods.pivoting import HARMLESS_ORDER, invert_permutation, take_rows
+from xinv._methods.pivoting import HARMLESS_ORDER, invert_permutation
 from xinv._methods.scaling import (
     Balance,
     apply_scales,
@@ -29,8 +29,8 @@ def by_projector(tk: Toolkit, a: Array, rtol: Array = None) -> Arrays:
     return _conclude(tk, a, scales, y, grown, rtol)
 
 
-def by_splitting(tk: Toolkit, a: Array, rtol: Array = None) -> Arrays:
-    return _always_checked(tk, splitting.invert, a, rtol)
+def by_splitting(tk: Toolkit, a: Array, rtol: Array = None, *, triangles: Operation) -> Arrays:
+    return _conclude(tk, a, balance(tk, a), splitting.invert(tk, a, triangles)[0], everywhere(tk, a), rtol)
 
 
 def by_annihilation(tk: Toolkit, a: Array, rtol: Array = None) -> Arrays:
@@ -55,15 +55,13 @@ def by_faddeev(tk: Toolkit, a: Array, rtol: Array = None) -> Arrays:
     return or_nan(tk, ok, x), xp.where(converged | ok, rcond, 0.0), ok
 
 
-def factors(tk: Toolkit, a: Array) -> Arrays:
+def factors(tk: Toolkit, a: Array, *, triangles: Operation) -> Arrays:
     """``(upper, lower, order, ok)`` with ``inv(a)[order, :] == upper @ lower``."""
     xp = tk.xp
     scales = balance(tk, a)
-    parts = splitting.factorize(tk, scales.matrix)
-    upper, lower = splitting.inverse_triangles(tk, parts)
-    y = take_rows(tk, tk.matmul(upper, lower), parts.position)
+    y, upper, lower, position = splitting.invert(tk, a, triangles)
     _, _, ok = _conclude(tk, a, scales, y, everywhere(tk, a), None)
-    order = invert_permutation(tk, parts.position)
+    order = invert_permutation(tk, position)
     columns = xp.take_along_axis(scales.lift + scales.columns, order, axis=-1)
     upper = times_power(tk, upper, columns[..., :, None] - columns[..., None, :])
     lower = times_power(tk, lower, columns[..., :, None] + scales.rows[..., None, :])

@@ -6,7 +6,17 @@ from collections.abc import Callable
 from functools import partial
 
 from xinv._contract import Arrays, Field, Operation, Toolkit
-from xinv._methods import derivatives, determinant, generalized, inverse, polynomial, singular_values, solving, updates
+from xinv._methods import (
+    derivatives,
+    determinant,
+    generalized,
+    inverse,
+    polynomial,
+    singular_values,
+    solving,
+    splitting,
+    updates,
+)
 
 _SQUARE, _VECTOR, _SCALAR = Field("nn"), Field("n"), Field("")
 _REAL, _RANK, _OK = Field("", "real"), Field("", "index"), Field("", "flag")
@@ -16,15 +26,21 @@ def _inversion(name: str, function: Callable[..., Arrays], vendor: Callable[...,
     return Operation(name, function, (_SQUARE, _REAL), (_SQUARE, _REAL, _OK), derivatives.inverse, vendor)
 
 
+TRIANGLES = Operation("triangles", splitting.inverse_triangles, (_SQUARE,), (_SQUARE, Field("n", "real")))
 INV = _inversion("inv", inverse.by_projector, inverse.by_library)
 INVERSIONS = {
     "auto": INV,
     "projector": _inversion("inv_projector", inverse.by_projector),
-    "splitting": _inversion("inv_splitting", inverse.by_splitting),
+    "splitting": _inversion("inv_splitting", partial(inverse.by_splitting, triangles=TRIANGLES)),
     "annihilation": _inversion("inv_annihilation", inverse.by_annihilation),
     "faddeev": _inversion("inv_faddeev", inverse.by_faddeev),
 }
-FACTORS = Operation("inverse_factors", inverse.factors, (_SQUARE,), (_SQUARE, _SQUARE, Field("n", "index"), _OK))
+FACTORS = Operation(
+    "inverse_factors",
+    partial(inverse.factors, triangles=TRIANGLES),
+    (_SQUARE,),
+    (_SQUARE, _SQUARE, Field("n", "index"), _OK),
+)
 SOLVE = Operation(
     "solve",
     solving.solve,

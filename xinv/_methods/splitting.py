@@ -9,9 +9,10 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from xinv._contract import Array, Toolkit
+from xinv._contract import Array, Arrays, Operation, Toolkit
 from xinv._methods.arrays import identity_like, nonzero, outer, real_part
 from xinv._methods.pivoting import choose, follow_swap, swap_columns, take_rows, unmoved
+from xinv._methods.scaling import balance
 
 
 class Factors(NamedTuple):
@@ -51,13 +52,19 @@ def substitute(tk: Toolkit, triangle: Array, b: Array, *, lower: bool, unit: boo
     return tk.loop(n, step, (b,))[0]
 
 
-def inverse_triangles(tk: Toolkit, factors: Factors) -> tuple[Array, Array]:
-    """``U⁻¹`` and ``L⁻¹``."""
-    identity = identity_like(tk, factors.packed)
-    upper = substitute(tk, factors.packed, identity, lower=False, unit=True)
-    return upper, substitute(tk, factors.packed, identity, lower=True, unit=False)
+def inverse_triangles(tk: Toolkit, a: Array) -> Arrays:
+    """For the balanced ``a``: ``L⁻¹`` and ``U⁻¹``, packed like L and U, and the positions as real numbers."""
+    xp, index = tk.xp, tk.indices(a.shape[-1], a)
+    packed, position, sign = factorize(tk, balance(tk, a).matrix)
+    upper = substitute(tk, packed, identity_like(tk, a), lower=False, unit=True)
+    lower = substitute(tk, packed, identity_like(tk, a), lower=True, unit=False)
+    return xp.where(index[:, None] < index, upper, lower), xp.astype(position, sign.dtype)
 
 
-def invert(tk: Toolkit, a: Array) -> Array:
-    factors = factorize(tk, a)
-    return take_rows(tk, tk.matmul(*inverse_triangles(tk, factors)), factors.position)
+def invert(tk: Toolkit, a: Array, triangles: Operation) -> Arrays:
+    """For the balanced ``a``: its inverse, ``U⁻¹``, ``L⁻¹``, and where each column went."""
+    xp, index = tk.xp, tk.indices(a.shape[-1], a)
+    packed, position = tk.call(triangles, a)
+    above, position = index[:, None] < index, xp.astype(position, index.dtype)
+    upper, lower = xp.where(above, packed, identity_like(tk, a)), xp.where(above, 0.0, packed)
+    return take_rows(tk, tk.matmul(upper, lower), position), upper, lower, position

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,10 @@ from xinv.sparse._scipy import sparse, splu
 
 # Above this share of nonzeros, dense rows are faster than sparse products.
 SPARSE_UP_TO = 0.04
+_WORKING_COPIES = 3
 
 
+@cache
 def memory_bytes() -> float:
     limit = float("inf")
     with suppress(AttributeError, ValueError, OSError):
@@ -28,7 +31,7 @@ def memory_bytes() -> float:
 
 def require_memory(entries: float, bytes_each: int) -> None:
     size = entries * bytes_each
-    if size > 2**28 and 3 * size > memory_bytes():
+    if _WORKING_COPIES * size > memory_bytes():
         raise MemoryError(
             f"the inverse has about {entries:.2g} nonzeros and takes {size / 2**30:,.1f} GiB, and three times that "
             f"to compute, but this machine has {memory_bytes() / 2**30:,.1f} GiB. "
@@ -68,12 +71,13 @@ def inverse(elimination: Elimination) -> Any:
     """The inverse of one NumPy matrix, sparse or dense, whichever is cheaper."""
     schedule = elimination.schedule
     full = float(schedule.n) ** 2
-    if schedule.triangle_fill > SPARSE_UP_TO * full:
+    dense_fits = _WORKING_COPIES * full * elimination.values.itemsize < memory_bytes()
+    if dense_fits and schedule.triangle_fill > SPARSE_UP_TO * full:
         return elimination.inverse()
     x = triangle_inverse(elimination)
     if not schedule.border:
         return x
-    if schedule.fill <= SPARSE_UP_TO * full:
+    if not dense_fits or schedule.fill <= SPARSE_UP_TO * full:
         return x + sparse.csr_array(elimination.left) @ sparse.csr_array(elimination.right.T)
     result, x = elimination.left @ elimination.right.T, x.tocoo()
     result[x.row, x.col] += x.data

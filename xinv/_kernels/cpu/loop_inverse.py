@@ -146,10 +146,7 @@ def _verify(ws: Workspace, a: Pointer, x: Pointer, inverse_norm: Value) -> tuple
     lift, rows, columns = map(ws.reals, ("lift", "rows", "columns"))
     balance(ws, a, ws.n * ws.form.planes, s)
     size = f.variable(ws.real(0.0))
-    with ws.along(0, ws.width) as i:
-        with ws.across() as j:
-            e[i * ws.pitch + j] = ws.number(0.0, lanes)
-        e[i * ws.pitch + i] = ws.number(1.0)
+    ws.set_identity(e)
     with ws.along() as i, ws.along() as j:
         entry = ws.read(x, i * ws.n + j)
         ws.accumulate(size, Value.max, entry.magnitude())

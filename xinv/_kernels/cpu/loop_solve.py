@@ -9,14 +9,14 @@ from xinv._kernels.cpu.ir import BYTE, Pointer, Value
 from xinv._kernels.cpu.loop_shared import (
     balance,
     fill_with_nan,
-    midpoint,
     normalized_norm,
     passes,
     reciprocal_condition,
     swap_at,
 )
+from xinv._kernels.cpu.loop_triangles import clear_padding, substitute
 from xinv._kernels.cpu.product import subtract_large_product
-from xinv._kernels.cpu.workspace import TILE, Cursor, Number, Workspace, routine
+from xinv._kernels.cpu.workspace import Cursor, Workspace, routine
 
 
 def begin(ws: Workspace, a: Pointer, *_: Pointer) -> None:
@@ -26,52 +26,13 @@ def begin(ws: Workspace, a: Pointer, *_: Pointer) -> None:
         target.copy_from(source, ws.width * ws.pitch)
     ws.top.store((-ws.top.load()).max(ws.limits.min_exponent))
     normalized_norm(ws, a, ws.top, ws.original_norm)
-    with ws.f.loop(ws.n, ws.width) as i:
-        ws.numbers("reciprocals")[i] = ws.number(0.0)
-
-
-@routine
-def _substitute(
-    ws: Workspace,
-    y: Cursor,
-    pitch: Value,
-    columns: Value,
-    t: Cursor,
-    t_row: Value,
-    t_column: Value,
-    scales: Cursor,
-    scale_step: Value,
-    count: Value,
-) -> None:
-    """Solve with the lower triangle at ``t``. Negative steps make it an upper one; no step, a unit one."""
-    f, lanes = ws.f, ws.lanes
-    with f.when(count > TILE):
-        half = midpoint(f.integer(0), count, TILE)
-        rest, below = y + half * pitch, t + half * t_row
-        _substitute(ws, y, pitch, columns, t, t_row, t_column, scales, scale_step, half)
-        subtract_large_product(ws, rest, y, pitch, below, t_row, t_row, t_column, count - half, half, columns)
-        corner = below + half * t_column
-        _substitute(
-            ws, rest, pitch, columns, corner, t_row, t_column, scales + half * scale_step, scale_step, count - half
-        )
-        f.leave()
-    with ws.along(0, columns, lanes) as j:
-        solved: list[Number] = []
-        for i in range(TILE):
-            x = (y + (pitch * i + j)).load(lanes)
-            for k, earlier in enumerate(solved):
-                x = x.plus_product(-t[t_row * i + t_column * k].splat(lanes), earlier)
-            scale = scales[scale_step * i].map(lambda x, one: scale_step.equals(0).choose(one, x), ws.number(1.0))
-            y[pitch * i + j] = x = x * scale.splat(lanes)
-            solved.append(x)
+    clear_padding(ws)
 
 
 @routine
 def _solve_factored(ws: Workspace, y: Cursor, columns: Value, transposed: Value) -> None:
     """Overwrite ``y`` with ``S⁻¹ y`` or ``S⁻ᵀ y``, where ``S[:, order] = L U``."""
-    f, pitch, last = ws.f, ws.layout.side_pitch, ws.width - 1
-    w, scales, plain = ws.numbers("w"), ws.numbers("reciprocals"), transposed.equals(0)
-    t_row, t_column = plain.choose(ws.pitch, 1), plain.choose(1, ws.pitch)
+    f, pitch, plain = ws.f, ws.layout.side_pitch, transposed.equals(0)
 
     def swap_rows(k: Value) -> None:
         mine, other = y + k * pitch, y + swap_at(ws, k) * pitch
@@ -80,9 +41,8 @@ def _solve_factored(ws: Workspace, y: Cursor, columns: Value, transposed: Value)
 
     with f.when(~plain), ws.along() as k:
         swap_rows(k)
-    _substitute(ws, y, pitch, columns, w, t_row, t_column, scales, 1 - transposed, ws.width)
-    corner = w + last * (ws.pitch + 1)
-    _substitute(ws, y + last * pitch, -pitch, columns, corner, -t_row, -t_column, scales + last, -transposed, ws.width)
+    substitute(ws, y, pitch, columns, transposed, upper=False)
+    substitute(ws, y, pitch, columns, transposed, upper=True)
     with f.when(plain), ws.along() as turn:
         swap_rows(ws.n - 1 - turn)
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple
 
-from xinv._kernels.cpu import loop_factor, loop_inverse, loop_solve
+from xinv._kernels.cpu import loop_factor, loop_inverse, loop_solve, loop_triangles
 from xinv._kernels.cpu.ir import BYTE, INT, INT32, POINTER, Function, Pointer, Value
 from xinv._kernels.cpu.workspace import PANEL, Format, Workspace
 
@@ -34,6 +34,7 @@ class Family(NamedTuple):
     finish: Callable[..., None]
     first_result: str  # its axes
     columns: Callable[..., None] | None = None
+    second_result: str = ""
 
 
 _FACTOR = (loop_factor.eliminate, loop_factor.apply_steps)
@@ -42,6 +43,7 @@ FAMILIES = {
     "det": Family(loop_factor.begin_determinant, *_FACTOR, loop_factor.finish_det, ""),
     "slogdet": Family(loop_factor.begin_determinant, *_FACTOR, loop_factor.finish_slogdet, ""),
     "solve": Family(loop_solve.begin, *_FACTOR, loop_solve.finish, "nk", loop_solve.solve_columns),
+    "triangles": Family(loop_triangles.begin, *_FACTOR, loop_triangles.finish, "nn", second_result="n"),
 }
 STAGE_PARAMETERS = (*[INT] * 7, *[POINTER] * (SLOTS + 1))
 
@@ -79,13 +81,13 @@ def emit_batch(f: Function, family: Family, form: Format) -> None:
         f.leave(f.constant(INT32, 1))
     scratch = Pointer(memory, BYTE) + (-start & (alignment - 1))
 
-    lengths = {"nn": n * n, "nk": n * k, "": f.integer(1)}
+    lengths = {"nn": n * n, "nk": n * k, "n": n, "": f.integer(1)}
     sizes = [
         lengths["nn"] * form.planes,
         lengths["nk"] * form.planes,
         1,
         lengths[family.first_result] * form.planes,
-        1,
+        lengths[family.second_result],
         1,
     ]
     steps = [((shared & (1 << slot)) > 0).choose(f.integer(0), size) for slot, size in enumerate(sizes)]

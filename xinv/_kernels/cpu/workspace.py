@@ -208,6 +208,12 @@ class Workspace:
         with self.across() as j:
             self.reals(name)[j] = self.real(value, self.lanes)
 
+    def set_identity(self, matrix: Cursor) -> None:
+        with self.along(0, self.width) as i:
+            with self.across() as j:
+                matrix[i * self.pitch + j] = self.number(0.0, self.lanes)
+            matrix[i * self.pitch + i] = self.number(1.0)
+
     def accumulate(self, pointer: Pointer, op: Callable[[Value, Value], Value], x: Value) -> None:
         # LLVM would turn a maximum in memory into a masked store, which is very slow on AMD processors.
         in_memory = bool(x.type.lanes and not pointer.element.lanes)
