@@ -14,7 +14,7 @@ from xinv._kernels.cpu.kernel import SHORTEST_SLICE, Kernel
 from xinv._kernels.cpu.target import Target, load
 from xinv._kernels.signature import Signature
 
-KNOWN_VERSIONS = {(0, 3)}
+KNOWN_VERSIONS = {(0, 3), (0, 4), (0, 5)}
 
 # Offsets in 8-byte words.
 _FRAME_EXTENSION, _FRAME_API, _FRAME_CONTEXT, _FRAME_OPERANDS, _FRAME_RESULTS, _FRAME_WORDS = (1, 2, 3, 9, 14, 15)
