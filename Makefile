@@ -11,8 +11,9 @@ CUDA ?= 13
 demo: $(VENV)/demo.done
 	$(BIN)/python examples/guided_filter.py
 
+# Idle BLAS threads spin, and would take the cores from the other test processes.
 test: $(VENV)/test.done
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 $(ARGS)
+	OMP_NUM_THREADS=1 XINV_NUM_THREADS=2 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 lint: $(VENV)/dev.done
 	$(BIN)/ruff check .

@@ -37,7 +37,7 @@ def job(operation: Operation, n: int, dtype: str, operands: int | None = None) -
 
 
 def routed(operation: Operation, dtype: str) -> Iterator[Job]:
-    jobs = (job(operation, n, dtype) for n in range(1, WARP_KERNEL_UP_TO + 1))
+    jobs = (job(operation, n, dtype) for n in range(1, max(WARP_KERNEL_UP_TO) + 1))
     return (job for job in jobs if job.cuda_kernel)
 
 
@@ -75,13 +75,15 @@ def measure(code: source.Source, architecture: int) -> Resources:
 
 def print_table() -> None:
     print("| n | " + " | ".join(WORKING_DTYPES) + " |\n" + "|---" * 5 + "|")
-    for n in range(1, WARP_KERNEL_UP_TO + 1):
+    for n in range(1, max(WARP_KERNEL_UP_TO) + 1):
         jobs = [job(operations.INV, n, dtype, operands=1) for dtype in WORKING_DTYPES]
         with ThreadPoolExecutor() as pool:
-            found = pool.map(lambda job: measure(code_of(job), 80), jobs)
+            found = pool.map(lambda job: job.cuda_kernel and measure(code_of(job), 80), jobs)
         cells = [
             f"{'thread' if job.cuda_kernel == 'traced' else 'warp'} {r.registers} / {r.local_bytes} / "
             f"{r.shared_bytes / 1024:.0f} / {r.occupancy:.0%}"
+            if r
+            else "vendor"
             for job, r in zip(jobs, found, strict=True)
         ]
         print(f"| {n} | {' | '.join(cells)} |", flush=True)

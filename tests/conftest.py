@@ -4,7 +4,7 @@ import os
 os.environ["XLA_FLAGS"] = (
     os.environ.get("XLA_FLAGS", "")
     + " --xla_force_host_platform_device_count=4"
-    + " --xla_backend_optimization_level=1"  # the arrays are tiny, so compiling is what takes the time
+    + " --xla_backend_optimization_level=0"  # the arrays are tiny, so compiling is what takes the time
 )
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 os.environ["MPLBACKEND"] = "Agg"

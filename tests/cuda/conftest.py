@@ -31,9 +31,15 @@ class Harness:
     def _program(self, text, sanitizer):
         if (text, sanitizer) not in self._programs:
             path = self._folder / f"kernel{len(self._programs)}"
-            header = Path(__file__).with_name("threads.h")
-            command = ["g++", "-std=c++17", "-O0", "-pthread", f"-fsanitize={sanitizer}", "-include", header]
-            subprocess.run([*command, "-x", "c++", "-", "-o", path], input=text + MAIN, text=True, check=True)
+            command, header = (
+                ["g++", "-std=c++17", "-O0", "-pthread", f"-fsanitize={sanitizer}"],
+                self._folder / f"{sanitizer}.h",
+            )
+            if not header.exists():  # precompiled, because the standard headers take longer than a kernel
+                shutil.copy(Path(__file__).with_name("threads.h"), header)
+                subprocess.run([*command, "-x", "c++-header", header], check=True)
+            command += ["-include", header, "-x", "c++", "-", "-o", path]
+            subprocess.run(command, input=text + MAIN, text=True, check=True)
             self._programs[text, sanitizer] = path
         return self._programs[text, sanitizer]
 

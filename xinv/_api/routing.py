@@ -57,7 +57,8 @@ CROSSOVERS = {
 }
 _NO_KERNELS = Crossovers(0, (0, 0, 0, 0))
 WORKING_DTYPES = ("float32", "float64", "complex64", "complex128")
-WARP_KERNEL_UP_TO = 32
+# For each of those dtypes. Beyond 28, a column of complex128 leaves too few registers on sm_90.
+WARP_KERNEL_UP_TO = (32, 32, 32, 28)
 # Without a kernel of ours, a GPU runs many launches for each step, against a few for its vendor's routine.
 GPU_VENDOR_FROM = 5
 
@@ -65,17 +66,18 @@ GPU_VENDOR_FROM = 5
 @lru_cache(1024)
 def plan(operation: Operation, shapes: tuple[Shape, ...], dtype: str, index_dtype: str, settings: Settings) -> Job:
     working = dtype if dtype in WORKING_DTYPES else "float32"
+    column = WORKING_DTYPES.index(working)
     longest = max(size for shape in shapes for size in shape)
     limits = _NO_KERNELS if settings.engine == "portable" else CROSSOVERS.get(operation.name, _NO_KERNELS)
     forced_vendor = settings.engine == "vendor" and operation.vendor is not None
     if forced_vendor:
         limits = _NO_KERNELS
-    cuda_kernel = "warp" if limits.loop == "inverse" and longest <= WARP_KERNEL_UP_TO else None
+    cuda_kernel = "warp" if limits.loop == "inverse" and longest <= WARP_KERNEL_UP_TO[column] else None
     return Job(
         Signature(operation, shapes, working, index_dtype),
         result_dtype=dtype,
         cpu_kernel="traced" if longest <= limits.cpu else limits.loop,
-        cuda_kernel="traced" if longest <= limits.cuda[WORKING_DTYPES.index(working)] else cuda_kernel,
+        cuda_kernel="traced" if longest <= limits.cuda[column] else cuda_kernel,
         vendor_on_cpu=forced_vendor,
         vendor_on_gpu=forced_vendor or (not settings.engine and bool(operation.vendor) and longest >= GPU_VENDOR_FROM),
         forced=settings.engine,

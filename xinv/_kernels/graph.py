@@ -108,7 +108,8 @@ class Graph:
     def sub(self, a: Scalar, b: Scalar) -> Scalar:
         if not isinstance(a, Node) and not isinstance(b, Node):
             return a - b
-        return self.neg(b) if a == 0 else a if b == 0 else self.apply("sub", a, b)
+        # 0 − b is not −b: that would put negative zeros into results.
+        return a if b == 0 else self.apply("sub", a, b)
 
     def neg(self, a: Scalar) -> Scalar:
         return a.args[0] if isinstance(a, Node) and a.op == "neg" else self.apply("neg", a)

@@ -21,7 +21,7 @@ def step(tk: Toolkit, a: Array, c: Array, k: Any, whole: Array = None) -> tuple[
     """``Cₖ`` and ``aₖ`` from ``Cₖ₋₁``."""
     xp = tk.xp
     b = tk.matmul(c, a)
-    coefficient = -xp.sum(diagonal(tk, b), axis=-1) / k
+    coefficient = (0 - xp.sum(diagonal(tk, b), axis=-1)) / k
     if whole is not None:
         # The quotient is whole for whole matrices, but a compiler may multiply by a rounded 1 / k.
         coefficient = xp.where(whole, _nearest_whole(tk, coefficient), coefficient)

@@ -37,7 +37,7 @@ def _exact_or_stable(
     if a.shape[-1] <= EXACT_UP_TO:
         result, done = tk.where_needed(faddeev.is_whole(tk, a), exact, (result, done))
     (result,) = tk.where_needed(~done, lambda: (stable(),), (result,))
-    return (or_nan(tk, finite, result + 0.0),)
+    return (or_nan(tk, finite, result),)
 
 
 def charpoly(tk: Toolkit, a: Array) -> Arrays:
@@ -54,7 +54,7 @@ def adjugate(tk: Toolkit, a: Array, *, invert: Operation, det: Operation) -> Arr
 
     def exact() -> Arrays:
         result = faddeev.last_only(tk, a)
-        return result.kept if n % 2 else -result.kept, result.exact
+        return result.kept if n % 2 else 0 - result.kept, result.exact
 
     def stable() -> Array:
         if n <= 8:

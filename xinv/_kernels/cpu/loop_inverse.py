@@ -108,7 +108,8 @@ def finish(
         with ws.across() as j:
             y = (row + j).load(lanes)
             ws.accumulate(sums + j, Value.__add__, ws.modulus(y))
-            real, *imaginary = (y * (rows + j).load(lanes) * column_factor * lift_factor).parts
+            restored = y * (rows + j).load(lanes) * column_factor * lift_factor
+            real, *imaginary = (restored + ws.number(0.0, lanes)).parts  # no negative zeros, at no cost
             entries = (
                 real.shuffle(imaginary[0], [e // 2 + e % 2 * lanes for e in range(2 * lanes)]) if imaginary else real
             )

@@ -102,16 +102,20 @@ def emit(signature: Signature, program: Program) -> str:
         return [
             "#pragma unroll",
             f"for (int i = thread, turn = 0; turn < {scalars}; ++turn, i += {threads})",
-            f"  if (i < members * {scalars}) {statement};",
+            f"  {statement};",
         ]
 
-    def own(region: tuple[int, int], scalars: int, offset: int) -> str:
-        return f"stage[mine * {scalars} + mine * {scalars} / {region[1]} + {region[0] + offset}]"
+    def own(region: tuple[int, int], scalars: int, offset: int, member: str = "mine") -> str:
+        return f"stage[{member} * {scalars} + {member} * {scalars} / {region[1]} + {region[0] + offset}]"
 
     for i, (start, period) in staged_in.items():
         s = signature.operands[i].scalars
-        source = f"in{i}[shared & {1 << i} ? i % {s} : first * {s} + i]"
-        lines += copy_loop(s, f"stage[{start} + i + i / {period}] = {source}")
+        # Clamping the index leaves no branch between the loads, so that all are in flight at once.
+        lines += [
+            f"const scalar* block{i} = in{i} + (shared & {1 << i} ? 0 : first * {s});",
+            f"const int last{i} = (shared & {1 << i} ? 1 : members) * {s} - 1, mine{i} = shared & {1 << i} ? 0 : mine;",
+            *copy_loop(s, f"stage[{start} + i + i / {period}] = block{i}[i < last{i} ? i : last{i}]"),
+        ]
     lines.append("__syncthreads();")
 
     names: dict[Node, str] = {}
@@ -125,7 +129,7 @@ def emit(signature: Signature, program: Program) -> str:
         if node.op == "input":
             i, offset = node.args
             direct = f"in{i}[shared & {1 << i} ? 0 : first + mine]"
-            place = own(staged_in[i], signature.operands[i].scalars, offset) if i in staged_in else direct
+            place = own(staged_in[i], signature.operands[i].scalars, offset, f"mine{i}") if i in staged_in else direct
             lines.append(f"const {declaration} = {place};")
         elif node.op == "variable":
             lines.append(f"{declaration};")
@@ -144,5 +148,5 @@ def emit(signature: Signature, program: Program) -> str:
     lines += ["}", "__syncthreads();"]
     for i, (start, period) in staged_out.items():
         s = signature.results[i].scalars
-        lines += copy_loop(s, f"out{i}[first * {s} + i] = stage[{start} + i + i / {period}]")
+        lines += copy_loop(s, f"if (i < members * {s}) out{i}[first * {s} + i] = stage[{start} + i + i / {period}]")
     return "\n".join([*lines, "}", ""])

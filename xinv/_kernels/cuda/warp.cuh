@@ -47,7 +47,7 @@ XINV_INLINE Real modulus(Entry a) { return absolute(a); }
 XINV_INLINE Entry reciprocal(Entry a) { return Real(1) / a; }
 #endif
 
-extern "C" __global__ void __launch_bounds__(THREADS, 1) xinv_kernel(
+extern "C" __global__ void __launch_bounds__(THREADS, 2) xinv_kernel(
     long long count, long long shared, const scalar* __restrict__ matrices,
 #if XINV_RTOL
     const scalar* __restrict__ tolerances,
@@ -57,7 +57,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, 1) xinv_kernel(
   const long long member = (long long)blockIdx.x * (THREADS / GROUP) + threadIdx.x / GROUP;
   const bool active = member < count && lane < N;
   const long long size = N * N * (1 + XINV_COMPLEX);
-  const scalar* a = matrices + (active && !(shared & 1) ? member * size : 0);
+  // Spare groups redo the first matrix, so that no load needs a branch of its own.
+  const scalar* a = matrices + (member < count && !(shared & 1) ? member * size : 0);
   const Real zero = scalar(0), one = scalar(1);
 #if XINV_RTOL
   const Real rtol = tolerances[member < count && !(shared & 2) ? member : 0];
@@ -70,7 +71,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 1) xinv_kernel(
   Real largest = zero;
 #pragma unroll
   for (int i = 0; i < N; ++i) {
-    w[i] = active ? read(a, i * N + lane) : entry(zero);
+    w[i] = lane < N ? read(a, i * N + lane) : entry(zero);
     largest = larger(largest, magnitude(w[i]));
   }
   const Real top = exponent(group_max(largest));
@@ -151,7 +152,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 1) xinv_kernel(
     }
 #pragma unroll 1
     for (int r = 0; r < N; ++r) {
-      const Entry given = active ? read(a, r * N + lane) : entry(zero);
+      const Entry given = lane < N ? read(a, r * N + lane) : entry(zero);
       const Real factor = from_lane(row_factor, r);
       const Entry s = from_lane(given * lift * factor * column_factor, chosen_at_lane);
       Entry residual = entry(r == turn ? -one : zero);
