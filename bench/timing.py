@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from xinv.testing import inverse_ratio, to_numpy
+from xinv.testing import to_numpy
 
 Call = Callable[[], Any]
 Check = Callable[[Any], bool]
@@ -59,11 +59,17 @@ def readable(result: Any) -> np.ndarray:
     return first.toarray() if scipy.sparse.issparse(first) else to_numpy(first)
 
 
+def _norm(a: np.ndarray) -> np.ndarray:
+    return np.einsum("...ij->j...", abs(a), order="C").max(axis=0)
+
+
 def inverts(a: np.ndarray) -> Check:
     """A few random matrices are singular to single precision, and may be reported so."""
 
+    n = a.shape[-1]
+
     def check(x: np.ndarray) -> bool:
-        ratios = np.atleast_1d(inverse_ratio(a, x))
+        ratios = np.atleast_1d(_norm(a @ x - np.eye(n)) / (n * _norm(a) * _norm(x) * np.finfo(a.dtype).eps / 2))
         refused = np.isnan(ratios)
         return bool(
             (ratios[~refused] < 30).all() and (np.linalg.cond(a[refused], 1) > 1e5).all()

@@ -203,6 +203,11 @@ class Pointer:
         one = self.function.constant(INT32, 1)
         self.function.call(f"llvm.masked.store.{value.type.suffix}.p0", None, value, self.address, one, mask)
 
+    def prefetch(self) -> None:
+        """A hint that never faults, so the address may lie outside any buffer."""
+        read, keep, data = (self.function.constant(INT32, x) for x in (0, 3, 1))
+        self.function.call("llvm.prefetch.p0", None, self.address, read, keep, data)
+
     def copy_from(self, source: Pointer, count: Any) -> None:
         size = self.function.integer(count) * (self.element.bits // 8)
         plain = self.function.constant(FLAG, 0)

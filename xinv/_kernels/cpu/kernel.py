@@ -114,7 +114,7 @@ class Kernel:
             self._run_long(arrays, addresses, bits, count, threads or default_count())
 
     def _run_long(self, arrays: Any, addresses: Any, bits: int, count: int, threads: int) -> None:
-        duration = min(max(count * self.cost / (4 * threads), SHORTEST_SLICE), _LONGEST_SLICE)
+        duration = min(max(count * self.cost / (10 * threads), SHORTEST_SLICE), _LONGEST_SLICE)
         length = math.ceil(duration / self.cost)
         length = length if length < 64 else length + -length % 64
         run_all(partial(self._run_slice, arrays, addresses, bits, count, length), range(0, count, length), threads)

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-from xinv._kernels.cpu.ir import INT32, Pointer, Value
+from xinv._kernels.cpu.ir import Pointer, Value
 from xinv._kernels.cpu.workspace import PANEL, TILE, Cursor, Number, Workspace, routine
 
 # With fewer rows than this, copying a strip of P to contiguous memory costs more than it saves.
@@ -81,8 +79,7 @@ def _tile(
     c_rows, m_rows = [c + c_pitch * i for i in range(TILE)], [m + m_row * i for i in range(TILE)]
     if vectors > 1:
         for row in c_rows:
-            hints: Any = (f.constant(INT32, x) for x in (1, 3, 1))
-            f.call("llvm.prefetch.p0", None, row.pointer + (vectors * lanes - 1), *hints)
+            (row.pointer + (vectors * lanes - 1)).prefetch()
     with ws.along(0, depth) as t:
         p_row, along_m = p + t * p_pitch, t * m_column
         factors = [(p_row + v * lanes).load(lanes) for v in range(vectors)]
