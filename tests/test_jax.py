@@ -173,6 +173,8 @@ def test_sharded_matrix_axes_are_gathered(jax, kind):
     mesh = jax.make_mesh((2, 2), ("x", "y"), (getattr(jax.sharding.AxisType, kind),) * 2, devices=jax.devices("cpu"))
     sharded = jax.device_put(a, jax.NamedSharding(mesh, jax.P("x", "y")))
     assert_close(np.asarray(xinv.inv(sharded)), np.linalg.inv(a))
+    with pytest.warns(xinv.SingularMatrixWarning, match="2 of 2"):
+        xinv.inv(0 * sharded)
 
 
 WORKER = """

@@ -14,6 +14,7 @@ from numpy.linalg import LinAlgError
 
 from xinv._api.settings import check_choice
 from xinv._backends.base import Backend
+from xinv._backends.numpy import NUMPY
 from xinv._contract import Array
 
 OnSingular = Literal["warn", "nan", "raise"]
@@ -48,7 +49,7 @@ def check_policy(on_singular: Any) -> None:
 
 
 def report(backend: Backend, on_singular: str, ok: Array, rcond: Array, a: Array, detail: str = "") -> None:
-    """Warn or raise for the members that are not ok. ``a`` is None if it cannot be searched for NaN."""
+    """Warn or raise for the members that are not ok. ``detail`` replaces the cause in the message."""
     if on_singular == "nan" or (on_singular == "warn" and not backend.is_at_hand(ok)):
         return
     if backend.is_traced(ok):
@@ -74,10 +75,11 @@ def report(backend: Backend, on_singular: str, ok: Array, rcond: Array, a: Array
 
 
 def _diagnose(backend: Backend, index: tuple[int, ...], rcond: Array, a: Array, batch: Any) -> tuple[str, str]:
-    if a is not None:
-        member = backend.xp.broadcast_to(a, (*batch, *a.shape[-2:]))[(*index, ...)]
-        if not np.isfinite(backend.to_numpy(member)).all():
-            return "contains NaN or infinity", "Check where the input comes from."
+    # Only the one member is fetched from a device. At hand, NumPy indexes it: a sharded array might refuse to.
+    owner, a = (NUMPY, backend.to_numpy(a)) if backend.is_at_hand(a) else (backend, a)
+    member = owner.xp.broadcast_to(a, (*batch, *a.shape[-2:]))[(*index, ...)]
+    if not np.isfinite(owner.to_numpy(member)).all():
+        return "contains NaN or infinity", "Check where the input comes from."
     found = backend.to_numpy(rcond)[index]
     if found <= np.finfo(found.dtype if found.dtype == np.float64 else np.float32).eps:
         return (
