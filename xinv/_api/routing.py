@@ -28,7 +28,7 @@ class Crossovers(NamedTuple):
     loop: str | None = None
 
 
-_INVERSE = Crossovers(8, (6, 4, 4, 3), "inverse")
+_INVERSE = Crossovers(8, (6, 4, 4, 2), "inverse")
 CROSSOVERS = {
     "inv": _INVERSE,
     "inv_projector": _INVERSE,
@@ -40,7 +40,7 @@ CROSSOVERS = {
     "det": Crossovers(8, (8, 6, 6, 4), "det"),
     "slogdet": Crossovers(8, (8, 6, 6, 4), "slogdet"),
     "solve": Crossovers(8, (4, 3, 3, 2), "solve"),
-    "update": Crossovers(8, (4, 3, 3, 2)),
+    "update": Crossovers(8, (4, 3, 2, 2)),
     "replace_column": Crossovers(16, (8, 6, 6, 4)),
     "replace_row": Crossovers(16, (8, 6, 6, 4)),
     "svd": Crossovers(8, (4, 4, 4, 3)),
