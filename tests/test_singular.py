@@ -25,6 +25,11 @@ def test_solve_refuses_them_too(xp, n):
     assert np.isnan(xp.run(xinv.solve, a, a[..., :1], on_singular="nan")).all()
 
 
+def test_no_small_null_vector_escapes_the_estimate_in_solve():
+    a = singular_integers(3, 200_000).astype("float32") * np.float32([[1], [2], [4]])
+    assert np.isnan(xinv.solve(a, np.ones(3, "float32"), on_singular="nan")).all()
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_singular_without_a_zero_pivot(xp, method):
     known = [[[3, 2, 1], [2, 2, 0], [1, 0, 1]], [[1, 2, 3], [4, 5, 6], [7, 8, 9]]]

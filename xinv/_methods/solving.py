@@ -48,10 +48,11 @@ def solve_by_library(tk: Toolkit, a: Array, b: Array, rtol: Array = None) -> Arr
 
 
 def probe(tk: Toolkit, like: Array) -> Array:
-    """A column of entries in [1, 2) with no pattern, so that no null vector is likely to miss it."""
+    """A column of entries in [1, 2). Square roots have no small whole combination that is zero, so the null
+    vector of an integer matrix is not orthogonal to it."""
     xp = tk.xp
     column = xp.zeros_like(real_part(tk, like[..., :, :1]))
-    turns = xp.astype(tk.indices(like.shape[-2], like), column.dtype)[:, None] * 0.6180339887498949
+    turns = 7 * xp.sqrt(xp.astype(tk.indices(like.shape[-2], like), column.dtype)[:, None] + 0.577)
     return xp.astype(column + 1 + (turns - xp.floor(turns)), like.dtype)
 
 

@@ -69,7 +69,7 @@ def solve_columns(
         shifts[j] = shift.load()
         with ws.along() as i:
             entries = ws.times_power((c + (i * pitch + j)).load(lanes), -shift.load() + rows[i].exponent())
-            turns = i.cast("sitofp", ws.form.real) * 0.6180339887498949
+            turns = 7.0 * (i.cast("sitofp", ws.form.real) + 0.577).intrinsic("sqrt")
             probe = (ws.number(1.0) * (turns - turns.intrinsic("floor") + 1.0)).splat(lanes)
             c[i * pitch + j] = y[i * pitch + j] = probe.map(ws.index(j).equals(ws.narrow(ws.k)).choose, entries)
     _solve_factored(ws, y + first, count, 0)
