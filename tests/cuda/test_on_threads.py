@@ -79,6 +79,8 @@ def test_every_operation_matches_the_portable_engine(run, name, n, dtype, saniti
     for actual, expected in zip(
         run(operation, *operands, sanitizer=sanitizer), portable(operation, *operands), strict=True
     ):
+        if name == "triangles":  # it leaves the verdict on singular members to its callers
+            actual, expected = actual[7:], expected[7:]
         if name == "svd":  # its input must be finite, and its vectors have no fixed sign
             actual, expected = abs(actual[7:]), abs(expected[7:])
         np.testing.assert_allclose(actual, expected, rtol=0, atol=np.finfo(dtype).eps ** 0.5, strict=True)
