@@ -42,6 +42,8 @@ class Toolkit:
     faster. Kernels may drop a NaN in ``max`` and ``maximum``, so methods find NaNs through sums.
     """
 
+    has_library = True  # whether ``xp.linalg`` exists
+
     def __init__(self, xp: Any, dispatch: Callable[..., Arrays] | None = None) -> None:
         self.xp = xp
         self._dispatch = dispatch

@@ -20,8 +20,17 @@ class Buffer(NamedTuple):
     dtype: str
 
     @property
+    def is_complex(self) -> bool:
+        return self.dtype.startswith("complex")
+
+    @property
     def scalars(self) -> int:
-        return math.prod(self.shape) * (2 if self.dtype.startswith("complex") else 1)
+        return math.prod(self.shape) * (1 + self.is_complex)
+
+    @property
+    def traced_kind(self) -> Kind:
+        """To a tracer, only complex numbers are of the kind "value"."""
+        return "real" if self.kind == "value" and not self.is_complex else self.kind
 
 
 @dataclass(frozen=True)

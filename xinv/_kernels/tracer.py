@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xinv._contract import Array, Arrays, Limits, State, Toolkit
+from xinv._contract import Array, Arrays, Limits, State
 from xinv._kernels.graph import Graph, Node, Scalar
-from xinv._kernels.scalars import Arithmetic
+from xinv._kernels.namespace import TracingToolkit
 from xinv._kernels.scheduling import schedule
 from xinv._kernels.signature import Signature
-from xinv._kernels.symbolic import Namespace, Symbolic, flatten, unflatten
+from xinv._kernels.symbolic import Symbolic, SymbolicNamespace, flatten, unflatten
 
 
 class Program(NamedTuple):
@@ -41,19 +41,10 @@ class _Slots:
         )
 
 
-class _TracingToolkit(Toolkit):
+class _UnrollingToolkit(TracingToolkit):
     def __init__(self, limits: Limits) -> None:
-        self.graph, self._limits = Graph(), limits
-        super().__init__(Namespace(Arithmetic(self.graph, limits)))
-
-    def limits(self, x: Array) -> Limits:
-        return self._limits
-
-    def exponent(self, x: Array) -> Array:
-        return self.xp.exponent(x)
-
-    def power(self, exponent: Array) -> Array:
-        return self.xp.power(exponent)
+        super().__init__(SymbolicNamespace(limits))
+        self.graph: Graph = self.xp.graph
 
     def where_needed(self, mask: Array, compute: Callable[[], Arrays], otherwise: Arrays) -> Arrays:
         slots = _Slots(self.graph, otherwise)
@@ -70,20 +61,19 @@ class _TracingToolkit(Toolkit):
         return slots.read()
 
     def _any(self, mask: Symbolic) -> Scalar:
-        return self.xp.any(self.xp.reshape(mask, (-1,)), axis=0).scalars[()]
+        return self.any_of(mask).scalars[()]
 
 
 def trace(signature: Signature) -> Program:
-    tk = _TracingToolkit(signature.limits)
+    tk = _UnrollingToolkit(signature.limits)
     operands = []
     for number, buffer in enumerate(signature.operands):
         scalars = [tk.graph.append("input", number, offset) for offset in range(buffer.scalars)]
-        kind: Any = "value" if buffer.dtype.startswith("complex") else "real"
-        operands.append(unflatten(tk.xp, scalars, buffer.shape, kind))
+        operands.append(unflatten(tk.xp, scalars, buffer.shape, buffer.traced_kind))
     with np.errstate(all="ignore"):  # comparing constants with NaN sets flags that NumPy would report
         arrays = signature.operation.function(tk, *operands)
     results = [
-        flatten(tk.xp.broadcast_to(x, buffer.shape), buffer.dtype.startswith("complex"))
+        flatten(tk.xp.broadcast_to(x, buffer.shape), buffer.is_complex)
         for x, buffer in zip(arrays, signature.results, strict=True)
     ]
     return Program(schedule(tk.graph.nodes, [s for result in results for s in result]), results)

@@ -31,7 +31,7 @@ def decompose(tk: Toolkit, a: Array, negligible: Array) -> Arrays:
     The values come in no order. Those below ``negligible`` may be returned as zeros, with zero vectors.
     """
     m, n = a.shape[-2:]
-    if max(m, n) > JACOBI_UP_TO:
+    if tk.has_library and max(m, n) > JACOBI_UP_TO:
         u, s, vh = tk.xp.linalg.svd(a, full_matrices=False)
         return u, s, adjoint(tk, vh)
     if m < n:
