@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from xinv._contract import Array, Toolkit
 from xinv._methods.arrays import at_least, at_most, largest, magnitude
@@ -95,7 +95,12 @@ def split_product(tk: Toolkit, factors: Array) -> tuple[Array, Array]:
     group = 32  # this many factors below 2√2 stay within float32
     if factors.shape[-1] <= group:
         return xp.prod(mantissas, axis=-1), exponent
-    starts = range(0, factors.shape[-1], group)
-    parts = [xp.prod(mantissas[..., i : min(i + group, starts.stop)], axis=-1) for i in starts]
-    mantissa, more = split_product(tk, xp.stack(parts, axis=-1))
-    return mantissa, exponent + more
+    index = tk.indices(factors.shape[-1], factors)
+
+    def include(k: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        in_group = (index >= k * group) & (index < (k + 1) * group)
+        product = state[0] * xp.prod(xp.where(in_group, mantissas, 1.0), axis=-1)
+        shift = shrinking_exponent(tk, magnitude(tk, product))
+        return product * tk.power(shift), state[1] - shift
+
+    return tk.loop(-(-factors.shape[-1] // group), include, (xp.ones_like(factors[..., 0]), exponent))
