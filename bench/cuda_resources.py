@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
-from xinv._api.routing import CROSSOVERS, WARP_KERNEL_UP_TO, WORKING_DTYPES, plan
+from xinv._api.crossovers import CROSSOVERS, WARP_KERNEL_UP_TO, WORKING_DTYPES
+from xinv._api.routing import plan
 from xinv._api.settings import Settings
 from xinv._backends.base import Job
 from xinv._contract import Operation
@@ -19,8 +20,7 @@ from xinv._methods import operations
 ARCHITECTURES = {75: (1024, 16, 64), 80: (2048, 32, 164), 90: (2048, 32, 228)}
 _REGISTERS = 65536
 
-_DEFINED = [*vars(operations).values(), *operations.INVERSIONS.values(), *operations.GENERALIZED.values()]
-OPERATIONS = {x.name: x for x in _DEFINED if isinstance(x, Operation) and x.name in CROSSOVERS}
+OPERATIONS = {operation.name: operation for operation, limits in CROSSOVERS.items() if limits.cuda}
 
 
 class Resources(NamedTuple):

@@ -9,10 +9,16 @@ import pytest
 from support import DTYPES, assert_close, lapack_types
 
 import xinv
-from xinv._api.routing import CROSSOVERS, direct_call
+from xinv._api.crossovers import choose_cpu_kernel
+from xinv._api.routing import direct_call
 from xinv._contract import Field, Operation
-from xinv._kernels.cpu import kernel, target
-from xinv._kernels.cpu.workspace import Format
+from xinv._kernels.cpu import target
+from xinv._kernels.cpu.build import Family, build
+from xinv._kernels.cpu.lanes.frame import lane_module
+from xinv._kernels.cpu.numbers import Format
+from xinv._kernels.cpu.rolled.kernel import rolled_module
+from xinv._kernels.cpu.rows.kernel import row_module
+from xinv._kernels.cpu.unrolled import unrolled_module
 from xinv._kernels.signature import Signature
 from xinv._methods import operations
 from xinv.testing import gallery, inverse_ratio, solve_ratio
@@ -40,7 +46,7 @@ def portable(function, *arrays):
         return function(*arrays)
 
 
-@pytest.mark.parametrize(("n", "dtype"), [*((n, dtype) for n in (2, 3, 19) for dtype in DTYPES), (5, "float32")])
+@pytest.mark.parametrize(("n", "dtype"), [*((n, dtype) for n in (2, 3, 9, 31) for dtype in DTYPES), (5, "float32")])
 def test_inverse_at_every_width(width, n, dtype):
     a = np.concatenate(
         [lapack_types(n, dtype), np.ones((1, n, n), dtype), gallery.pivot_growth(n, batch=3, dtype=dtype).mT]
@@ -50,7 +56,7 @@ def test_inverse_at_every_width(width, n, dtype):
     np.testing.assert_allclose(rcond[:48], expected.rcond[:48], rtol=0.05)
 
 
-@pytest.mark.parametrize(("n", "dtype"), [(3, "float64"), (35, "float32"), (35, "complex128")])
+@pytest.mark.parametrize(("n", "dtype"), [(3, "float64"), (11, "complex64"), (35, "float32"), (51, "complex128")])
 def test_other_operations_at_every_width(width, n, dtype):
     a, b = (gallery.with_condition(n, 5.0, batch=21, dtype=dtype), gallery.random((n, 2), batch=21, dtype=dtype))
     for function in (xinv.det, xinv.pinv, lambda a: xinv.solve(a, b)):
@@ -78,8 +84,10 @@ def test_other_processors_get_their_own_vector_code(mark):
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     foreign, signature = FOREIGN[mark], Signature(operations.INV, ((3, 3),), "float32")
-    form = Format("float32", False, signature.limits, foreign.vector_bits)
-    for module in (kernel.traced_module(signature, foreign)[0], kernel.loop_module("inverse", form, foreign)):
+    larger = Signature(operations.INV, ((17, 17),), "float32")
+    modules = [unrolled_module(signature, foreign)[0], lane_module(larger, "inverse", foreign)[0]]
+    modules += [rolled_module(larger, along_rows, foreign, None)[0] for along_rows in (False, True)]
+    for module in [*modules, row_module("inverse", Format.of(signature, foreign.vector_bits), foreign)]:
         parsed, machine = target.prepare(module, foreign, has_loops=True)
         assert mark in machine.emit_assembly(parsed)
 
@@ -101,26 +109,34 @@ def guarded(values, at_end):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs mprotect")
 @pytest.mark.parametrize(
-    ("operation", "n", "dtype", "family"),
+    ("operation", "n", "dtype"),
     [
-        (operations.INV, 2, "float32", "traced"),
-        (operations.INV, 3, "float64", "traced"),
-        (operations.INV, 3, "complex64", "traced"),
-        (operations.INV, 5, "float32", "traced"),
-        (operations.SOLVE, 3, "float64", "traced"),
-        (operations.INV, 9, "float32", "inverse"),
-        (operations.INV, 11, "complex128", "inverse"),
-        (operations.SOLVE, 9, "float32", "solve"),
-        (operations.DET, 9, "float32", "det"),
-        (operations.TRIANGLES, 9, "float32", "triangles"),
+        (operations.INV, 2, "float32"),
+        (operations.INV, 3, "float64"),
+        (operations.INV, 3, "complex64"),
+        (operations.INV, 5, "float32"),
+        (operations.SOLVE, 3, "float64"),
+        (operations.INV, 9, "float32"),
+        (operations.SOLVE, 9, "float32"),
+        (operations.DET, 9, "float32"),
+        (operations.INV, 31, "float32"),
+        (operations.INV, 31, "complex128"),
+        (operations.SOLVE, 35, "float32"),
+        (operations.DET, 35, "float32"),
+        (operations.TRIANGLES, 17, "float32"),
+        (operations.FULL_RANK, 11, "complex64"),
+        (operations.FULL_RANK, 51, "complex128"),
+        (operations.UPDATE, 9, "float32"),
     ],
     ids=lambda x: getattr(x, "name", x),
 )
-def test_every_batch_length_stays_inside_its_buffers(width, operation, n, dtype, family):
-    shapes = ((n, n), (n, 2)) if operation is operations.SOLVE else ((n, n),)
-    signature = Signature(operation, shapes, dtype)
-    run = kernel.build(signature, family, width)
-    operands = [gallery.random(shape, batch=67, dtype=dtype) for shape in shapes]
+def test_every_batch_length_stays_inside_its_buffers(width, operation, n, dtype):
+    more = {operations.SOLVE: [(n, 2)], operations.UPDATE: [(n, 1), (1, n)], operations.FULL_RANK: [()]}
+    signature = Signature(operation, ((n, n), *more.get(operation, ())), dtype)
+    run = build(signature, choose_cpu_kernel, width)
+    operands = [
+        gallery.random(b.shape, batch=67, dtype=dtype) if b.shape else np.zeros(67, b.dtype) for b in signature.operands
+    ]
     expected = [np.empty((67, *b.shape), b.dtype) for b in signature.results]
     run([*operands, *expected], 67, 1)
     for count in [*range(1, 36), 63, 64, 65]:
@@ -141,22 +157,17 @@ def test_threads_change_no_bit(n, count):
     results = []
     for threads in (1, 2, 5):
         with xinv.config(threads=threads):
-            results.append((*xinv.inv_ex(a), *xinv.slogdet(a), xinv.solve(a, b)))
+            results.append((*xinv.inv_ex(a), *xinv.slogdet(a), xinv.solve(a, b), xinv.charpoly(a)))
     for other in results[1:]:
         for x, y in zip(results[0], other, strict=True):
             np.testing.assert_array_equal(x, y)
 
 
-def test_a_method_that_branches_cannot_be_traced():
+@pytest.mark.parametrize("code", ["unrolled", "rolled"])
+def test_a_method_that_branches_cannot_be_traced(code):
     branching = Operation("branching", lambda tk, a: (a if a[0, 0] > 0 else -a,), (Field("nn"),), (Field("nn"),))
     with pytest.raises(TypeError, match="must not branch"):
-        kernel.build(Signature(branching, ((2, 2),), "float64"), "traced", HOST)
-
-
-def test_every_crossover_names_an_operation():
-    found = [x for x in vars(operations).values() if isinstance(x, Operation)]
-    names = {x.name for x in [*found, *operations.INVERSIONS.values(), *operations.GENERALIZED.values()]}
-    assert set(CROSSOVERS) <= names
+        build(Signature(branching, ((2, 2),), "float64"), lambda _: Family(code), HOST)
 
 
 def test_explain(xp):
@@ -164,4 +175,4 @@ def test_explain(xp):
     expected = "portable" if "strict" in xp.name else engines.get(xp.name, "cpu-kernel")
     for method in ("auto", "projector", "splitting", "annihilation", "faddeev"):
         assert xinv.explain(xp.asarray(np.eye(3)), method=method).engine == expected
-    assert "up to order 8" in xinv.explain(xp.asarray(np.eye(20)), method="faddeev").reason or "portable" in xp.name
+    assert xinv.explain(xp.asarray(np.eye(400)), method="faddeev").engine == "portable"

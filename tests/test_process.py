@@ -40,9 +40,9 @@ def test_first_call_from_many_threads_compiles_once(script):
     assert script("""
         import threading
         from concurrent.futures import ThreadPoolExecutor
-        from xinv._kernels.cpu import kernel
-        loads, load, barrier = [], kernel.load, threading.Barrier(8)
-        kernel.load = lambda *args, **options: loads.append(1) or load(*args, **options)
+        from xinv._kernels.cpu import build
+        loads, load, barrier = [], build.load, threading.Barrier(8)
+        build.load = lambda *args, **options: loads.append(1) or load(*args, **options)
         def first(_):
             barrier.wait()
             return works()
@@ -75,7 +75,7 @@ def test_ctrl_c_stops_a_long_call(script, shape):
     """The call is far from finished when it is interrupted, which the untouched count shows."""
     assert script(f"""
         import os, signal
-        from xinv._kernels.cpu import kernel
+        from xinv._kernels.cpu import kernel, rows
         a = np.broadcast_to(np.eye({shape}[-1]) + 1, {shape})
         pieces, run_all = [], kernel.run_all
         def counting(function, tasks, threads):
@@ -85,7 +85,7 @@ def test_ctrl_c_stops_a_long_call(script, shape):
                     os.kill(os.getpid(), signal.SIGINT)
                 function(task)
             run_all(piece, tasks, threads)
-        kernel.run_all = counting
+        kernel.run_all = rows.kernel.run_all = counting
         try:
             with xinv.config(threads=2):
                 xinv.inv(a)
@@ -93,6 +93,29 @@ def test_ctrl_c_stops_a_long_call(script, shape):
             print(len(pieces) < 20)
         print(works())
     """) == ["True", "True"]
+
+
+@posix_only
+def test_ctrl_c_stops_the_loops_of_one_large_member(script):
+    """Left alone it would take minutes, and the script would time out while it waits for the worker."""
+    assert script("""
+        import os, signal, threading, time
+        def workers():
+            return [thread for thread in threading.enumerate() if thread.name == "xinv kernel"]
+        def interrupt():
+            while not workers():
+                time.sleep(0.01)
+            time.sleep(0.1)
+            os.kill(os.getpid(), signal.SIGINT)
+        threading.Thread(target=interrupt, daemon=True).start()
+        try:
+            with xinv.config(threads=2):
+                xinv.inv(np.eye(5000) + 1, method="annihilation")
+        except KeyboardInterrupt:
+            while workers():
+                time.sleep(0.01)
+            print(works())
+    """) == ["True"]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs an address space limit")

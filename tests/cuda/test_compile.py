@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from bench.cuda_resources import ARCHITECTURES, OPERATIONS, code_of, job, measure, nvrtc, routed
-from xinv._api.routing import WORKING_DTYPES
+from xinv._api.crossovers import WORKING_DTYPES
 from xinv._kernels.cuda import traced
 from xinv._methods.operations import INV
 

@@ -5,7 +5,7 @@ import pytest
 from support import assert_close, lapack_types, singular_integers
 
 from bench.cuda_resources import OPERATIONS
-from xinv._api.routing import CROSSOVERS, WORKING_DTYPES
+from xinv._api.crossovers import CROSSOVERS, for_dtype
 from xinv._api.routing import run as run_on
 from xinv._api.settings import Settings
 from xinv._backends.numpy import NUMPY
@@ -64,7 +64,7 @@ def test_ragged_tails(run, n, dtype, counts, sanitizer):
 @pytest.mark.parametrize(("n", "dtype", "sanitizer"), [(3, "float32", "address"), (2, "complex128", "thread")])
 def test_every_operation_matches_the_portable_engine(run, name, n, dtype, sanitizer):
     operation, real = OPERATIONS[name], np.finfo(dtype).dtype
-    n = min(n, CROSSOVERS[name].cuda[WORKING_DTYPES.index(dtype)])
+    n = min(n, for_dtype(CROSSOVERS[operation].cuda, dtype))
     a = gallery.with_condition(n, 3.0, batch=131, dtype=dtype)
     a[5], a[6] = 1, np.nan
     given = {"nk": a[..., :1] / 8, "kn": a[..., :1, :] / 8, "n": a[..., 0] + a[..., 0, :] / 8, "": a[..., 0, 0]}

@@ -1,13 +1,13 @@
-"""Which engine runs what. Every crossover is in the tables here."""
+"""Sends a call to its engine, and remembers the route."""
 
 from __future__ import annotations
 
 from functools import lru_cache, partial
 from operator import attrgetter
-from typing import NamedTuple
 
 import numpy as np
 
+from xinv._api.crossovers import GPU_VENDOR_FROM, WORKING_DTYPES, choose_cpu_kernel, choose_cuda_kernel
 from xinv._api.settings import Settings, current
 from xinv._backends.base import Backend, Job, broadcast_batches
 from xinv._backends.numpy import NUMPY, DirectCall
@@ -16,70 +16,20 @@ from xinv._kernels.cache import KERNELS_KEPT
 from xinv._kernels.signature import Signature
 
 
-class Crossovers(NamedTuple):
-    """The longest axis for which an operation is traced, and which loop kernel takes over on the CPU.
-
-    The CPU limits keep the first call to a few seconds. The CUDA limits are those without register spills,
-    for float32, float64, complex64 and complex128.
-    """
-
-    cpu: int
-    cuda: tuple[int, int, int, int]
-    loop: str | None = None
-
-
-_INVERSE = Crossovers(8, (6, 4, 4, 2), "inverse")
-CROSSOVERS = {
-    "inv": _INVERSE,
-    "inv_projector": _INVERSE,
-    "inv_splitting": Crossovers(8, (4, 3, 3, 2)),
-    "inv_annihilation": Crossovers(8, (4, 3, 3, 2)),
-    "inv_faddeev": Crossovers(8, (4, 3, 3, 2)),
-    "inverse_factors": Crossovers(8, (4, 3, 3, 2)),
-    "triangles": Crossovers(8, (4, 3, 3, 2), "triangles"),
-    "det": Crossovers(8, (8, 6, 6, 4), "det"),
-    "slogdet": Crossovers(8, (8, 6, 6, 4), "slogdet"),
-    "solve": Crossovers(8, (4, 3, 3, 2), "solve"),
-    "update": Crossovers(8, (4, 3, 2, 2)),
-    "replace_column": Crossovers(16, (8, 6, 6, 4)),
-    "replace_row": Crossovers(16, (8, 6, 6, 4)),
-    "svd": Crossovers(8, (4, 4, 4, 3)),
-    "pinv": Crossovers(8, (4, 4, 4, 3)),
-    "null_projector": Crossovers(8, (4, 4, 4, 3)),
-    "ginv_annihilation": Crossovers(4, (3, 2, 2, 2)),
-    "ginv_faddeev": Crossovers(4, (3, 2, 2, 2)),
-    "ginv_group": Crossovers(4, (3, 2, 2, 2)),
-    "ginv_drazin": Crossovers(4, (3, 2, 2, 2)),
-    "charpoly": Crossovers(8, (4, 3, 3, 2)),
-    "adjugate": Crossovers(8, (4, 3, 3, 2)),
-    "resolvent_coefficients": Crossovers(4, (2, 2, 2, 2)),
-    "eigenvectors": Crossovers(8, (4, 3, 3, 2)),
-}
-_NO_KERNELS = Crossovers(0, (0, 0, 0, 0))
-WORKING_DTYPES = ("float32", "float64", "complex64", "complex128")
-# For each of those dtypes. Beyond 28, a column of complex128 leaves too few registers on sm_90.
-WARP_KERNEL_UP_TO = (32, 32, 32, 28)
-# Without a kernel of ours, a GPU runs many launches for each step, against a few for its vendor's routine.
-GPU_VENDOR_FROM = 5
-
-
 @lru_cache(1024)
 def plan(operation: Operation, shapes: tuple[Shape, ...], dtype: str, index_dtype: str, settings: Settings) -> Job:
-    working = dtype if dtype in WORKING_DTYPES else "float32"
-    column = WORKING_DTYPES.index(working)
-    longest = max(size for shape in shapes for size in shape)
-    limits = _NO_KERNELS if settings.engine == "portable" else CROSSOVERS.get(operation.name, _NO_KERNELS)
+    signature = Signature(operation, shapes, dtype if dtype in WORKING_DTYPES else "float32", index_dtype)
     forced_vendor = settings.engine == "vendor" and operation.vendor is not None
-    if forced_vendor:
-        limits = _NO_KERNELS
-    cuda_kernel = "warp" if limits.loop == "inverse" and longest <= WARP_KERNEL_UP_TO[column] else None
+    compiles = settings.engine != "portable" and not forced_vendor
+    vendor_is_faster = not settings.engine and bool(operation.vendor) and signature.longest_axis >= GPU_VENDOR_FROM
     return Job(
-        Signature(operation, shapes, working, index_dtype),
+        signature,
         result_dtype=dtype,
-        cpu_kernel="traced" if longest <= limits.cpu else limits.loop,
-        cuda_kernel="traced" if longest <= limits.cuda[column] else cuda_kernel,
+        cpu_kernel=choose_cpu_kernel(signature) if compiles else None,
+        choose_cpu_kernel=choose_cpu_kernel,
+        cuda_kernel=choose_cuda_kernel(signature) if compiles else None,
         vendor_on_cpu=forced_vendor,
-        vendor_on_gpu=forced_vendor or (not settings.engine and bool(operation.vendor) and longest >= GPU_VENDOR_FROM),
+        vendor_on_gpu=forced_vendor or vendor_is_faster,
         forced=settings.engine,
         threads=settings.threads,
         dispatch=partial(dispatch, settings),

@@ -7,10 +7,11 @@ from typing import Any, Literal
 
 import numpy as np
 
+from xinv._api.crossovers import WORKING_DTYPES
 from xinv._api.inputs import Inputs, gather, order
 from xinv._api.inverse import Method, inversion
 from xinv._api.results import Route, Step
-from xinv._api.routing import CROSSOVERS, WORKING_DTYPES, job_for
+from xinv._api.routing import job_for
 from xinv._api.settings import check_choice, current
 from xinv._backends.base import Engine, Job
 from xinv._methods.walkthrough import WALKS, Walk
@@ -78,10 +79,11 @@ def explain(a: Any, /, *, method: Method = "auto") -> Route:
 
 def _reason(job: Job, engine: Engine, library: str) -> str:
     n = job.signature.shapes[0][0]
-    if engine == "cpu-kernel":
-        if job.cpu_kernel == "traced":
-            return f"order {n} is traced and compiled, with one matrix in each SIMD lane"
-        return f"order {n} runs in the loop kernel, with vectors along the rows"
+    if engine == "cpu-kernel" and job.cpu_kernel:
+        code, along_rows = job.cpu_kernel
+        how = {"unrolled": "is traced and compiled", "rolled": "is compiled with its loops"}
+        where = "vectors along the rows" if along_rows else "one matrix in each SIMD lane"
+        return f"order {n} {how.get(code, 'runs in the loop kernel')}, with {where}"
     if engine == "cuda-kernel":
         where = "in the registers of each thread" if job.cuda_kernel == "traced" else "over the lanes of a warp"
         return f"order {n} takes one launch, with a matrix {where}"
@@ -90,5 +92,5 @@ def _reason(job: Job, engine: Engine, library: str) -> str:
     if engine == "vendor":
         return f"there is no kernel for order {n} on this device, so {library} factorises and xinv checks the result"
     if not job.cpu_kernel:
-        return f"this method is compiled as a whole only up to order {CROSSOVERS[job.signature.operation.name].cpu}"
+        return f"at order {n} this method is mostly matrix products, which {library} runs faster"
     return f"no kernel can be used for these {library} arrays here, so the array API code runs as written"

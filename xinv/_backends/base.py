@@ -11,6 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from xinv._contract import Array, Arrays, Shape, Toolkit
+from xinv._kernels.cpu.build import Chooser, Family
 from xinv._kernels.cpu.threads import default_count
 from xinv._kernels.signature import Signature
 
@@ -26,7 +27,8 @@ class Job:
 
     signature: Signature
     result_dtype: str
-    cpu_kernel: str | None
+    cpu_kernel: Family | None
+    choose_cpu_kernel: Chooser  # for the operations that a kernel calls
     cuda_kernel: str | None
     vendor_on_cpu: bool
     vendor_on_gpu: bool

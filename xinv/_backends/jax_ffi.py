@@ -15,8 +15,8 @@ from jax.extend.mlir import ir
 
 from xinv._backends.base import Job
 from xinv._kernels.cache import built_once
-from xinv._kernels.cpu import kernel as cpu
 from xinv._kernels.cpu import target, xla
+from xinv._kernels.cpu.build import Chooser, build
 from xinv._kernels.signature import Signature
 
 
@@ -37,10 +37,10 @@ def serves(job: Job) -> bool:
 
 
 @built_once(limit=None)  # XLA cannot forget a handler, so its code has to stay
-def _register(signature: Signature, family: str, threads: int) -> tuple[str, xla.Handler]:
+def _register(signature: Signature, choose: Chooser, threads: int) -> tuple[str, xla.Handler]:
     host, version = target.host(), ffi_version()
     assert host and version
-    handler = xla.build_handler(cpu.build(signature, family, host), signature, threads, version, host)
+    handler = xla.build_handler(build(signature, choose, host), signature, threads, version, host)
     shapes = ["x".join(map(str, shape)) or "scalar" for shape in signature.shapes]
     # The name is the same in every process, as multi-process programs and the compilation cache need.
     name = "_".join(["xinv", signature.operation.name, *shapes, signature.dtype, signature.index_dtype, f"t{threads}"])
@@ -68,7 +68,7 @@ def _sharding_rule(operands: Sequence[Any], results: Sequence[Any], batch_rank: 
 
 def lower(ctx: Any, operands: Sequence[Any], job: Job) -> Any:
     assert job.cpu_kernel and job.threads
-    name, _ = _register(job.signature, job.cpu_kernel, job.threads)
+    name, _ = _register(job.signature, job.choose_cpu_kernel, job.threads)
     batch = job.batch_shapes(tuple(ctx.avals_in))[0]
     attributes = {}
     if all(isinstance(size, int) for size in batch):

@@ -11,15 +11,18 @@ import numpy as np
 
 from xinv._backends.base import Backend, Engine, FrexpToolkit, Job, broadcast_batches, solve_around_singular
 from xinv._contract import Array, Arrays, Shape
-from xinv._kernels.cpu import kernel as cpu
 from xinv._kernels.cpu import target
+from xinv._kernels.cpu.build import build
+from xinv._kernels.cpu.kernel import Kernel
 from xinv._kernels.cpu.threads import default_count, run_all
 
-# A converted chunk should stay in the cache. The portable engine makes a dozen temporaries of each.
+# A converted chunk should stay in the cache. Array code makes a dozen temporaries of each.
 _KERNEL_CHUNK_BYTES = 1 << 21
-_PORTABLE_CHUNK_BYTES = 1 << 18
-_THREADED_MEMBER_BYTES = 1 << 15
-_CHUNKS_PER_THREAD = 48  # keeps the temporaries of all threads small beside the result
+_SMALL_MEMBERS_CHUNK_BYTES = 1 << 18
+_LARGE_MEMBERS_CHUNK_BYTES = 1 << 20
+# Beyond 40 × 40, OpenBLAS starts threads of its own, and calling it from several of ours halves its speed.
+_SMALL_MEMBER_ENTRIES = 1600
+_CHUNKS_PER_THREAD = 16  # keeps the temporaries of all threads small beside the result
 _NAMES = {np.dtype(name): name for name in ("float32", "float64", "complex64", "complex128", "int64")}
 
 
@@ -45,7 +48,7 @@ def chunks(batch: Shape, members: int) -> Iterator[tuple[Any, ...]]:
 class DirectCall:
     """A kernel call with everything worked out that depends only on shapes and dtypes."""
 
-    def __init__(self, kernel: cpu.Kernel, job: Job, batch: Shape, shared: list[int]) -> None:
+    def __init__(self, kernel: Kernel, job: Job, batch: Shape, shared: list[int]) -> None:
         self._kernel, self._settings = kernel, (math.prod(batch), job.threads, shared)
         self._results = [(batch + b.shape, np.dtype(b.dtype)) for b in job.signature.results]
         self._scalars = [i for i, (shape, _) in enumerate(self._results) if not shape]
@@ -115,7 +118,9 @@ class NumPy(Backend):
         member_bytes = max(b.scalars for b in signature.operands + signature.results)
         member_bytes *= np.dtype(signature.real_dtype).itemsize
         narrowed = job.result_dtype != signature.dtype
-        budget = _KERNEL_CHUNK_BYTES if kernel and not narrowed else _PORTABLE_CHUNK_BYTES
+        is_small = math.prod(signature.shapes[0]) <= _SMALL_MEMBER_ENTRIES
+        budget = _SMALL_MEMBERS_CHUNK_BYTES if is_small else _LARGE_MEMBERS_CHUNK_BYTES
+        budget = _KERNEL_CHUNK_BYTES if kernel and not narrowed else budget
 
         def run_chunk(index: tuple[Any, ...]) -> None:
             with np.errstate(all="ignore"):
@@ -134,8 +139,7 @@ class NumPy(Backend):
                     place[...] = value
 
         indices = list(chunks(batch, max(budget // member_bytes, 1)))
-        # Kernels bring their own threads, and so does BLAS for large members.
-        alone = kernel or member_bytes > _THREADED_MEMBER_BYTES
+        alone = kernel or not is_small  # kernels bring their own threads
         threads = 1 if alone else min(job.threads or default_count(), 1 + len(indices) // _CHUNKS_PER_THREAD)
         run_all(run_chunk, indices, threads)
         return results
@@ -144,9 +148,9 @@ class NumPy(Backend):
         return self.run_array_code(job, operands, job.vendor_on_cpu)
 
 
-def _kernel_for(job: Job) -> cpu.Kernel | None:
+def _kernel_for(job: Job) -> Kernel | None:
     host = job.cpu_kernel and target.host()
-    return cpu.build(job.signature, job.cpu_kernel, host) if host and job.cpu_kernel else None
+    return build(job.signature, job.choose_cpu_kernel, host) if host else None
 
 
 NUMPY = NumPy("numpy", np)

@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 
 Scalar: TypeAlias = Any  # Node | float | bool
 
-_FLAG_OPS = {"lt", "le", "eq", "and", "or", "not"}
+_FLAG_OPS = {"lt", "le", "eq", "and", "or", "not", "has_sign"}
 CONTROL_OPS = {"when", "repeat", "continue_if", "end"}
 _CONSTANT_FORMS: dict[str, Callable[..., float | bool]] = {
     "neg": operator.neg,
@@ -120,7 +120,7 @@ class Graph:
             a, b = (a, b) if isinstance(b, Node) else (b, a)
         elif not isinstance(b, Node):
             return a * b
-        return 0.0 if a == 0 else b if a == 1 else self.neg(b) if a == -1 else self.apply("mul", a, b)
+        return abs(a) if a == 0 else b if a == 1 else self.neg(b) if a == -1 else self.apply("mul", a, b)
 
     def div(self, a: Scalar, b: Scalar) -> Scalar:
         if not isinstance(b, Node) and b != 0 and not isinstance(a, Node):

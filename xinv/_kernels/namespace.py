@@ -24,6 +24,18 @@ def _operator(name: str, swap: bool = False) -> Callable[..., Any]:
     return method
 
 
+def _same(x: Scalar) -> Scalar:
+    return x
+
+
+def _real(x: Scalar) -> Scalar:
+    return parts(x)[0]
+
+
+def _imaginary(x: Scalar) -> Scalar:
+    return parts(x)[1]
+
+
 class Tracer:
     """An array without values."""
 
@@ -75,11 +87,12 @@ class Namespace(ABC):
         self.less, self.less_equal, self.equal = each("lt", "flag"), each("le", "flag"), each(m.eq, "flag")
         self.not_equal = each(lambda a, b: g.not_(m.eq(a, b)), "flag")
         self.isnan, self.isfinite = each(lambda a: g.not_(m.eq(a, a)), "flag"), each(m.isfinite, "flag")
-        self.real, self.imag = each(lambda a: parts(a)[0], "real"), each(lambda a: parts(a)[1], "real")
+        self.real, self.imag = each(_real, "real"), each(_imaginary, "real")
         self.abs, self.where = each(m.abs, "real"), each(m.select)
         self.sum, self.prod = over(m.add, 0.0), over(m.mul, 1.0)
         self.max, self.min = over(g.max, -math.inf), over(partial(g.apply, "min"), math.inf)
         self.all, self.any = over(g.and_, True), over(g.or_, False)
+        self.cheap = (_same, _real, _imaginary, m.abs, m.conj, g.not_)
 
     @abstractmethod
     def map(self, op: Callable[..., Scalar], dtype: Kind | None, *operands: Any) -> Any:
@@ -111,7 +124,7 @@ class Namespace(ABC):
         return self.full_like(x, 1, dtype)
 
     def astype(self, x: Tracer, dtype: Kind) -> Any:
-        return self.map(lambda a: a, dtype, self.where(x, 1, 0) if x.dtype == "flag" else x)
+        return self.map(_same, dtype, self.where(x, 1, 0) if x.dtype == "flag" else x)
 
     def isdtype(self, dtype: Kind, kind: str) -> Any:
         return {"complex floating": "value"}[kind] == dtype

@@ -46,6 +46,10 @@ class Signature:
         return hash((self.operation.name, self.shapes, self.dtype))
 
     @property
+    def longest_axis(self) -> int:
+        return max(size for shape in self.shapes for size in shape)
+
+    @property
     def real_dtype(self) -> str:
         return _REAL_DTYPES[self.dtype]
 
@@ -66,6 +70,10 @@ class Signature:
     def results(self) -> tuple[Buffer, ...]:
         pairs = zip(self.operation.result_shapes(self.shapes), self.operation.results, strict=True)
         return tuple(self._buffer(shape, field.kind) for shape, field in pairs)
+
+    def of_call(self, operation: Operation, shapes: tuple[Shape, ...]) -> Signature:
+        """The signature of an operation that this one calls."""
+        return Signature(operation, shapes, self.dtype, self.index_dtype)
 
     def _buffer(self, shape: Shape, kind: Kind) -> Buffer:
         dtypes = {"value": self.dtype, "real": self.real_dtype, "index": self.index_dtype, "flag": "bool"}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
-from xinv._contract import Array, Toolkit
+from xinv._contract import Array, Arrays, Toolkit
 from xinv._methods.arrays import magnitude, nonzero, real_part
 from xinv._methods.pivoting import choose, follow_swap, swap_columns, swap_rows, unmoved
 from xinv._methods.projector import eliminate
@@ -43,3 +43,9 @@ def all_but_last(tk: Toolkit, a: Array) -> Elimination:
 
     ones = xp.ones_like(a[..., 0, :])
     return tk.loop(n - 1, step, Elimination(a, ones, unmoved(tk, a), unmoved(tk, a), real_part(tk, ones[..., 0])))
+
+
+def pivot_places(tk: Toolkit, a: Array) -> Arrays:
+    """At which step each row and each column has its pivot, as real numbers."""
+    order = all_but_last(tk, a)
+    return tuple(tk.xp.astype(x, order.sign.dtype) for x in (order.row_position, order.column_position))

@@ -7,8 +7,9 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from xinv._contract import Array, Toolkit
+from xinv._contract import Array, Arrays, Toolkit
 from xinv._methods.arrays import MATRIX_AXES, diagonal, diagonal_mask, identity_like, is_complex, magnitude
+from xinv._methods.pivoting import entry
 
 
 class Recurrence(NamedTuple):
@@ -74,3 +75,10 @@ def last_only(tk: Toolkit, a: Array) -> Recurrence:
 def invert(tk: Toolkit, a: Array) -> Array:
     coefficients, last, _ = last_only(tk, a)
     return -last / coefficients[..., -1][..., None, None]
+
+
+def invert_at_rank(tk: Toolkit, a: Array, rank: Array) -> Arrays:
+    """``−Cₚ₋₁ / aₚ`` for the rank p, which is given as a real number."""
+    rank = tk.xp.astype(rank, tk.indices(1, a).dtype)
+    coefficients, kept, _ = recur(tk, a, rank[..., None] - 1)
+    return (-kept[..., 0, :, :] / entry(tk, coefficients, rank)[..., None, None],)

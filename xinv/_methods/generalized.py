@@ -6,7 +6,6 @@ import math
 from typing import NamedTuple
 
 from xinv._contract import Array, Arrays, Operation, Toolkit
-from xinv._methods import faddeev
 from xinv._methods.arrays import (
     MATRIX_AXES,
     adjoint,
@@ -21,8 +20,6 @@ from xinv._methods.arrays import (
     or_nan,
     squared_modulus,
 )
-from xinv._methods.complete_pivoting import all_but_last
-from xinv._methods.pivoting import entry
 from xinv._methods.scaling import normalize
 
 # From this order, trying the inverse first costs little beside the singular values.
@@ -34,6 +31,9 @@ class Parts(NamedTuple):
 
     svd: Operation
     invert: Operation
+    full_rank: Operation
+    pivot_places: Operation
+    faddeev: Operation
 
 
 class Spectrum(NamedTuple):
@@ -83,7 +83,7 @@ def _sum_of_squares(tk: Toolkit, a: Array) -> Array:
 
 
 def moore_penrose(tk: Toolkit, a: Array, rtol: Array = None, *, parts: Parts) -> Arrays:
-    xp, (m, n) = tk.xp, a.shape[-2:]
+    m, n = a.shape[-2:]
 
     def from_singular_values() -> Arrays:
         spectrum = _spectrum(tk, a, rtol, parts)
@@ -91,15 +91,26 @@ def moore_penrose(tk: Toolkit, a: Array, rtol: Array = None, *, parts: Parts) ->
 
     if m != n or n < _INVERSE_FIRST_FROM:
         return from_singular_values()
-    x, _, ok = tk.call(parts.invert, a)
+    x, full = tk.call(parts.full_rank, a, _tolerance(tk, a, rtol))
+    return tk.where_needed(~full, from_singular_values, (x, count(tk, full[..., None]) * n, full))
+
+
+def inverse_if_full_rank(tk: Toolkit, a: Array, rtol: Array, *, invert: Operation) -> Arrays:
+    """The inverse, and whether it is sure to be the Moore–Penrose inverse at this cutoff."""
+    xp, n = tk.xp, a.shape[-1]
+    x, _, ok = tk.call(invert, a)
     unit, exponent = normalize(tk, a)
     y = x * (1 / tk.power(exponent))[..., None, None]
     # Frobenius norms bound the condition number from above, so they can prove that the rank is full.
     bound = xp.sqrt(_sum_of_squares(tk, unit) * _sum_of_squares(tk, y))
-    # The inverse promises a small residual on one side only, and Penrose's conditions are on both.
-    residual = xp.sqrt(_sum_of_squares(tk, tk.matmul(y, unit) - identity_like(tk, a)))
-    full = ok & (bound * _tolerance(tk, a, rtol) < 0.5) & (residual < n * tk.limits(a).eps * bound)
-    return tk.where_needed(~full, from_singular_values, (x, count(tk, full[..., None]) * n, full))
+    full = ok & (bound * rtol < 0.5)
+
+    def check_other_side() -> Arrays:
+        """The inverse promises a small residual on one side only, and Penrose's conditions are on both."""
+        residual = xp.sqrt(_sum_of_squares(tk, tk.matmul(y, unit) - identity_like(tk, a)))
+        return (residual < n * tk.limits(a).eps * bound,)
+
+    return x, *tk.where_needed(full, check_other_side, (full,))
 
 
 def null_projector(tk: Toolkit, a: Array, rtol: Array = None, *, parts: Parts) -> Arrays:
@@ -117,20 +128,19 @@ def by_annihilation(tk: Toolkit, a: Array, rtol: Array = None, *, parts: Parts) 
     """
     xp = tk.xp
     spectrum = _spectrum(tk, a, rtol, parts)
-    order = all_but_last(tk, tk.matmul(spectrum.u, adjoint(tk, spectrum.v)))
-    brought_in = order.column_position < count(tk, spectrum.kept)[..., None]
-    units = xp.astype(order.row_position[..., :, None] == order.column_position[..., None, :], a.dtype)
+    rows, columns = tk.call(parts.pivot_places, tk.matmul(spectrum.u, adjoint(tk, spectrum.v)))
+    brought_in = columns < xp.astype(count(tk, spectrum.kept), columns.dtype)[..., None]
+    units = xp.astype(rows[..., :, None] == columns[..., None, :], a.dtype)
     mixed = xp.where(brought_in[..., None, :], spectrum.matrix, units)
     x, _, ok = tk.call(parts.invert, mixed, xp.zeros_like(spectrum.cutoff))
     return _conclude(tk, spectrum, x, ok & _reproduces(tk, spectrum, x))
 
 
 def by_faddeev(tk: Toolkit, a: Array, rtol: Array = None, *, parts: Parts) -> Arrays:
-    """``−Cₚ₋₁ / aₚ`` for rank p. Against the paper's equation 5, it does not satisfy ``X A X = X``."""
+    """Against the paper's equation 5, this inverse does not satisfy ``X A X = X``."""
     spectrum = _spectrum(tk, a, rtol, parts)
     rank = count(tk, spectrum.kept)
-    coefficients, kept, _ = faddeev.recur(tk, spectrum.matrix, rank[..., None] - 1)
-    x = -kept[..., 0, :, :] / entry(tk, coefficients, rank)[..., None, None]
+    (x,) = tk.call(parts.faddeev, spectrum.matrix, tk.xp.astype(rank, spectrum.cutoff.dtype))
     exists = count(tk, _next_range(tk, spectrum, spectrum.matrix, spectrum.u, spectrum.cutoff, parts)[1]) == rank
     return _conclude(tk, spectrum, x, exists & _reproduces(tk, spectrum, x) & _commutes(tk, spectrum, x))
 

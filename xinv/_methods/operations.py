@@ -7,8 +7,10 @@ from functools import partial
 
 from xinv._contract import Arrays, Field, Operation, Toolkit
 from xinv._methods import (
+    complete_pivoting,
     derivatives,
     determinant,
+    faddeev,
     generalized,
     inverse,
     polynomial,
@@ -107,7 +109,13 @@ REPLACE_ROW = Operation(
 )
 
 SVD = Operation("svd", singular_values.decompose, (Field("mn"), _REAL), (Field("mr"), Field("r", "real"), Field("nr")))
-_PARTS = generalized.Parts(SVD, INV)
+# These are operations of their own, so that they have kernels where the singular values have none.
+FULL_RANK = Operation(
+    "inverse_if_full_rank", partial(generalized.inverse_if_full_rank, invert=INV), (_SQUARE, _REAL), (_SQUARE, _OK)
+)
+PIVOT_PLACES = Operation("pivot_places", complete_pivoting.pivot_places, (_SQUARE,), (Field("n", "real"),) * 2)
+FADDEEV_AT_RANK = Operation("faddeev_at_rank", faddeev.invert_at_rank, (_SQUARE, _REAL), (_SQUARE,))
+_PARTS = generalized.Parts(SVD, INV, FULL_RANK, PIVOT_PLACES, FADDEEV_AT_RANK)
 
 
 def _generalized(name: str, function: Callable[..., Arrays], tangent: Callable[..., Arrays] | None = None) -> Operation:

@@ -208,6 +208,10 @@ class Pointer:
         read, keep, data = (self.function.constant(INT32, x) for x in (0, 3, 1))
         self.function.call("llvm.prefetch.p0", None, self.address, read, keep, data)
 
+    def lines(self, count: int) -> list[Pointer]:
+        """A place in each cache line of this many elements."""
+        return [self + offset for offset in range(0, count, 512 // self.element.bits)]
+
     def copy_from(self, source: Pointer, count: Any) -> None:
         size = self.function.integer(count) * (self.element.bits // 8)
         plain = self.function.constant(FLAG, 0)
@@ -269,6 +273,16 @@ class Function:
         slot.store(initial)
         return slot
 
+    @contextmanager
+    def heap(self, size: Value) -> Iterator[Value]:
+        """This many bytes, aligned to a cache line. If there are none, the function returns 1."""
+        memory = self.call("malloc", POINTER, size + 64)
+        start = memory.cast("ptrtoint", INT)
+        with self.when(start.equals(0), rare=True):
+            self.leave(self.constant(INT32, 1))
+        yield (Pointer(memory, BYTE) + (-start & 63)).address
+        self.call("free", None, memory)
+
     def call(self, callee: str | Value, returns: Type | None, *args: Any) -> Any:
         """Call a function of this module, of LLVM or of the C library by name, or any by address."""
         values = [x.address if isinstance(x, Pointer) else self.integer(x) for x in args]
@@ -310,12 +324,12 @@ class Function:
     def loop(self, start: Any, stop: Any, step: Any = 1, at_least_once: bool = False) -> Iterator[Value]:
         counter, stop = self.variable(self.integer(start)), self.integer(stop)
         runs = self.constant(FLAG, 1) if at_least_once else counter.load() < stop
-        with self.when(runs), self.forever() as continue_if:
-            index = counter.load()
-            yield index
-            following = index + step
-            counter.store(following)
-            continue_if(following < stop)
+        top, after = self._name(), self._name()
+        self.emit(f"br {runs}, label %{top}, label %{after}\n{top}:")
+        index = counter.load()
+        yield index
+        counter.store(following := index + step)
+        self.emit(f"br {following < stop}, label %{top}, label %{after}\n{after}:")
 
 
 class Module:

@@ -45,7 +45,7 @@ def host() -> Target | None:
     return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features.flatten(), bits)
 
 
-def prepare(module: Module, target: Target, has_loops: bool) -> tuple[Any, Any]:
+def prepare(module: Module | str, target: Target, has_loops: bool) -> tuple[Any, Any]:
     """The optimised module and its target machine. The emitters vectorise and unroll, so LLVM need not."""
     llvm = _llvm()
     machine = llvm.Target.from_triple(target.triple).create_target_machine(
@@ -63,7 +63,7 @@ def prepare(module: Module, target: Target, has_loops: bool) -> tuple[Any, Any]:
     return parsed, machine
 
 
-def load(module: Module, target: Target, has_loops: bool) -> Any:
+def load(module: Module | str, target: Target, has_loops: bool) -> Any:
     """Compile into this process. The code lives as long as the returned engine."""
     engine = _llvm().create_mcjit_compiler(*prepare(module, target, has_loops))
     engine.finalize_object()

@@ -5,14 +5,14 @@ from __future__ import annotations
 from xinv._kernels.cpu.ir import Pointer, Value
 
 
-def _transpose(rows: list[Value]) -> list[Value]:
+def transposed(rows: list[Value]) -> list[Value]:
     """Transpose a square of vectors, in stages that are single instructions on x86 and NEON."""
     lanes = len(rows)
     # Which column each lane holds, to find the results at the end.
     tagged = [(row, list(range(lanes))) for row in rows]
     span = 1
     while span < lanes:
-        if span == 1 and rows[0].type.bits == 32:
+        if span == 1 and rows[0].type.bits == 32 and lanes >= 4:
             low = [i - i % 4 + i % 4 // 2 + i % 2 * lanes for i in range(lanes)]
             high = [i + 2 for i in low]
         else:
@@ -60,7 +60,7 @@ class Reader:
         else:
             start = _square_starts(size, lanes)[offset // lanes]
             rows = [(self._block + (member * size + start)).load(lanes) for member in range(lanes)]
-            self._loaded = dict(enumerate(_transpose(rows), start)) | self._loaded
+            self._loaded = dict(enumerate(transposed(rows), start)) | self._loaded
         return self._loaded[offset]
 
 
@@ -70,11 +70,33 @@ def write(block: Pointer, vectors: list[Value]) -> None:
         whole = _join(vectors)
         block.store(whole.shuffle(whole, [i % size * lanes + i // size for i in range(size * lanes)]))
         return
+    write_runs([block + member * size for member in range(lanes)], vectors)
+
+
+def read_runs(members: list[Pointer], size: int) -> list[Value]:
+    """The first ``size`` scalars at each of the places, with a lane for each place. A run fills a vector."""
+    lanes = len(members)
+    vectors: dict[int, Value] = {}
+    for start in _square_starts(size, lanes):
+        vectors = dict(enumerate(transposed([(member + start).load(lanes) for member in members]), start)) | vectors
+    return [vectors[offset] for offset in range(size)]
+
+
+def write_runs(members: list[Pointer], vectors: list[Value]) -> None:
+    size, lanes = len(vectors), len(members)
     starts = _square_starts(size, lanes)
-    if size % lanes == 1:  # as for every odd n: one scalar does not pay for a transposition
+    if size % lanes == 1:  # one scalar does not pay for a transposition
         starts.pop()
-        for member in range(lanes):
-            block[member * size + size - 1] = vectors[-1].lane(member)
+        for lane, member in enumerate(members):
+            member[size - 1] = vectors[-1].lane(lane)
     for start in starts:
-        for member, row in enumerate(_transpose(vectors[start : start + lanes])):
-            block[member * size + start] = row
+        for member, row in zip(members, transposed(vectors[start : start + lanes]), strict=True):
+            member[start] = row
+
+
+def gather(places: list[Pointer]) -> Value:
+    """Each lane from the vector at its own place. Whole loads and blends beat the gather instructions."""
+    vector, lanes = places[0].load(), len(places)
+    for lane, place in enumerate(places[1:], 1):
+        vector = vector.shuffle(place.load(), [i + lanes * (i == lane) for i in range(lanes)])
+    return vector

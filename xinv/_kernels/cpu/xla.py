@@ -6,7 +6,6 @@ It is emitted code, so a call never enters Python. The structures follow ``xla/f
 from __future__ import annotations
 
 import ctypes
-import math
 from typing import Any, NamedTuple
 
 from xinv._kernels.cpu.ir import INT, INT32, POINTER, Function, Module, Pointer, Type, Value
@@ -69,7 +68,7 @@ def _fail_if(condition: Value, frame: Pointer, message: Any, code: int) -> None:
 
 def _run(f: Function, kernel: Kernel, first: Any, last: Value, addresses: list[Value]) -> Value:
     batch = f.integer(kernel.address).cast("inttoptr", POINTER)
-    return f.call(batch, INT32, first, last, kernel.null_bits, *kernel.sizes, *addresses).cast("zext", INT)
+    return f.call(batch, INT32, first, last, kernel.null_bits, *kernel.settings, *addresses).cast("zext", INT)
 
 
 def _emit_workers(module: Module, kernel: Kernel, length: int) -> None:
@@ -95,8 +94,7 @@ def build_handler(
     kernel: Kernel, signature: Signature, threads: int, version: tuple[int, int], target: Target
 ) -> Handler:
     module = Module()
-    length = math.ceil(SHORTEST_SLICE / kernel.cost)
-    length = length if length < 64 else length + -length % 64
+    length = kernel.slice_length(SHORTEST_SLICE)
     _emit_workers(module, kernel, length)
     with module.function("handler", INT, POINTER) as f:
         frame, done = Pointer(f.args[0], INT), f.integer(0)

@@ -1,19 +1,27 @@
-"""Emits a traced program with one member in each SIMD lane."""
+"""Emits an unrolled program with one member in each SIMD lane."""
 
 from __future__ import annotations
 
 import operator
 from collections.abc import Callable
 from contextlib import ExitStack
+from itertools import accumulate
 from typing import Any
 
 from xinv._kernels.cpu import transpose
-from xinv._kernels.cpu.ir import ELEMENTS, INT32, Function, Pointer, Type, Value
+from xinv._kernels.cpu.blocks import over_blocks
+from xinv._kernels.cpu.ir import ELEMENTS, INT32, Function, Module, Pointer, Type, Value
+from xinv._kernels.cpu.kernel import batch_parameters, exported
+from xinv._kernels.cpu.target import Target
 from xinv._kernels.graph import Node, Scalar, is_flag
 from xinv._kernels.signature import Signature
-from xinv._kernels.tracer import Program
+from xinv._kernels.tracer import Program, trace
 
-_OPERATIONS: dict[str, Callable[..., Any]] = {
+# The smallest kernels are one long chain of dependent instructions, so they work on two vectors at once.
+_LATENCY_BOUND_SCALARS = 36
+_BYTES_AHEAD = 2048
+
+OPERATIONS: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "sub": operator.sub,
     "mul": operator.mul,
@@ -41,35 +49,31 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-def emit_batch(f: Function, signature: Signature, program: Program, lanes: int) -> None:
-    """The body of ``batch(first, last, shared, n, k, *addresses)``.
+def unrolled_module(signature: Signature, target: Target) -> tuple[Module, float, int]:
+    """The module, a guess at the time for one member, and how many it works on at once."""
+    program, module = trace(signature), Module()
+    lanes = target.vector_bits // (32 if signature.real_dtype == "float32" else 64)
+    repeats = 1 + 3 * any(node.op == "repeat" for node in program.nodes)
+    cost = 0.15 * repeats * (len(program.nodes) + 20) / lanes
+    if signature.operands[0].scalars * lanes <= _LATENCY_BOUND_SCALARS:
+        lanes *= 2
+    with exported(module, "batch", batch_parameters(len(signature.operands + signature.results)), target) as f:
+        with over_blocks(f, signature, lanes) as blocks:
+            _emit_block(f, signature, program, blocks, lanes)
+        f.leave(f.constant(INT32, 0))
+    return module, cost, lanes
 
-    A last, short block goes through padded scratch space and the same code. So nothing outside the buffers
-    is touched, and a member's bits do not depend on its place in the batch.
-    """
-    first, last, shared, _, _, *addresses = f.args
-    buffers = signature.operands + signature.results
-    operand_count = len(signature.operands)
-    bases = [Pointer(address, Type(ELEMENTS[b.dtype])) for address, b in zip(addresses, buffers, strict=True)]
-    spares = [f.allocate(base.element, b.scalars * lanes) for base, b in zip(bases, buffers, strict=True)]
-    with f.loop(first, last, lanes) as start:
-        count = (last - start).min(lanes)
-        short = count < lanes
-        blocks, places = [], [base + start * b.scalars for base, b in zip(bases, buffers, strict=True)]
-        for number, (buffer, place, spare) in enumerate(zip(buffers, places, spares, strict=True)):
-            staged = short
-            if number < operand_count:
-                is_shared = (shared & (1 << number)) > 0
-                staged = short | is_shared
-                with f.when(short | (is_shared & start.equals(first)), rare=True), f.loop(0, lanes) as lane:
-                    member = is_shared.choose(0, start + lane.min(count - 1))
-                    (spare + lane * buffer.scalars).copy_from(bases[number] + member * buffer.scalars, buffer.scalars)
-            blocks.append(Pointer(staged.choose(spare.address, place.address), spare.element))
-        _emit_block(f, signature, program, blocks, lanes)
-        with f.when(short, rare=True):
-            for buffer, place, spare in list(zip(buffers, places, spares, strict=True))[operand_count:]:
-                place.copy_from(spare, count * buffer.scalars)
-    f.leave(f.constant(INT32, 0))
+
+def _prefetches(signature: Signature, program: Program, blocks: list[Pointer], lanes: int) -> dict[Node, Pointer]:
+    """What later blocks will touch, spread over the nodes that always run, so that memory is busy throughout."""
+    lines: list[Pointer] = []
+    for block, buffer in zip(blocks, signature.operands + signature.results, strict=True):
+        size, width = buffer.scalars * lanes, block.element.bits // 8
+        if size * width >= 32:
+            lines += (block + max(size, _BYTES_AHEAD // width)).lines(size)
+    depths = accumulate((node.op in ("when", "repeat")) - (node.op == "end") for node in program.nodes)
+    common = [node for node, depth in zip(program.nodes, depths, strict=True) if not depth and node.op != "end"]
+    return {common[i * len(common) // len(lines)]: line for i, line in enumerate(lines) if common}
 
 
 def _emit_block(f: Function, signature: Signature, program: Program, blocks: list[Pointer], lanes: int) -> None:
@@ -86,7 +90,10 @@ def _emit_block(f: Function, signature: Signature, program: Program, blocks: lis
     def value(x: Scalar) -> Any:
         return values[x] if isinstance(x, Node) else f.constant(flag if is_flag(x) else real, x)
 
+    prefetches = _prefetches(signature, program, blocks, lanes)
     for node in program.nodes:
+        if node in prefetches:
+            prefetches[node].prefetch()
         if node.op == "input":
             values[node] = readers[node.args[0]][node.args[1]]
         elif node.op == "variable":
@@ -107,7 +114,7 @@ def _emit_block(f: Function, signature: Signature, program: Program, blocks: lis
             open_blocks.pop().close()
             forget_loads()
         else:
-            values[node] = _OPERATIONS[node.op](*map(value, node.args))
+            values[node] = OPERATIONS[node.op](*map(value, node.args))
 
     for block, buffer, scalars in zip(blocks[len(readers) :], signature.results, program.results, strict=True):
         how = {"flag": "zext", "index": "fptosi"}.get(buffer.kind, "")

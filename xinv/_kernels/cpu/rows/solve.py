@@ -6,17 +6,17 @@ import math
 
 from xinv._contract import RATIO_LIMIT, REFINE_ABOVE
 from xinv._kernels.cpu.ir import BYTE, Pointer, Value
-from xinv._kernels.cpu.loop_shared import (
+from xinv._kernels.cpu.numbers import Cursor
+from xinv._kernels.cpu.rows.product import subtract_large_product
+from xinv._kernels.cpu.rows.shared import (
     balance,
     fill_with_nan,
     normalized_norm,
     passes,
-    reciprocal_condition,
     swap_at,
 )
-from xinv._kernels.cpu.loop_triangles import clear_padding, substitute
-from xinv._kernels.cpu.product import subtract_large_product
-from xinv._kernels.cpu.workspace import Cursor, Workspace, routine
+from xinv._kernels.cpu.rows.triangles import clear_padding, substitute
+from xinv._kernels.cpu.rows.workspace import Workspace, routine
 
 
 def begin(ws: Workspace, a: Pointer, *_: Pointer) -> None:
@@ -64,13 +64,11 @@ def solve_columns(
     with ws.along(first, last, lanes) as j:
         shift = f.variable(ws.real(2.0 * ws.limits.min_exponent, lanes))
         with ws.along() as i:
-            size = (c + (i * pitch + j)).load(lanes).magnitude()
-            ws.accumulate(shift, Value.max, (size > 0.0).choose(-ws.shrinking(size) + rows[i].exponent(), -math.inf))
+            ws.accumulate(shift, Value.max, ws.side_exponent((c + (i * pitch + j)).load(lanes), rows[i]))
         shifts[j] = shift.load()
         with ws.along() as i:
             entries = ws.times_power((c + (i * pitch + j)).load(lanes), -shift.load() + rows[i].exponent())
-            turns = 7.0 * (i.cast("sitofp", ws.form.real) + 0.577).intrinsic("sqrt")
-            probe = (ws.number(1.0) * (turns - turns.intrinsic("floor") + 1.0)).splat(lanes)
+            probe = ws.probe(i).splat(lanes)
             c[i * pitch + j] = y[i * pitch + j] = probe.map(ws.index(j).equals(ws.narrow(ws.k)).choose, entries)
     _solve_factored(ws, y + first, count, 0)
 
@@ -105,18 +103,12 @@ def solve_columns(
 
 
 def _backward_error(ws: Workspace, r: Cursor, y: Cursor) -> Value:
-    """The larger of the errors for the balanced and the original system, in units of the rounding error."""
     pitch, lanes = ws.layout.side_pitch, ws.lanes
     sums = [ws.f.variable(ws.real(0.0, lanes)) for _ in range(4)]
     with ws.along() as i:
-        error, size = (ws.modulus((x + i * pitch).load(lanes)) for x in (r, y))
-        row_weight = ws.top.load().power() / ws.reals("rows")[i]
-        column_weight = (ws.reals("lift")[i] * ws.reals("columns")[i]).min(2.0**32)
-        for total, term in zip(sums, (error, size, error * row_weight, size * column_weight), strict=True):
-            ws.accumulate(total, Value.__add__, term)
-    error, size, original_error, original_size = (total.load() for total in sums)
-    ratio = (error / (size * ws.norm.load())).max(original_error / (original_size * ws.original_norm.load()))
-    return (size > 0.0).choose(ratio * (2 / ws.limits.eps), error)
+        weights = ws.top.load().power() / ws.reals("rows")[i], ws.reals("lift")[i] * ws.reals("columns")[i]
+        ws.add_error_terms(sums, (r + i * pitch).load(lanes), (y + i * pitch).load(lanes), *weights)
+    return ws.backward_error(sums, ws.norm.load(), ws.original_norm.load())
 
 
 def finish(
@@ -124,15 +116,12 @@ def finish(
 ) -> None:
     f, pitch, y, r = ws.f, ws.layout.side_pitch, ws.numbers("y"), ws.numbers("r")
     with ws.along(0, ws.width) as i:
-        image = y[i * pitch + ws.k]
-        size = ws.modulus(image)
-        sign = image.conjugate().map(lambda part, one: size.equals(0.0).choose(one, part / size), ws.number(1.0))
-        r[i * pitch] = sign.only_where(i < ws.n).splat(ws.lanes)
+        r[i * pitch] = ws.phase(y[i * pitch + ws.k].conjugate()).only_where(i < ws.n).splat(ws.lanes)
     _solve_factored(ws, r, 1, 1)
     estimate = f.variable(ws.real(0.0))
     with ws.along() as i:
         ws.accumulate(estimate, Value.max, ws.modulus(r[i * pitch]).min(math.inf))
-    rcond = reciprocal_condition(ws, estimate.load())
+    rcond = ws.reciprocal_of_condition(ws.norm.load() * estimate.load())
     passed, waived = passes(ws, rcond, rtol)
     ok = f.variable(passed)
     with f.loop(0, ws.k) as j:

@@ -1,11 +1,12 @@
-"""Substitution in the factors that ``loop_factor`` leaves, and their inverses. It mirrors ``splitting``."""
+"""Substitution in the factors that ``factor`` leaves, and their inverses. It mirrors ``splitting``."""
 
 from __future__ import annotations
 
 from xinv._kernels.cpu.ir import Pointer, Value
-from xinv._kernels.cpu.loop_shared import balance, find_positions, midpoint
-from xinv._kernels.cpu.product import subtract_large_product
-from xinv._kernels.cpu.workspace import TILE, Cursor, Number, Workspace, routine
+from xinv._kernels.cpu.numbers import TILE, Cursor, Number
+from xinv._kernels.cpu.rows.product import subtract_large_product
+from xinv._kernels.cpu.rows.shared import balance, find_positions, midpoint
+from xinv._kernels.cpu.rows.workspace import Workspace, routine
 
 
 def clear_padding(ws: Workspace) -> None:

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 
 from xinv._kernels.cpu.ir import INT, Pointer, Value, round_up
-from xinv._kernels.cpu.loop_shared import balance, choose_pivot, midpoint, swap_at
-from xinv._kernels.cpu.product import subtract_product
-from xinv._kernels.cpu.workspace import TILE, Number, Workspace, routine
+from xinv._kernels.cpu.numbers import TILE, Number
+from xinv._kernels.cpu.rows.product import subtract_product
+from xinv._kernels.cpu.rows.shared import balance, choose_pivot, midpoint, swap_at
+from xinv._kernels.cpu.rows.workspace import Workspace, routine
 
 
 @routine
@@ -22,16 +23,14 @@ def eliminate(ws: Workspace, first: Value, last: Value) -> None:
         apply_steps(ws, middle, last, first, middle)
         f.leave()
     with ws.along(first, last) as k:
+        ws.prefetch_row(k)
         pivot_row, start = w + k * ws.pitch, k & -lanes
         chosen = choose_pivot(ws, pivot_row, k)
         ws.numbers("pivots")[k] = pivot = pivot_row[chosen]
         with ws.along(first, last) as i:
             row = w + i * ws.pitch
             row[k], row[chosen] = row[chosen], row[k]
-        # The reciprocal of a subnormal pivot would overflow, so the row is raised first.
-        size = pivot.magnitude()
-        raise_by = (size < 2.0**ws.limits.min_exponent).choose(2.0**ws.limits.digits * 4, ws.real(1.0))
-        scale = ws.reciprocal(pivot * raise_by).only_where(size > 0.0)
+        raise_by, scale = ws.divisor(pivot)
         ws.numbers("reciprocals")[k] = ws.reciprocal(pivot)
         with ws.across(start) as j:
             later, old = ws.index(j) > ws.narrow(k), (pivot_row + j).load(lanes)
@@ -100,13 +99,10 @@ def _split_determinant(ws: Workspace) -> tuple[Number, Value]:
     mantissa[0] = ws.number(1.0) * ws.sign.load()
     with ws.along() as k:
         pivot = ws.numbers("pivots")[k] * swap_at(ws, k).equals(k).choose(1.0, ws.real(-1.0))
-        shifts = [ws.shrinking(x.magnitude()) for x in (pivot, mantissa[0])]
-        mantissa[0] = (pivot * shifts[0].power()) * (mantissa[0] * shifts[1].power())
-        shifts += [ws.reals(name)[k].exponent() for name in ("lift", "rows", "columns")]
-        exponent.store(exponent.load() - sum(shifts[1:], shifts[0]))
-    finite = ws.norm.load() < math.inf
-    value = mantissa[0].only_where(~mantissa[0].magnitude().equals(0.0))
-    return value.map(lambda x: finite.choose(x, math.nan)), exponent.load()
+        mantissa[0], shift = ws.split_product(mantissa[0], pivot)
+        scales = (ws.reals(name)[k].exponent() for name in ("lift", "rows", "columns"))
+        exponent.store(exponent.load() - sum(scales, shift))
+    return ws.tidy_mantissa(mantissa[0], ws.norm.load() < math.inf), exponent.load()
 
 
 def finish_det(ws: Workspace, a: Pointer, b: Pointer, rtol: Pointer, det: Pointer, *_: Pointer) -> None:
@@ -116,7 +112,6 @@ def finish_det(ws: Workspace, a: Pointer, b: Pointer, rtol: Pointer, det: Pointe
 def finish_slogdet(
     ws: Workspace, a: Pointer, b: Pointer, rtol: Pointer, sign: Pointer, log: Pointer, _: Pointer
 ) -> None:
-    mantissa, exponent = _split_determinant(ws)
-    size = ws.modulus(mantissa)
-    ws.write(sign, 0, mantissa.map(lambda x: x / size).only_where(~size.equals(0.0)))
-    log.store(size.intrinsic("log") + exponent * math.log(2))
+    phase, logarithm = ws.phase_and_logarithm(*_split_determinant(ws))
+    ws.write(sign, 0, phase)
+    log.store(logarithm)

@@ -10,9 +10,10 @@ from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple
 
-from xinv._kernels.cpu import loop_factor, loop_inverse, loop_solve, loop_triangles
 from xinv._kernels.cpu.ir import BYTE, INT, INT32, POINTER, Function, Pointer, Value
-from xinv._kernels.cpu.workspace import PANEL, Format, Workspace
+from xinv._kernels.cpu.numbers import Format
+from xinv._kernels.cpu.rows import factor, inverse, solve, triangles
+from xinv._kernels.cpu.rows.workspace import PANEL, Workspace
 
 # Every loop kernel takes a, b, rtol and three results. Those that it lacks are null.
 SLOTS = 6
@@ -27,7 +28,7 @@ class Stage(IntEnum):
     FINISH = 4
 
 
-class Family(NamedTuple):
+class Stages(NamedTuple):
     begin: Callable[..., None]
     eliminate: Callable[..., None]
     apply_steps: Callable[..., None]
@@ -37,13 +38,13 @@ class Family(NamedTuple):
     second_result: str = ""
 
 
-_FACTOR = (loop_factor.eliminate, loop_factor.apply_steps)
+_FACTOR = (factor.eliminate, factor.apply_steps)
 FAMILIES = {
-    "inverse": Family(loop_inverse.begin, loop_inverse.eliminate, loop_inverse.apply_steps, loop_inverse.finish, "nn"),
-    "det": Family(loop_factor.begin_determinant, *_FACTOR, loop_factor.finish_det, ""),
-    "slogdet": Family(loop_factor.begin_determinant, *_FACTOR, loop_factor.finish_slogdet, ""),
-    "solve": Family(loop_solve.begin, *_FACTOR, loop_solve.finish, "nk", loop_solve.solve_columns),
-    "triangles": Family(loop_triangles.begin, *_FACTOR, loop_triangles.finish, "nn", second_result="n"),
+    "inverse": Stages(inverse.begin, inverse.eliminate, inverse.apply_steps, inverse.finish, "nn"),
+    "det": Stages(factor.begin_determinant, *_FACTOR, factor.finish_det, ""),
+    "slogdet": Stages(factor.begin_determinant, *_FACTOR, factor.finish_slogdet, ""),
+    "solve": Stages(solve.begin, *_FACTOR, solve.finish, "nk", solve.solve_columns),
+    "triangles": Stages(triangles.begin, *_FACTOR, triangles.finish, "nn", second_result="n"),
 }
 STAGE_PARAMETERS = (*[INT] * 7, *[POINTER] * (SLOTS + 1))
 
@@ -52,11 +53,13 @@ def _pointers(form: Format, addresses: list[Value]) -> list[Pointer]:
     return [Pointer(address, BYTE if slot == SLOTS - 1 else form.real) for slot, address in enumerate(addresses)]
 
 
-def emit_stage(f: Function, family: Family, form: Format) -> None:
+def emit_stage(f: Function, family: Stages, form: Format) -> None:
     """The body of ``stage(which, first, last, row_start, row_stop, n, k, scratch, *addresses)``."""
     which, first, last, row_start, row_stop, n, k, scratch, *addresses = f.args
     ws, pointers = Workspace(f, form, scratch, n, k), _pointers(form, addresses)
     with f.when(which.equals(Stage.BEGIN)):
+        a, result = pointers[0] + n * n * form.planes, pointers[3]
+        ws.needed_next[0], ws.needed_next[1] = a.address, (result if family.first_result == "nn" else a).address
         family.begin(ws, *pointers)
     with f.when(which.equals(Stage.ELIMINATE)):
         family.eliminate(ws, first, last)
@@ -70,17 +73,10 @@ def emit_stage(f: Function, family: Family, form: Format) -> None:
     f.leave(f.constant(INT32, 0))
 
 
-def emit_batch(f: Function, family: Family, form: Format) -> None:
+def emit_batch(f: Function, family: Stages, form: Format) -> None:
     """The body of ``batch(first, last, shared, n, k, *addresses)``. It returns 1 if memory runs out."""
     first, last, shared, n, k, *addresses = f.args
-    alignment = 64
-    size = Workspace(f, form, addresses[0], n, k).plane * (form.planes * form.real.bits // 8)
-    memory = f.call("malloc", POINTER, size + alignment)
-    start = memory.cast("ptrtoint", INT)
-    with f.when(start.equals(0), rare=True):
-        f.leave(f.constant(INT32, 1))
-    scratch = Pointer(memory, BYTE) + (-start & (alignment - 1))
-
+    scratch_bytes = Workspace(f, form, addresses[0], n, k).plane * (form.planes * form.real.bits // 8)
     lengths = {"nn": n * n, "nk": n * k, "n": n, "": f.integer(1)}
     sizes = [
         lengths["nn"] * form.planes,
@@ -91,7 +87,7 @@ def emit_batch(f: Function, family: Family, form: Format) -> None:
         1,
     ]
     steps = [((shared & (1 << slot)) > 0).choose(f.integer(0), size) for slot, size in enumerate(sizes)]
-    with f.loop(first, last) as member:
+    with f.heap(scratch_bytes) as scratch, f.loop(first, last) as member:
         places = [pointer + member * step for pointer, step in zip(_pointers(form, addresses), steps, strict=True)]
 
         def run(stage: Stage, *ranges: Value) -> None:
@@ -107,5 +103,4 @@ def emit_batch(f: Function, family: Family, form: Format) -> None:
             with f.loop(0, k + 1, COLUMNS_AT_ONCE) as column:
                 run(Stage.COLUMNS, column, (column + COLUMNS_AT_ONCE).min(k + 1))
         run(Stage.FINISH)
-    f.call("free", None, memory)
     f.leave(f.constant(INT32, 0))

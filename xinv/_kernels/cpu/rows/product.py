@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from xinv._kernels.cpu.ir import Pointer, Value
-from xinv._kernels.cpu.workspace import PANEL, TILE, Cursor, Number, Workspace, routine
+from xinv._kernels.cpu.numbers import TILE, Cursor, Number
+from xinv._kernels.cpu.rows.workspace import PANEL, Workspace, routine
 
 # With fewer rows than this, copying a strip of P to contiguous memory costs more than it saves.
 _PACK_FROM = 32

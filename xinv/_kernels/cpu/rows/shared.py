@@ -6,7 +6,8 @@ import math
 from typing import Any
 
 from xinv._kernels.cpu.ir import FLAG, INT, INT32, Pointer, Value, round_up
-from xinv._kernels.cpu.workspace import Cursor, Number, Workspace, routine
+from xinv._kernels.cpu.numbers import Cursor, Number
+from xinv._kernels.cpu.rows.workspace import Workspace, routine
 
 
 def _read_vector(ws: Workspace, row: Pointer, j: Value) -> Number:
@@ -52,8 +53,7 @@ def balance(ws: Workspace, a: Pointer, a_pitch: Value, w: Cursor) -> None:
         columns[j] = (columns + j).load(lanes).min(1.0).unit_scale()
     with ws.along() as i, ws.across() as j:
         w[i * ws.pitch + j] = x = (w + (i * ws.pitch + j)).load(lanes) * (columns + j).load(lanes)
-        # No entry is above 4 here, so the plain formula for the modulus is safe.
-        ws.accumulate(sums + j, Value.__add__, x.square().intrinsic("sqrt") if ws.form.is_complex else x.magnitude())
+        ws.accumulate(sums + j, Value.__add__, ws.plain_modulus(x))
     ws.norm.store(largest_of(ws, sums))
 
 
@@ -110,11 +110,6 @@ def passes(ws: Workspace, rcond: Value, rtol: Pointer) -> tuple[Value, Value]:
     with ws.f.when(rtol.address.cast("ptrtoint", INT) > 0):
         tolerance.store(rtol.load())
     return rcond > tolerance.load(), tolerance.load().equals(0.0)
-
-
-def reciprocal_condition(ws: Workspace, inverse_norm: Value) -> Value:
-    condition = ws.norm.load() * inverse_norm
-    return (condition > 0.0).choose(1.0 / condition, 0.0)
 
 
 @routine

@@ -6,7 +6,9 @@ import math
 
 from xinv._contract import RATIO_LIMIT
 from xinv._kernels.cpu.ir import BYTE, Pointer, Value, round_up
-from xinv._kernels.cpu.loop_shared import (
+from xinv._kernels.cpu.numbers import TILE, Cursor, Number
+from xinv._kernels.cpu.rows.product import subtract_large_product, subtract_product
+from xinv._kernels.cpu.rows.shared import (
     balance,
     choose_pivot,
     fill_with_nan,
@@ -15,11 +17,9 @@ from xinv._kernels.cpu.loop_shared import (
     midpoint,
     normalized_norm,
     passes,
-    reciprocal_condition,
     swap_at,
 )
-from xinv._kernels.cpu.product import subtract_large_product, subtract_product
-from xinv._kernels.cpu.workspace import PANEL, TILE, Cursor, Number, Workspace, routine
+from xinv._kernels.cpu.rows.workspace import PANEL, Workspace, routine
 
 _ROWS_AT_ONCE = 64  # bounds the weights, which live on the stack
 
@@ -49,6 +49,7 @@ def eliminate(ws: Workspace, first: Value, last: Value) -> None:
     rows = [w + (first + i) * ws.pitch for i in range(TILE)]
     growth = ws.f.variable(_growth(ws, first).load())
     with ws.along(first, last) as k:
+        ws.prefetch_row(k)
         pivot_row = w + k * ws.pitch
         chosen = choose_pivot(ws, pivot_row, k)
         scale = -ws.reciprocal(pivot_row[chosen])
@@ -121,7 +122,7 @@ def finish(
             with f.when(~inside):
                 (x + offset).store_masked(entries, ws.index(f.integer(0), lanes * planes) < ws.narrow(total - offset))
     inverse_norm = largest_of(ws, sums)
-    rcond = reciprocal_condition(ws, inverse_norm)
+    rcond = ws.reciprocal_of_condition(ws.norm.load() * inverse_norm)
     passed, waived = passes(ws, rcond, rtol)
 
     growth = f.variable(ws.real(0.0))
