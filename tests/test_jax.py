@@ -200,3 +200,17 @@ def test_two_processes(jax):
         outputs = list(pool.map(lambda rank: run_python("-c", WORKER, address, rank, timeout=90, **quiet), range(2)))
     assert "slice(0, 4" in outputs[0] and "slice(4, 8" in outputs[1]
     assert all("xinv_inv" in text and not COLLECTIVES.search(text) for text in outputs)
+
+
+@pytest.mark.parametrize(("n", "columns", "batch"), [(400, 100, ()), (390, 1, (3,)), (40, 400, ()), (384, 1, (0,))])
+def test_threads_share_a_large_matrix_and_change_no_bit(jax, n, columns, batch):
+    a, b = gallery.random(n, batch=batch), gallery.random((n, columns), batch=batch)
+
+    def everything(a, b):
+        return (*xinv.inv_ex(a), *xinv.slogdet(a), xinv.solve(a, b))
+
+    with xinv.config(threads=4):
+        shared = jax.jit(everything)(a, b)
+    with xinv.config(threads=1):
+        for actual, expected in zip(shared, everything(a, b), strict=True):
+            np.testing.assert_array_equal(actual, expected)

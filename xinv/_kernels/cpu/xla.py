@@ -8,8 +8,11 @@ from __future__ import annotations
 import ctypes
 from typing import Any, NamedTuple
 
-from xinv._kernels.cpu.ir import INT, INT32, POINTER, Function, Module, Pointer, Type, Value
-from xinv._kernels.cpu.kernel import SHORTEST_SLICE, Kernel
+import numpy as np
+
+from xinv._kernels.cpu.ir import INT, INT32, POINTER, Function, Module, Pointer, Type, Value, round_up
+from xinv._kernels.cpu.kernel import SHORTEST_SLICE, Kernel, address_of
+from xinv._kernels.cpu.rows.kernel import RowKernel
 from xinv._kernels.cpu.target import Target, load
 from xinv._kernels.signature import Signature
 
@@ -21,8 +24,8 @@ _EXTENSION_TYPE, _EXTENSION_METADATA, _METADATA_VERSION, _METADATA_TRAITS = 1, 3
 _BUFFER_DATA, _BUFFER_RANK, _BUFFER_DIMS = 3, 4, 5
 _API_ERROR_CREATE, _API_ERROR_DESTROY, _API_SCHEDULE, _API_THREAD_COUNT = 6, 8, 17, 18
 _METADATA_EXTENSION, _RESOURCE_EXHAUSTED, _FAILED_PRECONDITION = 1, 8, 9
-# The record that threads share: the next member, members done, owners, status, the batch size, addresses.
-_NEXT, _DONE, _OWNERS, _STATUS, _COUNT, _ADDRESSES = range(6)
+# The record that threads share. They count members; or, if it has scratch memory, tasks on those members.
+_NEXT, _DONE, _OWNERS, _STATUS, _COUNT, _SCRATCH, _ADDRESSES = range(7)
 
 _OUT_OF_MEMORY = ctypes.create_string_buffer(b"xinv: no memory for the workspace of a matrix")
 _UNKNOWN_FRAME = ctypes.create_string_buffer(b"xinv: XLA's call frame is smaller than its version promises")
@@ -30,7 +33,7 @@ _UNKNOWN_FRAME = ctypes.create_string_buffer(b"xinv: XLA's call frame is smaller
 
 class Handler(NamedTuple):
     address: int
-    keep_alive: tuple[Any, Kernel]
+    keep_alive: tuple[Any, ...]
 
 
 def _words(address: Value) -> Pointer:
@@ -71,14 +74,43 @@ def _run(f: Function, kernel: Kernel, first: Any, last: Value, addresses: list[V
     return f.call(batch, INT32, first, last, kernel.null_bits, *kernel.settings, *addresses).cast("zext", INT)
 
 
-def _emit_workers(module: Module, kernel: Kernel, length: int) -> None:
+def _wait_for(record: Pointer, count: Value) -> None:
+    """Only work that is already running is waited for, so a busy pool cannot cause a deadlock."""
+    with record.function.forever() as continue_if:
+        continue_if(_atomic("add", record + _DONE, 0) < count)
+        record.function.call("sched_yield", INT32)
+
+
+def _task_table(kernel: Kernel) -> np.ndarray:
+    """For each task on a large member: how many must be done before it, and two calls. Stage −1 does nothing."""
+    rows: list[tuple[int, ...]] = []
+    for tasks in kernel.phases() if isinstance(kernel, RowKernel) and kernel.is_worth_sharing else ():
+        rows += [(len(rows), *task[0], *(task[1] if task[1:] else (-1,) * 5)) for task in tasks]
+    return np.array(rows, np.int64)
+
+
+def _run_task(record: Pointer, kernel: RowKernel, tasks: np.ndarray, number: Value, addresses: list[Value]) -> None:
+    f, member = record.function, number // len(tasks)
+    row = _words(f.integer(address_of(tasks))) + (number - member * len(tasks)) * tasks.shape[1]
+    places = [address + member * size for address, size in zip(addresses, kernel.member_bytes, strict=True)]
+    stage = f.integer(kernel.stage_address).cast("inttoptr", POINTER)
+    _wait_for(record, member * len(tasks) + row[0])
+    for call in (row + 1, row + 6):
+        f.call(stage, INT32, *(call[i] for i in range(5)), *kernel.settings, record[_SCRATCH], *places)
+
+
+def _emit_workers(module: Module, kernel: Kernel, length: int, tasks: np.ndarray) -> None:
     with module.function("work", None, POINTER) as f, f.forever() as continue_if:
         record = Pointer(f.args[0], INT)
         first = _atomic("add", record + _NEXT, length)
         continue_if(first < record[_COUNT])
         last = (first + length).min(record[_COUNT])
         addresses = [record[_ADDRESSES + i] for i in range(len(kernel.slots))]
-        _atomic("or", record + _STATUS, _run(f, kernel, first, last, addresses))
+        with f.when(record[_SCRATCH].equals(0)):
+            _atomic("or", record + _STATUS, _run(f, kernel, first, last, addresses))
+        if isinstance(kernel, RowKernel) and len(tasks):
+            with f.when(record[_SCRATCH] > 0):
+                _run_task(record, kernel, tasks, first, addresses)
         _atomic("add", record + _DONE, last - first)
     # A helper may start after the call has returned, so the last owner frees the record.
     with module.function("release", None, POINTER) as f:
@@ -94,8 +126,10 @@ def build_handler(
     kernel: Kernel, signature: Signature, threads: int, version: tuple[int, int], target: Target
 ) -> Handler:
     module = Module()
-    length = kernel.slice_length(SHORTEST_SLICE)
-    _emit_workers(module, kernel, length)
+    tasks = _task_table(kernel)
+    length = 1 if len(tasks) else kernel.slice_length(SHORTEST_SLICE)
+    scratch_bytes = kernel.scratch_bytes if isinstance(kernel, RowKernel) else 0
+    _emit_workers(module, kernel, length, tasks)
     with module.function("handler", INT, POINTER) as f:
         frame, done = Pointer(f.args[0], INT), f.integer(0)
         with f.when(~frame[_FRAME_EXTENSION].equals(0), rare=True):
@@ -113,15 +147,18 @@ def build_handler(
         members = f.variable(f.integer(1))
         with f.loop(0, buffers[0][_BUFFER_RANK] - len(signature.shapes[0])) as axis:
             members.store(members.load() * _words(buffers[0][_BUFFER_DIMS])[axis])
-        count = members.load()
+        in_tasks = (members.load() < threads) & (f.integer(len(tasks)) > 0)
+        count = in_tasks.choose(members.load() * len(tasks), members.load())
         with f.when((count < 2 * length) | (f.integer(threads) < 2)):
-            _fail_if(_run(f, kernel, 0, count, addresses) > 0, frame, _OUT_OF_MEMORY, _RESOURCE_EXHAUSTED)
+            _fail_if(_run(f, kernel, 0, members.load(), addresses) > 0, frame, _OUT_OF_MEMORY, _RESOURCE_EXHAUSTED)
             f.leave(done)
 
-        record = Pointer(f.call("malloc", POINTER, 8 * (_ADDRESSES + len(addresses))), INT)
+        record_bytes = 8 * (_ADDRESSES + len(addresses))
+        record = Pointer(f.call("malloc", POINTER, in_tasks.choose(f.integer(scratch_bytes), 0) + record_bytes), INT)
         shared = record.address.cast("ptrtoint", INT)
         _fail_if(shared.equals(0), frame, _OUT_OF_MEMORY, _RESOURCE_EXHAUSTED)
-        for word, field in enumerate((0, 0, 1, 0, count, *addresses)):
+        scratch = in_tasks.choose(round_up(shared + record_bytes, 64), 0)
+        for word, field in enumerate((0, 0, 1, 0, count, scratch, *addresses)):
             record[word] = field
         pool = f.variable(f.integer(0))
         _succeeds(frame, _API_THREAD_COUNT, pool.address.cast("ptrtoint", INT))
@@ -131,13 +168,10 @@ def build_handler(
             with f.when(~_succeeds(frame, _API_SCHEDULE, assist, shared)):
                 f.call("release", None, record)
         f.call("work", None, record)
-        # Only slices that are already running are waited for, so a busy pool cannot cause a deadlock.
-        with f.forever() as continue_if:
-            continue_if(_atomic("add", record + _DONE, 0) < count)
-            f.call("sched_yield", INT32)
+        _wait_for(record, count)
         status = record[_STATUS]
         f.call("release", None, record)
         _fail_if(status > 0, frame, _OUT_OF_MEMORY, _RESOURCE_EXHAUSTED)
         f.leave(done)
     engine = load(module, target, has_loops=False)
-    return Handler(engine.get_function_address("handler"), (engine, kernel))
+    return Handler(engine.get_function_address("handler"), (engine, kernel, tasks))

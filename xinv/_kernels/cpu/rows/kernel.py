@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -20,6 +21,8 @@ from xinv._kernels.cpu.threads import run_all
 from xinv._kernels.signature import Signature
 
 _SHARE_MEMBER_FROM = 384
+# One or two calls of ``stage``, each as its first five arguments.
+Task = list[tuple[int, int, int, int, int]]
 
 
 def row_module(family: str, form: Format, target: Target) -> Module:
@@ -50,23 +53,42 @@ class RowKernel(Kernel):
         cost = 200 + 0.2 * flops / self._form.lanes
         super().__init__(_engine_for(family, self._form, target), slots, cost, 1, (n, k))
         self._stage = function_of(self._engine, "stage", frame.STAGE_PARAMETERS)
-        self._member_bytes = [
-            math.prod(b.shape) * np.dtype(b.dtype).itemsize for b in signature.operands + signature.results
-        ]
+        self.stage_address: int = self._engine.get_function_address("stage")
+        self.scratch_bytes = scratch_scalars(self._form, n, k) * self._form.real.bits // 8 + 64
+        self.is_worth_sharing = max(n, k) >= _SHARE_MEMBER_FROM
+        sizes = [math.prod(b.shape) * np.dtype(b.dtype).itemsize for b in signature.operands + signature.results]
+        self.member_bytes = [0 if slot is None else sizes[slot] for slot in slots]
+
+    def phases(self) -> Iterator[list[Task]]:
+        """The work on one member. The tasks of a phase may run at the same time."""
+        n, k = self.settings
+
+        def call(stage: Stage, first: int = 0, row: int = 0, end: int = n, span: int = PANEL) -> Task:
+            return [(stage, first, min(first + span, end), row, min(row + PANEL, n))]
+
+        yield [call(Stage.BEGIN) + call(Stage.ELIMINATE)]
+        for step in range(0, n, PANEL):
+            tasks = [call(Stage.APPLY, step, row) for row in (*range(step + PANEL, n, PANEL), *range(0, step, PANEL))]
+            if step + PANEL < n:  # the next panel need not wait for the other rows
+                tasks[0] += call(Stage.ELIMINATE, step + PANEL)
+            yield tasks
+        if self._solves:
+            yield [call(Stage.COLUMNS, j, end=k + 1, span=COLUMNS_AT_ONCE) for j in range(0, k + 1, COLUMNS_AT_ONCE)]
+        yield [call(Stage.FINISH)]
 
     def _run_long(self, arrays: Any, arguments: list[Any], count: int, threads: int) -> None:
-        if self.cost < LONGEST_SLICE and (count >= threads or max(self.settings) < _SHARE_MEMBER_FROM):
+        if self.cost < LONGEST_SLICE and (count >= threads or not self.is_worth_sharing):
             super()._run_long(arrays, arguments, count, threads)
             return
         bits, _, _, *addresses = arguments
         stop: list[bool] = []
 
         def run_member(member: int, helpers: int) -> None:
-            places = [
-                address if slot is None or bits >> i & 1 else address + member * self._member_bytes[slot]
-                for i, (slot, address) in enumerate(zip(self.slots, addresses, strict=True))
-            ]
-            self._run_in_stages(arrays, places, helpers, stop)
+            pairs = enumerate(zip(addresses, self.member_bytes, strict=True))
+            places = [address if bits >> i & 1 else address + member * size for i, (address, size) in pairs]
+            run_task = partial(self._run_task, arrays, places, np.empty(self.scratch_bytes, np.uint8), stop)
+            for tasks in self.phases():
+                run_all(run_task, tasks, helpers)
 
         # Whole members to each thread while there are enough; then all threads to each member.
         together = count % threads
@@ -76,26 +98,7 @@ class RowKernel(Kernel):
         finally:
             stop.append(True)
 
-    def _run_in_stages(self, keep_alive: Any, places: Any, threads: int, stop: list[bool]) -> None:
-        n, k = self.settings
-        scratch = np.empty(scratch_scalars(self._form, n, k) + 16, self._form.real_dtype)
-
-        def run(stage: Stage, first: int = 0, row: int = 0, end: int = n, span: int = PANEL) -> object:
+    def _run_task(self, keep_alive: Any, places: Any, scratch: np.ndarray, stop: list[bool], task: Task) -> None:
+        for call in task:
             if not stop:
-                ranges = first, min(first + span, end), row, min(row + PANEL, n)
-                self._stage(stage, *ranges, n, k, address_of(scratch) + 63 & -64, *places)
-            return keep_alive
-
-        def apply(step: int, row: int) -> None:
-            run(Stage.APPLY, step, row)
-            if row == step + PANEL:  # the next panel is ready, and need not wait for the other rows
-                run(Stage.ELIMINATE, row)
-
-        run(Stage.BEGIN)
-        run(Stage.ELIMINATE)
-        for step in range(0, n, PANEL):
-            run_all(partial(apply, step), [*range(step + PANEL, n, PANEL), *range(0, step, PANEL)], threads)
-        if self._solves:
-            solve = partial(run, Stage.COLUMNS, end=k + 1, span=COLUMNS_AT_ONCE)
-            run_all(solve, range(0, k + 1, COLUMNS_AT_ONCE), threads)
-        run(Stage.FINISH)
+                self._stage(*call, *self.settings, address_of(scratch) + 63 & -64, *places)
