@@ -214,3 +214,19 @@ def test_threads_share_a_large_matrix_and_change_no_bit(jax, n, columns, batch):
     with xinv.config(threads=1):
         for actual, expected in zip(shared, everything(a, b), strict=True):
             np.testing.assert_array_equal(actual, expected)
+
+
+def test_singular_values_are_computed_only_where_needed(jax, monkeypatch):
+    """At this order no kernel serves them. The library's SVD is made to count its runs."""
+    runs, svd = [], jax.numpy.linalg.svd
+    monkeypatch.setattr(
+        jax.numpy.linalg, "svd", lambda *a, **k: jax.debug.callback(lambda: runs.append(1)) or svd(*a, **k)
+    )
+    cases = [(43, "moore-penrose", 0), (42, "moore-penrose", 1), (42, "drazin", 3)]
+    for rank, kind, expected in cases:
+        a = gallery.with_rank(43, np.array([43, rank]))
+        x, ranks, ok = jax.block_until_ready(xinv.ginv(jax.numpy.asarray(a), kind=kind))
+        jax.effects_barrier()
+        assert ok.all() and ranks.tolist() == [43, rank] and len(runs) == expected
+        assert_close(a @ x @ a, a, 1e-9)
+        runs.clear()

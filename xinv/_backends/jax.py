@@ -52,6 +52,19 @@ class _Toolkit(Toolkit):
         return jax.lax.stop_gradient(x)
 
 
+class _SkippingToolkit(_Toolkit):
+    """For a program on one CPU device, where looking at the whole batch costs no wait and no communication."""
+
+    def where_needed(self, mask: Array, compute: Callable[[], Arrays], otherwise: Arrays) -> Arrays:
+        return jax.lax.cond(jnp.any(mask), partial(super().where_needed, mask, compute), lambda old: old, otherwise)
+
+    def iterate(self, limit: int, step: Callable[[State], State], state: State) -> State:
+        def goes_on(carry: tuple[Array, State]) -> Array:
+            return (carry[0] < limit) & jnp.any(carry[1][-1])
+
+        return jax.lax.while_loop(goes_on, lambda carry: (carry[0] + 1, step(carry[1])), (0, state))[1]
+
+
 class _Jax(Backend):
     toolkit_class = _Toolkit
 
@@ -86,7 +99,11 @@ class _Jax(Backend):
         return tuple(_primitive.bind(*_varying_alike(operands), job=job.in_working_precision()))
 
 
-BACKEND = _Jax("jax", jnp)
+class _JaxOnOneCpu(_Jax):
+    toolkit_class = _SkippingToolkit
+
+
+BACKEND, _ON_ONE_CPU = _Jax("jax", jnp), _JaxOnOneCpu("jax", jnp)
 _primitive = Primitive("xinv")
 _primitive.multiple_results = True
 
@@ -141,13 +158,13 @@ def _differentiate(operands: Arrays, changes: Arrays, *, job: Job) -> tuple[Arra
     return results, [ad.Zero(jax.typeof(x).to_tangent_aval()) if t is None else t for t, x in pairs]
 
 
-def _lower_array_code(ctx: Any, *operands: Any, job: Job, vendor: bool) -> Any:
+def _lower_array_code(ctx: Any, *operands: Any, job: Job, vendor: bool, backend: Backend = BACKEND) -> Any:
     """The methods are lowered without mesh types, which constants in loops would not match. XLA then
     propagates the sharding through them."""
 
     def run(*arrays: Array) -> Arrays:
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            return BACKEND.run_array_code(job, arrays, vendor)
+            return backend.run_array_code(job, arrays, vendor)
 
     plain_in, plain_out = (
         [jax.core.ShapedArray(x.shape, x.dtype) for x in side] for side in (ctx.avals_in, ctx.avals_out)
@@ -163,7 +180,9 @@ def _lower_array_code(ctx: Any, *operands: Any, job: Job, vendor: bool) -> Any:
 def _lower_for_cpu(ctx: Any, *operands: Any, job: Job) -> Any:
     if jax_ffi.serves(job):
         return jax_ffi.lower(ctx, operands, job)
-    return _lower_array_code(ctx, *operands, job=job, vendor=job.vendor_on_cpu)
+    alone = not job.forced and getattr(ctx.module_context.axis_context, "num_devices", None) == 1
+    backend = _ON_ONE_CPU if alone else BACKEND
+    return _lower_array_code(ctx, *operands, job=job, vendor=job.vendor_on_cpu, backend=backend)
 
 
 def _lower_elsewhere(ctx: Any, *operands: Any, job: Job) -> Any:
