@@ -88,7 +88,7 @@ def one_round(seed, entries, orders=ORDERS, dtypes=DTYPES):
     a[spoiled, rng.integers(n), rng.integers(n)] = rng.choice(
         [np.nan, np.inf, -np.inf, 0, info.max, info.smallest_subnormal]
     )
-    method = str(rng.choice(["splitting", "annihilation", "faddeev"])) if n <= 5 and rng.random() < 0.3 else "auto"
+    method = str(rng.choice(["splitting", "annihilation", "faddeev"])) if n <= 70 and rng.random() < 0.3 else "auto"
     b, sample = gallery.random((n, 1), batch=count, dtype=dtype, seed=rng), slice(count // 16 + 1)
     original, label = a.copy(), f"seed {seed}: {kind}, {dtype}, n = {n}, {method}"
 
@@ -123,7 +123,7 @@ def one_round(seed, entries, orders=ORDERS, dtypes=DTYPES):
     assert np.array_equal(xinv.inv_ex(a[member], method=method).inverse, x[member], equal_nan=True), label
     if ok[member] and n <= 8:
         check_in_high_precision(a[member], x[member])
-    if n <= 12:
+    if n <= 40:
         check_ranks(a[sample], label)
     return count, ratios.max(initial=0)
 

@@ -121,6 +121,16 @@ def test_drazin_and_group_inverses(xp, n, dtype, seed):
     assert_close(x[ok], expected[ok], 1e-10)
 
 
+@pytest.mark.parametrize("n", [6, 43])
+@pytest.mark.parametrize("kind", KINDS)
+def test_one_matrix_without_a_batch_axis(kind, n):
+    """Its rank and cutoff are NumPy scalars, which have no buffer to hand to a kernel."""
+    a = np.diag(np.arange(n) < 3) * 2.0
+    x, rank, ok = xinv.ginv(a, kind=kind)
+    assert ok and rank == 3
+    assert_close(a @ x @ a, a)
+
+
 def test_a_small_eigenvalue_is_not_taken_for_zero(xp):
     for kind in ("group", "drazin"):
         np.testing.assert_allclose(xp.run(xinv.ginv, np.diag([1, 1e-9, 0]), kind=kind).inverse, np.diag([1, 1e9, 0]))

@@ -67,10 +67,10 @@ class DirectCall:
         return cls(kernel, job, batch, shared) if kernel else None
 
     def __call__(self, operands: Arrays) -> Arrays | None:
-        """None unless the operands are contiguous and aligned."""
+        """None unless the operands are contiguous and aligned arrays. Array code also makes NumPy scalars."""
         for x in operands:
             flags = x.flags
-            if not (flags.c_contiguous and flags.aligned):
+            if not (flags.c_contiguous and flags.aligned and type(x) is np.ndarray):
                 return None
         results = list(starmap(np.empty, self._results))
         self._kernel([*operands, *results], *self._settings)
