@@ -32,8 +32,12 @@ class Inputs(NamedTuple):
 
 def gather(*values: Any, class_from: int = 0) -> Inputs:
     first = values[0]
-    if len(values) == 1 and type(first) is np.ndarray and (dtype := NUMPY.dtype_name(first)) in _FLOAT_BITS:
-        return Inputs(NUMPY, values, dtype)
+    if type(first) is np.ndarray and (dtype := NUMPY.dtype_name(first)) in _FLOAT_BITS:
+        for other in values[1:]:
+            if type(other) is not np.ndarray or other.dtype != first.dtype:
+                break
+        else:
+            return Inputs(NUMPY, values, dtype)
     owners = [backend_of(x) for x in values]
     libraries = {owner.name: owner for owner in owners if owner}
     if len(libraries) > 1:

@@ -22,7 +22,9 @@ _SMALL_MEMBERS_CHUNK_BYTES = 1 << 18
 _LARGE_MEMBERS_CHUNK_BYTES = 1 << 20
 # Beyond 40 × 40, OpenBLAS starts threads of its own, and calling it from several of ours halves its speed.
 _SMALL_MEMBER_ENTRIES = 1600
-_CHUNKS_PER_THREAD = 16  # keeps the temporaries of all threads small beside the result
+# So many chunks for each thread keep the temporaries small beside the result. Without
+# ``engine="portable"``, small members come here only for LAPACK's singular values, and speed matters more.
+_CHUNKS_PER_THREAD = {"portable": 48, "vendor": 48, None: 2}
 _NAMES = {np.dtype(name): name for name in ("float32", "float64", "complex64", "complex128", "int64")}
 
 
@@ -31,6 +33,12 @@ class _Toolkit(FrexpToolkit):
 
     def known_empty(self, mask: Array) -> bool:
         return not mask.any()
+
+    def select(self, mask: Array, chosen: Array, otherwise: Array) -> Array:
+        is_whole_result = np.shape(otherwise) in ((), chosen.shape) and mask.shape == chosen.shape[: mask.ndim]
+        if is_whole_result and mask.all() and np.result_type(chosen, otherwise) == chosen.dtype:
+            return chosen
+        return super().select(mask, chosen, otherwise)
 
 
 def chunks(batch: Shape, members: int) -> Iterator[tuple[Any, ...]]:
@@ -140,7 +148,9 @@ class NumPy(Backend):
 
         indices = list(chunks(batch, max(budget // member_bytes, 1)))
         alone = kernel or not is_small  # kernels bring their own threads
-        threads = 1 if alone else min(job.threads or default_count(), 1 + len(indices) // _CHUNKS_PER_THREAD)
+        threads = (
+            1 if alone else min(job.threads or default_count(), 1 + len(indices) // _CHUNKS_PER_THREAD[job.forced])
+        )
         run_all(run_chunk, indices, threads)
         return results
 

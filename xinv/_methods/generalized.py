@@ -99,18 +99,17 @@ def inverse_if_full_rank(tk: Toolkit, a: Array, rtol: Array, *, invert: Operatio
     """The inverse, and whether it is sure to be the Moore–Penrose inverse at this cutoff."""
     xp, n = tk.xp, a.shape[-1]
     x, _, ok = tk.call(invert, a)
-    unit, exponent = normalize(tk, a)
-    y = x * (1 / tk.power(exponent))[..., None, None]
-    # Frobenius norms bound the condition number from above, so they can prove that the rank is full.
-    bound = xp.sqrt(_sum_of_squares(tk, unit) * _sum_of_squares(tk, y))
-    full = ok & (bound * rtol < 0.5)
 
-    def check_other_side() -> Arrays:
-        """The inverse promises a small residual on one side only, and Penrose's conditions are on both."""
+    def prove() -> Arrays:
+        unit, exponent = normalize(tk, a)
+        y = x * (1 / tk.power(exponent))[..., None, None]
+        # Frobenius norms bound the condition number from above, so they can prove that the rank is full.
+        bound = xp.sqrt(_sum_of_squares(tk, unit) * _sum_of_squares(tk, y))
+        # The inverse promises a small residual on one side only, and Penrose's conditions are on both.
         residual = xp.sqrt(_sum_of_squares(tk, tk.matmul(y, unit) - identity_like(tk, a)))
-        return (residual < n * tk.limits(a).eps * bound,)
+        return ((bound * rtol < 0.5) & (residual < n * tk.limits(a).eps * bound),)
 
-    return x, *tk.where_needed(full, check_other_side, (full,))
+    return x, *tk.where_needed(ok, prove, (ok,))
 
 
 def null_projector(tk: Toolkit, a: Array, rtol: Array = None, *, parts: Parts) -> Arrays:

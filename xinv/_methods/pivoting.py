@@ -35,10 +35,6 @@ def column_at(tk: Toolkit, a: Array, position: Array) -> Array:
     return take_columns(tk, a, position[..., None])[..., 0]
 
 
-def row_at(tk: Toolkit, a: Array, position: Array) -> Array:
-    return take_rows(tk, a, position[..., None])[..., 0, :]
-
-
 def swap_columns(tk: Toolkit, a: Array, k: Any, other: Array) -> Array:
     """Exchange column k with one that differs from member to member."""
     xp, index = tk.xp, tk.indices(a.shape[-1], a)

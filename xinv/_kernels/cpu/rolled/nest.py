@@ -190,10 +190,8 @@ class Nest:
     def is_inside(self) -> Scalar:
         """Which lanes lie before the end of the row."""
         assert self._vector_axis is not None
-        axis = self._vector_axis
-        return self._graph.apply(
-            "lt", self._graph.apply("number", self.index[axis]), self.constant(self._shape[axis] * 1.0)
-        )
+        g, axis = self._graph, self._vector_axis
+        return g.apply("lt", g.apply("number", self.index[axis]), self.constant(float(self._shape[axis])))
 
     def given(self, value: Value, flag: bool) -> Node:
         """A node for a value that was emitted by other means."""
