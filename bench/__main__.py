@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 
-from bench import costs, dense, pipelines, report, structure
+from bench import costs, dense, functions, pipelines, report, structure
 from xinv._kernels.cpu import target, threads
 
 SUITES: dict[str, Callable[[], Iterator[Any]]] = {
@@ -25,12 +25,13 @@ SUITES: dict[str, Callable[[], Iterator[Any]]] = {
     "huge": structure.huge,
     "costs": costs.costs,
     "sweep": dense.sweep,
+    "functions": functions.functions,
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
-    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; the default is all but sweep")
+    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; the default omits the last two")
     parser.add_argument("--output", type=Path, default=Path(__file__).with_name("results"))
     options = parser.parse_args()
     if unknown := set(options.suites) - set(SUITES):
@@ -41,13 +42,14 @@ def main() -> None:
     libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "jax", "torch", "llvmlite"))
     setting = f"{platform.machine()} {host and host.cpu}, {threads.default_count()} threads; {libraries}"
     print(setting)
-    for name in options.suites or list(SUITES)[:-1]:
+    for name in options.suites or list(SUITES)[:-2]:
         print(f"\n{SUITES[name].__doc__}", file=sys.stderr)
         rows = []
         for row in SUITES[name]():
             rows.append(row)
             print(report.line(row), flush=True)
-        text = f"## {SUITES[name].__doc__}\n\n{setting}\n\n{report.table(rows)}\n"
+        table = report.by_order(rows) if name == "sweep" else report.table(rows)
+        text = f"## {SUITES[name].__doc__}\n\n{setting}\n\n{table}\n"
         (options.output / f"{name}.md").write_text(text, encoding="utf-8")
         if name == "real":
             report.plot(rows, options.output / "speedup.png")

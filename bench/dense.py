@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterable, Iterator
 from functools import partial
+from itertools import product
 
 import jax
 import numpy as np
@@ -30,27 +31,29 @@ def _scipy_inv(a: np.ndarray) -> np.ndarray:
         return scipy.linalg.inv(a, check_finite=False)
 
 
-def _inverse_row(n: int, dtype: str, count: int, all_peers: bool = True) -> Row:
-    a = gallery.random(n, batch=count, dtype=dtype)
-    calls: dict[str, Call] = {
+def _inverse_calls(a: np.ndarray) -> dict[str, Call]:
+    on_device, compiled = jax.numpy.asarray(a), jax.jit(jax.numpy.linalg.inv)
+    return {
         "xinv": partial(xinv.inv_ex, a),
         "PyTorch": partial(torch.linalg.inv_ex, torch.from_numpy(a)),
+        "NumPy": partial(np.linalg.inv, a),
+        "JAX": lambda: compiled(on_device).block_until_ready(),
     }
-    limits = {}
-    if all_peers:
-        on_device, compiled = jax.numpy.asarray(a), jax.jit(jax.numpy.linalg.inv)
-        calls |= {"NumPy": partial(np.linalg.inv, a), "SciPy": partial(_scipy_inv, a)}
-        calls["JAX"] = lambda: compiled(on_device).block_until_ready()
-        limits = race({"copy": a.copy}, close_to(a, 0))
-        if n >= 16:
-            limits |= race({"matmul": lambda: a @ a}, close_to(a @ a, 1e-5))
+
+
+def _inverse_row(n: int, dtype: str) -> Row:
+    a = gallery.random(n, batch=batch_length(n, dtype), dtype=dtype)
+    calls = _inverse_calls(a) | {"SciPy": partial(_scipy_inv, a)}
+    limits = race({"copy": a.copy}, close_to(a, 0))
+    if n >= 16:
+        limits |= race({"matmul": lambda: a @ a}, close_to(a @ a, 1e-5))
     # SciPy keeps X A − I small instead, so it is checked on that side.
     checks = dict.fromkeys(calls, inverts(a)) | {"SciPy": lambda x: inverts(a)(x) or inverts(a.mT)(x.mT)}
     return Row(f"{dtype}, n = {n}", race(calls, checks), _target(n, dtype), limits)
 
 
-def _curve(dtypes: Iterable[str], orders: Iterable[int], all_peers: bool = True) -> Iterator[Row]:
-    return (_inverse_row(n, dtype, batch_length(n, dtype), all_peers) for dtype in dtypes for n in orders)
+def _curve(dtypes: Iterable[str], orders: Iterable[int]) -> Iterator[Row]:
+    return (_inverse_row(n, dtype) for dtype in dtypes for n in orders)
 
 
 def real() -> Iterator[Row]:
@@ -64,19 +67,21 @@ def complex_() -> Iterator[Row]:
 
 
 def sweep() -> Iterator[Row]:
-    """`inv_ex` at every order up to 40, against PyTorch alone"""
-    return _curve(("float64", "float32"), range(1, 41), all_peers=False)
+    """`inv_ex` on 16 MiB at every order up to 40, over the fastest of NumPy, JAX and PyTorch"""
+    for dtype, n in product(("float64", "float32", "complex128", "complex64"), range(1, 41)):
+        a = gallery.random(n, batch=batch_length(n, dtype), dtype=dtype)
+        yield Row(f"{dtype}, n = {n}", race(_inverse_calls(a), inverts(a)), _target(n, dtype))
 
 
 def batches() -> Iterator[Row]:
-    """`inv_ex` on 3 × 3 float64 matrices, by batch length"""
-    for count in (1, 10, 50, 1000, 10**5, 10**7):
-        a = gallery.random(3, batch=count if count > 1 else ())
+    """`inv_ex` on float64 matrices, by batch length"""
+    for n, count in [*product([3], (1, 10, 50, 1000, 10**5, 10**7)), *product((8, 16, 64), (1, 50, 1000))]:
+        a = gallery.random(n, batch=count if count > 1 else ())
         calls: dict[str, Call] = {"xinv": partial(xinv.inv_ex, a), "NumPy": partial(np.linalg.inv, a)}
         if count > 1:
             calls["PyTorch"] = partial(torch.linalg.inv_ex, torch.from_numpy(a))
-        target = 1 / 3 if count == 1 else 1 if count >= 50 else None
-        yield Row(f"{count:,}", race(calls, inverts(a), loops=max(1000 // count, 1) // 5 + 1), target)
+        target = 1 / 3 if (n, count) == (3, 1) else 1 if count >= 50 else None
+        yield Row(f"{count:,} of order {n}", race(calls, inverts(a), loops=1800 // (count * n * n) + 1), target)
 
 
 def _sherman_morrison(x: np.ndarray, u: np.ndarray, v: np.ndarray) -> np.ndarray:
@@ -86,7 +91,7 @@ def _sherman_morrison(x: np.ndarray, u: np.ndarray, v: np.ndarray) -> np.ndarray
 
 def operations() -> Iterator[Row]:
     """Other operations, on 16 MiB of float64 matrices"""
-    for n in (3, 8, 9, 32, 128, 512, 2048):
+    for n in (3, 8, 9, 16, 32, 64, 128, 512, 2048):
         count, column = batch_length(n, "float64"), {3: 0, 8: 1}.get(n, 2)
         # Singular values around 1 keep the determinant in range at every order.
         a, b = gallery.with_condition(n, 9.0, batch=count) * 3, gallery.random((n, 1), batch=count)
@@ -101,9 +106,10 @@ def operations() -> Iterator[Row]:
             yield Row(
                 f"`update`, n = {n}", race(calls, close_to(np.linalg.inv(a + change[1] @ change[2]))), (6, 3)[column]
             )
-        cases = [("full rank", a, (20, 10, 0.8))] * (n < 2048)
-        if n <= 32:
-            cases.append(("rank n − 1", gallery.with_rank(n, n - 1, batch=count), (5, 2, 0.8)))
-        for name, m, targets in cases:
+        cases = [
+            ("full rank", a, (20, 10, 0.8)),
+            ("rank n − 1", gallery.with_rank(n, n - 1, batch=count), (5, 2, 0.8)),
+        ]
+        for name, m, targets in cases * (n < 2048):
             calls = {"xinv": partial(xinv.pinv, m, rtol=1e-12), "NumPy": partial(np.linalg.pinv, m, rtol=1e-12)}
             yield Row(f"`pinv`, {name}, n = {n}", race(calls, close_to(calls["NumPy"]())), targets[column])

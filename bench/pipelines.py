@@ -42,7 +42,7 @@ def pipelines() -> Iterator[Row]:
 
 
 def _inverses() -> Iterator[Row]:
-    for n, target in ((2, 40), (3, 25), (4, 10), (8, 6)):
+    for n, target in ((2, 40), (3, 25), (4, 10), (8, 6), (16, 3), (128, 1.5), (2048, 1)):
         a = gallery.random(n, batch=batch_length(n, "float64"))
         yield _row(f"`vmap(inv)`, 16 MiB, n = {n}", target, jax.vmap(xinv.inv), jnp.linalg.inv, (a,), inverts(a))
 

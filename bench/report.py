@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from pathlib import Path
 
-from bench.timing import Figure, Row
+from bench.timing import Curve, Figure, Row
+
+_SHOWN_ORDERS = (2, 4, 8, 9, 16, 32, 64, 128, 512)
 
 
 def _duration(seconds: float) -> str:
@@ -13,7 +15,10 @@ def _duration(seconds: float) -> str:
     return f"{seconds * scale:.3g} {unit}"
 
 
-def line(row: Row | Figure) -> str:
+def line(row: Row | Figure | Curve) -> str:
+    if isinstance(row, Curve):
+        times = (f"{row.seconds[n] * 1e3:.3g}" if n in row.seconds else "" for n in _SHOWN_ORDERS)
+        return f"| {row.case} | {' | '.join(times)} | {row.steepest_step[0]:.1f}× at {row.steepest_step[1]} |"
     if isinstance(row, Figure):
         bound = "" if row.bound is None else f"{row.bound:g} {row.unit}{' **missed**' * (row.value > row.bound)}"
         return f"| {row.case} | {row.value:.3g} {row.unit} | {bound} |"
@@ -25,13 +30,27 @@ def line(row: Row | Figure) -> str:
     return f"| {row.case} | {_duration(row.seconds['xinv'])} | {peers} | {row.ratio:.3g}× | {target} |{copy}"
 
 
-def table(rows: Sequence[Row | Figure]) -> str:
+def table(rows: Sequence[Row | Figure | Curve]) -> str:
     first = rows[0]
-    if isinstance(first, Figure):
+    if isinstance(first, Curve):
+        heads = ["n", *map(str, _SHOWN_ORDERS), "steepest step"]
+    elif isinstance(first, Figure):
         heads = ["case", "measured", "at most"]
     else:
         heads = ["case", "xinv", "peers, fastest first", "speed-up", "target"] + ["`a.copy()`"] * bool(first.limits)
     return "\n".join([f"| {' | '.join(heads)} |", "|---" * len(heads) + "|", *map(line, rows)])
+
+
+def by_order(rows: Sequence[Row]) -> str:
+    """Just the speed-ups, with a line for each order and a column for each dtype."""
+    cells: dict[str, dict[str, str]] = {}
+    for row in rows:
+        dtype, order = row.case.split(", n = ")
+        missed = row.target is not None and row.ratio < row.target
+        cells.setdefault(order, {})[dtype] = f"{row.ratio:.1f}×" + f" **missed** {row.target or 0:g}×" * missed
+    dtypes = list(next(iter(cells.values())))
+    lines = (f"| {order} | {' | '.join(ratios.values())} |" for order, ratios in cells.items())
+    return "\n".join([f"| n | {' | '.join(dtypes)} |", "|---" * (len(dtypes) + 1) + "|", *lines])
 
 
 def plot(rows: Sequence[Row], path: Path) -> None:
@@ -39,12 +58,10 @@ def plot(rows: Sequence[Row], path: Path) -> None:
 
     canvas = Canvas(figsize=(10, 4), layout="constrained")
     for ax, dtype in zip(canvas.subplots(1, 2, sharey=True), ("float64", "float32"), strict=True):
-        by_order = {int(row.case.split()[-1]): row for row in rows if row.case.startswith(dtype)}
-        ax.plot(list(by_order), [row.ratio for row in by_order.values()], "o-", label="xinv.inv_ex")
+        curve = {int(row.case.split()[-1]): row for row in rows if row.case.startswith(dtype)}
+        ax.plot(list(curve), [row.ratio for row in curve.values()], "o-", label="xinv.inv_ex")
         for limit, label, style in (("copy", "limit: a.copy()", ":"), ("matmul", "limit: a @ a, the same flops", "--")):
-            points = {
-                n: row.seconds[row.peer] / row.limits[limit] for n, row in by_order.items() if limit in row.limits
-            }
+            points = {n: row.seconds[row.peer] / row.limits[limit] for n, row in curve.items() if limit in row.limits}
             ax.plot(list(points), list(points.values()), style, color="0.4", label=label)
         ax.axhline(1, color="black", linewidth=0.8)
         ax.set(xscale="log", yscale="log", xlabel="n", title=f"{dtype}, 16 MiB of matrices", ylim=(0.8, 200))

@@ -50,6 +50,18 @@ class Figure(NamedTuple):
     bound: float | None = None
 
 
+class Curve(NamedTuple):
+    """Seconds by order, for equal amounts of data."""
+
+    case: str
+    seconds: dict[int, float]
+
+    @property
+    def steepest_step(self) -> tuple[float, int]:
+        """The largest rise from one order to the next, and the order that it leads to."""
+        return max((t / self.seconds[n - 1], n) for n, t in self.seconds.items() if n - 1 in self.seconds)
+
+
 def batch_length(n: int, dtype: str) -> int:
     return max(BATCH_BYTES // (n * n * np.dtype(dtype).itemsize), 1)
 
