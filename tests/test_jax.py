@@ -140,6 +140,23 @@ def test_export(jax):
     assert_close(exported.call(A[0, 0]), np.linalg.inv(A[0, 0]))
 
 
+def test_export_leaves_out_rolled_kernels(jax):
+    a = gallery.with_condition(12, 2.0)
+    assert_close(jax.export.export(jax.jit(lambda a: xinv.charpoly(a)))(a).call(a), np.poly(a))
+    with xinv.config(threads=2):
+        allowed = [jax.export.DisabledSafetyCheck.custom_call("xinv_inv_12x12_float64_int64_t2")]
+        text = jax.export.export(jax.jit(lambda a: xinv.pinv(a)), disabled_checks=allowed)(a).mlir_module()
+    assert set(re.findall(r"@(xinv_\w+)", text)) == {"xinv_inv_12x12_float64_int64_t2"}
+
+
+def test_lowering_a_call_registers_the_kernels_of_its_export(jax, monkeypatch):
+    names, register = [], jax.ffi.register_ffi_target
+    monkeypatch.setattr(jax.ffi, "register_ffi_target", lambda *a, **k: names.append(a[0]) or register(*a, **k))
+    with xinv.config(threads=7):
+        jax.jit(lambda a: xinv.pinv(a)).lower(np.eye(12))
+    assert "xinv_inv_12x12_float64_int64_t7" in names
+
+
 @pytest.mark.parametrize("engine", ["auto", "portable"])
 @pytest.mark.parametrize("mode", ["jit", "explicit", "shard_map"])
 @pytest.mark.parametrize("name", ["inv", "solve", "pinv", "gradient", "large"])

@@ -178,7 +178,9 @@ def _lower_array_code(ctx: Any, *operands: Any, job: Job, vendor: bool, backend:
 
 
 def _lower_for_cpu(ctx: Any, *operands: Any, job: Job) -> Any:
-    if jax_ffi.serves(job):
+    # Every custom call in an artifact has to be allowed by name, so where array code will do, it is used.
+    is_optional = job.cpu_kernel and job.cpu_kernel.code == "rolled"
+    if jax_ffi.serves(job) and not (is_optional and ctx.module_context.lowering_parameters.for_export):
         return jax_ffi.lower(ctx, operands, job)
     alone = not job.forced and getattr(ctx.module_context.axis_context, "num_devices", None) == 1
     backend = _ON_ONE_CPU if alone else BACKEND

@@ -40,7 +40,10 @@ def serves(job: Job) -> bool:
 def _register(signature: Signature, choose: Chooser, threads: int) -> tuple[str, xla.Handler]:
     host, version = target.host(), ffi_version()
     assert host and version
-    handler = xla.build_handler(build(signature, choose, host), signature, threads, version, host)
+    kernel = build(signature, choose, host)
+    for callee in kernel.callees:  # an exported program calls these itself
+        _register(callee, choose, threads)
+    handler = xla.build_handler(kernel, signature, threads, version, host)
     shapes = ["x".join(map(str, shape)) or "scalar" for shape in signature.shapes]
     # The name is the same in every process, as multi-process programs and the compilation cache need.
     name = "_".join(["xinv", signature.operation.name, *shapes, signature.dtype, signature.index_dtype, f"t{threads}"])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import ctypes
 import math
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -15,6 +15,7 @@ import numpy as np
 from xinv._kernels.cpu.ir import INT, INT32, POINTER, Function, Module, Type
 from xinv._kernels.cpu.target import Target, ieee_arithmetic
 from xinv._kernels.cpu.threads import default_count, run_all
+from xinv._kernels.signature import Signature
 
 # Rough times in nanoseconds. Waking a thread costs tens of microseconds, and Ctrl-C waits for a slice.
 SHORTEST_SLICE = 100_000
@@ -59,6 +60,8 @@ class Kernel:
     i of ``shared`` says that address i holds one member for the whole batch. What the two ``settings`` mean
     is up to the kind of kernel. It works on ``block`` members at once, and takes about ``cost`` for each.
     """
+
+    callees: Collection[Signature] = ()  # of the kernels that this one calls
 
     def __init__(
         self, engine: Any, slots: Sequence[int | None], cost: float, block: int, settings: tuple[int, int] = (0, 0)

@@ -32,7 +32,7 @@ class Emitted(NamedTuple):
     table: np.ndarray
     cost: float  # nanoseconds for one member
     block: int
-    callees: list[Kernel]  # their code has to outlive the table
+    callees: dict[Signature, Kernel]  # their code has to outlive the table
 
 
 def emit_batch(f: Function, signature: Signature, vectors: Vectors, find: Callable[[Signature], Kernel]) -> Emitted:
@@ -84,7 +84,7 @@ class _Block:
         self._stop = Pointer(stop.equals(0).choose(never.address, stop.cast("inttoptr", POINTER)), BYTE)
         self._copies = 1
         self.twins: list[tuple[Region, Region]] = []
-        self.callees: list[Kernel] = []
+        self.callees: dict[Signature, Kernel] = {}
 
     def may_go_on(self) -> Value:
         return self._stop.load(volatile=True).equals(0)
@@ -117,7 +117,7 @@ class _Block:
     def _call(self, statement: Call) -> float:
         site, f = self._site, self._site.f
         signature = self._signature.of_call(statement.operation, tuple(x.shape for x in statement.operands))
-        self.callees.append(callee := self._find(signature))
+        self.callees[signature] = callee = self._find(signature)
         staged = list(map(self._staging, signature.operands + signature.results))
         for array, (_, members) in zip(statement.operands, staged, strict=False):
             Transfer(site, array, members()).write()

@@ -38,10 +38,9 @@ class RolledKernel(Kernel):
     def __init__(
         self, signature: Signature, along_rows: bool, target: Target, find: Callable[[Signature], Kernel]
     ) -> None:
-        module, self._emitted = rolled_module(signature, along_rows, target, find)
-        table, cost, block, _ = self._emitted
+        module, (self._table, cost, block, self.callees) = rolled_module(signature, along_rows, target, find)
         slots = list(range(len(signature.operands + signature.results)))
-        super().__init__(_engine(str(module), target), slots, cost, block, (address_of(table), 0))
+        super().__init__(_engine(str(module), target), slots, cost, block, (address_of(self._table), 0))
 
     def _run_long(self, arrays: Any, arguments: list[Any], count: int, threads: int) -> None:
         if self.cost * self._block < 10 * LONGEST_SLICE:
