@@ -22,8 +22,8 @@ _SMALL_MEMBERS_CHUNK_BYTES = 1 << 18
 _LARGE_MEMBERS_CHUNK_BYTES = 1 << 20
 # Beyond 40 × 40, OpenBLAS starts threads of its own, and calling it from several of ours halves its speed.
 _SMALL_MEMBER_ENTRIES = 1600
-# So many chunks for each thread keep the temporaries small beside the result. Without
-# ``engine="portable"``, small members come here only for LAPACK's singular values, and speed matters more.
+# So many chunks for each thread keep the temporaries small beside the result. With no engine forced, small
+# members come here for LAPACK's singular values, where a second thread matters more than memory.
 _CHUNKS_PER_THREAD = {"portable": 48, "vendor": 48, None: 2}
 _NAMES = {np.dtype(name): name for name in ("float32", "float64", "complex64", "complex128", "int64")}
 
@@ -148,9 +148,8 @@ class NumPy(Backend):
 
         indices = list(chunks(batch, max(budget // member_bytes, 1)))
         alone = kernel or not is_small  # kernels bring their own threads
-        threads = (
-            1 if alone else min(job.threads or default_count(), 1 + len(indices) // _CHUNKS_PER_THREAD[job.forced])
-        )
+        useful = 1 + len(indices) // _CHUNKS_PER_THREAD[job.forced]
+        threads = 1 if alone else min(job.threads or default_count(), useful)
         run_all(run_chunk, indices, threads)
         return results
 
