@@ -94,6 +94,20 @@ class Number:
         return self.parts[0] * self.parts[0] + self.parts[1] * self.parts[1]
 
 
+class SumOfProducts:
+    """A running sum in registers, which starts at zero."""
+
+    def __init__(self, f: Function, vector: Type, planes: int) -> None:
+        self._slots = [f.variable(f.constant(vector, 0)) for _ in range(planes)]
+
+    def load(self) -> Number:
+        return Number(*(slot.load() for slot in self._slots))
+
+    def add(self, a: Number, b: Number) -> None:
+        for slot, part in zip(self._slots, self.load().plus_product(a, b).parts, strict=True):
+            slot.store(part)
+
+
 class Cursor:
     """A place in scratch memory. Imaginary parts lie a fixed distance after the real ones."""
 
@@ -177,6 +191,11 @@ class Numerics:
 
     def reciprocal_of_condition(self, condition: Value) -> Value:
         return (condition > 0.0).choose(1.0 / condition, 0.0)
+
+    def is_near_range_end(self, bound: Value, top: Value) -> Value:
+        """Whether an inverse below ``bound`` may overflow, or that of a matrix with exponent ``top`` underflow."""
+        highest = self.limits.max_exponent
+        return (bound >= 2.0 ** (highest - 1)) | (top > highest - self.limits.digits - 8)
 
     def split_product(self, x: Number, y: Number) -> tuple[Number, Value]:
         """``x * y * 2**shift`` near 1, and that shift."""

@@ -12,6 +12,7 @@ from xinv._kernels.cpu import transpose
 from xinv._kernels.cpu.blocks import over_blocks
 from xinv._kernels.cpu.ir import ELEMENTS, INT32, Function, Module, Pointer, Type, Value
 from xinv._kernels.cpu.kernel import batch_parameters, exported
+from xinv._kernels.cpu.numbers import Format
 from xinv._kernels.cpu.target import Target
 from xinv._kernels.graph import Node, Scalar, is_flag
 from xinv._kernels.signature import Signature
@@ -52,7 +53,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 def unrolled_module(signature: Signature, target: Target) -> tuple[Module, float, int]:
     """The module, a guess at the time for one member, and how many it works on at once."""
     program, module = trace(signature), Module()
-    lanes = target.vector_bits // (32 if signature.real_dtype == "float32" else 64)
+    lanes = Format.of(signature, target.vector_bits).lanes
     repeats = 1 + 3 * any(node.op == "repeat" for node in program.nodes)
     cost = 0.15 * repeats * (len(program.nodes) + 20) / lanes
     if signature.operands[0].scalars * lanes <= _LATENCY_BOUND_SCALARS:

@@ -24,9 +24,8 @@ def invert(b: Block, signature: Signature, *blocks: Pointer) -> None:
     rtol = given_rtol[0].load(b.lanes) if given_rtol else b.real(limits.eps, b.lanes)
     passed = rcond > rtol
 
-    may_overflow = inverse_norm * reach >= 2.0 ** (limits.max_exponent - 1)
-    may_underflow = b.top.load() > limits.max_exponent - limits.digits - 8
-    suspect, ok = passed & ((growth > 2.0 * n) | may_overflow | may_underflow), f.variable(passed)
+    extreme = b.is_near_range_end(inverse_norm * reach, b.top.load())
+    suspect, ok = passed & ((growth > 2.0 * n) | extreme), f.variable(passed)
     with f.when(suspect.any(), rare=True):
         finite, accurate = _verify(b, a, x, inverse_norm)
         ok.store(passed & (~suspect | finite & (accurate | rtol.equals(0.0))))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import ExitStack
 from typing import NamedTuple
 
 import numpy as np
@@ -50,14 +49,14 @@ def emit_batch(f: Function, signature: Signature, vectors: Vectors, find: Callab
         places = []
         for number, (address, buffer) in enumerate(zip(addresses, signature.operands + signature.results, strict=True)):
             step = ((shared & (1 << number)) > 0).choose(0, table.integer(buffer.scalars))
-            places.append(block.members(Pointer(address, Type(ELEMENTS[buffer.dtype])) + start * step, step))
+            places.append((Pointer(address, Type(ELEMENTS[buffer.dtype])) + start * step, step))
         with f.when(block.may_go_on()):
-            for array, members in zip(program.operands, places, strict=False):
-                Transfer(site, array, members()).read()
+            for array, place in zip(program.operands, places, strict=False):
+                block.transfer(array, *place).read()
             work = block.emit(program.body)
             scratch.next_statement()
-            for array, members in zip(program.results, places[len(program.operands) :], strict=True):
-                Transfer(site, array, members()).write()
+            for array, place in zip(program.results, places[len(program.operands) :], strict=True):
+                block.transfer(array, *place).write()
     f.leave(status.load())
     # A vector that begins in the last region may end behind it.
     table[size_slot] = (scratch.place(block.twins) + vectors.step) * vectors.members * vectors.type.bits // 8
@@ -82,34 +81,35 @@ class _Block:
         self._status = status
         never = site.f.variable(site.f.constant(BYTE, 0))
         self._stop = Pointer(stop.equals(0).choose(never.address, stop.cast("inttoptr", POINTER)), BYTE)
-        self._copies = 1
         self.twins: list[tuple[Region, Region]] = []
         self.callees: dict[Signature, Kernel] = {}
 
     def may_go_on(self) -> Value:
         return self._stop.load(volatile=True).equals(0)
 
-    def members(self, first: Pointer, step: Value) -> Callable[[], list[Pointer]]:
-        return lambda: [first + (self._count - 1).min(lane) * step for lane in range(self._site.vectors.members)]
+    def transfer(self, array: Deferred, first: Pointer, step: Value) -> Transfer:
+        """Between the array and members that lie ``step`` apart."""
+        members = [first + (self._count - 1).min(lane) * step for lane in range(self._site.vectors.members)]
+        return Transfer(self._site, array, members)
 
-    def emit(self, body: list[Statement]) -> float:
+    def emit(self, body: list[Statement], rows_at_once: int = 1) -> float:
         site, work = self._site, 0.0
         for statement in body:
             site.scratch.next_statement()
             match statement:
                 case Define(array):
-                    work += loops.fill(site, Fill(array, array), self._copies)
+                    work += loops.fill(site, Fill(array, array), rows_at_once)
                 case Fill():
-                    work += loops.fill(site, statement, self._copies)
+                    work += loops.fill(site, statement, rows_at_once)
                 case Reduce():
-                    work += loops.reduce(site, statement, self._copies)
+                    work += loops.reduce(site, statement, rows_at_once)
                 case Product():
                     work += multiply(site, statement)
                 case Call():
                     work += self._call(statement)
                 case When(flag, inside):
                     with site.f.when(self._any(flag) & self.may_go_on()):
-                        work += self.emit(inside)
+                        work += self.emit(inside, rows_at_once)
                 case Repeat():
                     work += self._repeat(statement)
         return work
@@ -119,21 +119,20 @@ class _Block:
         signature = self._signature.of_call(statement.operation, tuple(x.shape for x in statement.operands))
         self.callees[signature] = callee = self._find(signature)
         staged = list(map(self._staging, signature.operands + signature.results))
-        for array, (_, members) in zip(statement.operands, staged, strict=False):
-            Transfer(site, array, members()).write()
+        for array, place in zip(statement.operands, staged, strict=False):
+            self.transfer(array, *place).write()
         addresses = [Value(f, POINTER, "null") if slot is None else staged[slot][0] for slot in callee.slots]
         batch, *settings = map(site.table.integer, (callee.address, *callee.settings))
         status = f.call(batch.cast("inttoptr", POINTER), INT32, 0, self._count, callee.null_bits, *settings, *addresses)
         self._status.store(self._status.load() | status)
-        for array, (_, members) in zip(statement.results, staged[len(statement.operands) :], strict=True):
-            Transfer(site, array, members()).read()
+        for array, place in zip(statement.results, staged[len(statement.operands) :], strict=True):
+            self.transfer(array, *place).read()
         return callee.cost * site.vectors.members / _INSTRUCTION_TIME
 
-    def _staging(self, buffer: Buffer) -> tuple[Pointer, Callable[[], list[Pointer]]]:
+    def _staging(self, buffer: Buffer) -> tuple[Pointer, Value]:
         site, element = self._site, Type(ELEMENTS[buffer.dtype])
         region = site.scratch.raw(site.vectors.members * buffer.scalars * element.bits // 8)
-        first = Pointer(site.start(region).address, element)
-        return first, self.members(first, site.table.integer(buffer.scalars))
+        return Pointer(site.start(region).address, element), site.table.integer(buffer.scalars)
 
     def _any(self, flag: Deferred) -> Value:
         nest = Nest(self._site, ())
@@ -158,13 +157,9 @@ class _Block:
         for region in (region for pair in twins for region in pair):
             region.moving_offset = f.variable(site.scratch.offset(region))
         turns = f.variable(f.integer(0))
-        with ExitStack() as stack:
-            stack.enter_context(site.scratch.repeating())
-            continue_if = stack.enter_context(f.forever())
+        with site.scratch.repeating(), f.forever() as continue_if:
             site.start(site.region(statement.counter)).store(turns.load().cast("sitofp", real.scalar).splat(real.lanes))
-            outside, self._copies = self._copies, _ROWS_AT_ONCE
-            work = self.emit(self._without_final_copies(statement))
-            self._copies = outside
+            work = self.emit(self._without_final_copies(statement), _ROWS_AT_ONCE)
             for one, other in twins:
                 assert one.moving_offset and other.moving_offset
                 one.moving_offset[0], other.moving_offset[0] = site.scratch.offset(other), site.scratch.offset(one)

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from xinv._kernels.cache import built_once
-from xinv._kernels.cpu.ir import ELEMENTS, Module, Type
+from xinv._kernels.cpu.ir import Module, Type
 from xinv._kernels.cpu.kernel import LONGEST_SLICE, Kernel, address_of, batch_parameters, exported
+from xinv._kernels.cpu.numbers import Format
 from xinv._kernels.cpu.rolled.frame import Emitted, emit_batch
 from xinv._kernels.cpu.rolled.memory import Vectors
 from xinv._kernels.cpu.target import Target, load
@@ -20,8 +21,8 @@ from xinv._kernels.signature import Signature
 def rolled_module(
     signature: Signature, along_rows: bool, target: Target, find: Callable[[Signature], Kernel]
 ) -> tuple[Module, Emitted]:
-    real, module = Type(ELEMENTS[signature.real_dtype]), Module()
-    vectors = Vectors(Type(real.element, target.vector_bits // real.bits), along_rows)
+    form, module = Format.of(signature, target.vector_bits), Module()
+    vectors = Vectors(Type(form.real.element, form.lanes), along_rows)
     with exported(module, "batch", batch_parameters(len(signature.operands + signature.results)), target) as f:
         emitted = emit_batch(f, signature, vectors, find)
     return module, emitted

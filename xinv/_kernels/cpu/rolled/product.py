@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from xinv._kernels.cpu.ir import INT, POINTER, Function, Pointer
-from xinv._kernels.cpu.numbers import Cursor, Number
+from xinv._kernels.cpu.numbers import Cursor, SumOfProducts
 from xinv._kernels.cpu.rolled.memory import Vectors
 from xinv._kernels.cpu.rolled.nest import Nest, Site
 from xinv._kernels.cpu.rolled.statements import Product
@@ -41,18 +41,13 @@ def _emit(f: Function, vectors: Vectors, planes: int) -> None:
         across = [(j + v * step).min(last_column) for v in range(width)]
         down = [(i + r).min(rows - 1) for r in range(height)]
         a_rows, b_columns = [a + r * a_row for r in down], [b + v for v in across]
-        sums = [[[f.variable(f.constant(vectors.type, 0)) for _ in range(planes)] for _ in across] for _ in down]
+        sums = [[SumOfProducts(f, vectors.type, planes) for _ in across] for _ in down]
         with f.loop(0, depth, at_least_once=True) as t:
             factors = [(column + t * b_row).load(lanes) for column in b_columns]
             for row, row_sums in zip(a_rows, sums, strict=True):
                 weight = row[t * a_column].splat(lanes) if vectors.along_rows else row[t * a_column]
-                for slots, factor in zip(row_sums, factors, strict=True):
-                    for slot, part in zip(slots, _held(slots).plus_product(weight, factor).parts, strict=True):
-                        slot.store(part)
+                for total, factor in zip(row_sums, factors, strict=True):
+                    total.add(weight, factor)
         for r, row_sums in zip(down, sums, strict=True):
-            for v, slots in zip(across, row_sums, strict=True):
-                c[r * c_row + v] = _held(slots)
-
-
-def _held(slots: list[Pointer]) -> Number:
-    return Number(*(slot.load() for slot in slots))
+            for v, total in zip(across, row_sums, strict=True):
+                c[r * c_row + v] = total.load()

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from xinv._kernels.cpu.ir import Pointer, Type, Value
 from xinv._kernels.cpu.rolled.arrays import Deferred
 from xinv._kernels.cpu.rolled.nest import Site
-from xinv._kernels.cpu.transpose import transposed
+from xinv._kernels.cpu.transpose import read_runs, write_runs
 
 
 class Transfer:
@@ -48,9 +48,8 @@ class Transfer:
                 for part, place in enumerate(region):
                     place.store(pieces.shuffle(pieces, range(part, planes * lanes, planes)))
             else:
-                for start in range(0, planes * lanes, lanes):
-                    for scalar, vector in enumerate(transposed([(x + start).load(lanes) for x in members]), start):
-                        region[scalar % planes][scalar // planes] = vector
+                for scalar, vector in enumerate(read_runs(members, planes * lanes)):
+                    region[scalar % planes][scalar // planes] = vector
 
     def write(self) -> None:
         lanes, planes = self._lanes, self._planes
@@ -64,10 +63,7 @@ class Transfer:
                 first, last = region[0].load(lanes), region[-1].load(lanes)
                 members[0].store(first.shuffle(last, [e // planes + e % planes * lanes for e in range(planes * lanes)]))
             else:
-                for start in range(0, planes * lanes, lanes):
-                    vectors = [region[scalar % planes][scalar // planes] for scalar in range(start, start + lanes)]
-                    for member, row in zip(members, transposed(vectors), strict=True):
-                        member[start] = row
+                write_runs(members, [region[scalar % planes][scalar // planes] for scalar in range(planes * lanes)])
 
     def _to_real(self, scalars: list[Value], real: Type) -> Value:
         vector = scalars[0].splat(real.lanes) if len(scalars) == 1 else Value.stack(scalars)

@@ -97,7 +97,7 @@ def apply_steps(ws: Workspace, first: Value, last: Value, row_start: Value, row_
 def finish(
     ws: Workspace, a: Pointer, _: Pointer, rtol: Pointer, x: Pointer, rcond_out: Pointer, ok_out: Pointer
 ) -> None:
-    f, lanes, limits, planes = ws.f, ws.lanes, ws.limits, ws.form.planes
+    f, lanes, planes = ws.f, ws.lanes, ws.form.planes
     w, sums = ws.numbers("w"), ws.reals("sums")
     lift, rows, columns = map(ws.reals, ("lift", "rows", "columns"))
     position, total = find_positions(ws), ws.n * ws.n * planes
@@ -129,10 +129,9 @@ def finish(
     with ws.along(0, ws.n, PANEL) as first:
         ws.accumulate(growth, Value.max, _growth(ws, first).load())
     grown = growth.load() > (ws.n + 8).cast("sitofp", ws.form.real)
-    may_overflow = inverse_norm * largest_of(ws, rows) * reach.load() >= 2.0 ** (limits.max_exponent - 1)
-    may_underflow = ws.top.load() > limits.max_exponent - limits.digits - 8
+    extreme = ws.is_near_range_end(inverse_norm * largest_of(ws, rows) * reach.load(), ws.top.load())
     ok = f.variable(passed)
-    with f.when(passed & (grown | may_overflow | may_underflow), rare=True):
+    with f.when(passed & (grown | extreme), rare=True):
         finite, accurate = _verify(ws, a, x, inverse_norm)
         ok.store(finite & (accurate | waived))
     with f.when(~ok.load(), rare=True):

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from xinv._kernels.cpu.ir import Pointer, Value
-from xinv._kernels.cpu.numbers import TILE, Cursor, Number
+from xinv._kernels.cpu.ir import Pointer, Type, Value
+from xinv._kernels.cpu.numbers import TILE, Cursor, SumOfProducts
 from xinv._kernels.cpu.rows.workspace import PANEL, Workspace, routine
 
 # With fewer rows than this, copying a strip of P to contiguous memory costs more than it saves.
@@ -75,8 +75,8 @@ def _tile(
     vectors: int,
 ) -> None:
     f, lanes = ws.f, ws.lanes
-    zero = ws.number(0.0, lanes)
-    sums = [[[f.variable(part) for part in zero.parts] for _ in range(vectors)] for _ in range(TILE)]
+    vector = Type(ws.form.real.element, lanes)
+    sums = [[SumOfProducts(f, vector, ws.form.planes) for _ in range(vectors)] for _ in range(TILE)]
     c_rows, m_rows = [c + c_pitch * i for i in range(TILE)], [m + m_row * i for i in range(TILE)]
     if vectors > 1:
         for row in c_rows:
@@ -86,13 +86,11 @@ def _tile(
         factors = [(p_row + v * lanes).load(lanes) for v in range(vectors)]
         for row_sums, row in zip(sums, m_rows, strict=True):
             weight = row[along_m].splat(lanes)
-            for slots, factor in zip(row_sums, factors, strict=True):
-                total = Number(*(slot.load() for slot in slots)).plus_product(weight, factor)
-                for slot, part in zip(slots, total.parts, strict=True):
-                    slot.store(part)
+            for total, factor in zip(row_sums, factors, strict=True):
+                total.add(weight, factor)
     for row_sums, row in zip(sums, c_rows, strict=True):
-        for v, slots in enumerate(row_sums):
-            row[v * lanes] = (row + v * lanes).load(lanes) - Number(*(slot.load() for slot in slots))
+        for v, total in enumerate(row_sums):
+            row[v * lanes] = (row + v * lanes).load(lanes) - total.load()
 
 
 @routine
