@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import os
 import platform
 import sys
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 
 import xinv
+from xinv._kernels import disk_cache
 from xinv.testing import Backend, discover, gallery
 from xinv.testing._agreement import compare
 
@@ -53,8 +55,38 @@ def _cell(backend: Backend, check: Check, problems: list[str]) -> str:
     return f"{error:.0e}{'!' * (error > allowed)}"
 
 
+def _show_cache() -> int:
+    try:
+        sizes, folder = disk_cache.sizes(), disk_cache.location()
+    except OSError as reason:
+        print(f"The kernel cache is not in use: {reason}")
+        return 0
+    print(f"folder   {folder}\nentries  {len(sizes)}")
+    print(f"size     {sum(sizes) / 2**20:.2f} MiB\nlimit    {disk_cache.LIMIT / 2**20:.0f} MiB")
+    nearest = next((level for level in (folder, *folder.parents) if os.path.lexists(level)), folder)
+    if not os.access(nearest, os.W_OK):
+        print(f"New kernels are not kept: {nearest} cannot be written")
+    return 0
+
+
+def _clear_cache() -> int:
+    try:
+        disk_cache.clear()
+    except OSError as reason:
+        print(f"The kernel cache was not cleared: {reason}", file=sys.stderr)
+        return 1
+    print(f"Cleared the kernel cache in {disk_cache.location()}")
+    return 0
+
+
 def main() -> int:
-    argparse.ArgumentParser(prog="python -m xinv", description=__doc__).parse_args()
+    parser = argparse.ArgumentParser(prog="python -m xinv", description=__doc__)
+    cache = parser.add_subparsers(dest="command").add_parser("cache", help="show or empty the kernel cache on disk")
+    cache.add_argument("action", nargs="?", choices=["clear"], help="remove every entry")
+    cache.add_argument("--clear", action="store_true", help="the same as clear")
+    arguments = parser.parse_args()
+    if arguments.command == "cache":
+        return _clear_cache() if arguments.action or arguments.clear else _show_cache()
     print(f"xinv {xinv.__version__}, Python {platform.python_version()}, {platform.system()} {platform.machine()}")
     installed = metadata.packages_distributions()
     print(", ".join(f"{name} {metadata.version(installed[name][0])}" for name in _LIBRARIES if name in installed))
