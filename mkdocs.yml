@@ -11,6 +11,7 @@ nav:
   - GPU: gpu.md
   - Sparse structure: sparse.md
   - Scaling out: scaling.md
+  - The kernel cache: cache.md
   - Testing across backends: testing.md
   - Performance: performance.md
   - API reference: api.md
