@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from pathlib import Path
+from statistics import median
 
-from bench.timing import Curve, Figure, Row
+from bench.timing import Curve, Figure, Ratios, Row
 
 _SHOWN_ORDERS = (2, 4, 8, 9, 16, 32, 64, 128, 512)
 
@@ -15,7 +16,11 @@ def _duration(seconds: float) -> str:
     return f"{seconds * scale:.3g} {unit}"
 
 
-def line(row: Row | Figure | Curve) -> str:
+def line(row: Row | Figure | Curve | Ratios) -> str:
+    if isinstance(row, Ratios):
+        worst, order = max((ratio, n) for n, ratio in row.ratios.items())
+        bound = f"{row.bound:g}×{' **missed**' * (worst > row.bound)}"
+        return f"| {row.case} | {median(row.ratios.values()):.2f}× | {worst:.2f}× at {order} | {bound} |"
     if isinstance(row, Curve):
         times = (f"{row.seconds[n] * 1e3:.3g}" if n in row.seconds else "" for n in _SHOWN_ORDERS)
         return f"| {row.case} | {' | '.join(times)} | {row.steepest_step[0]:.1f}× at {row.steepest_step[1]} |"
@@ -30,10 +35,12 @@ def line(row: Row | Figure | Curve) -> str:
     return f"| {row.case} | {_duration(row.seconds['xinv'])} | {peers} | {row.ratio:.3g}× | {target} |{copy}"
 
 
-def table(rows: Sequence[Row | Figure | Curve]) -> str:
+def table(rows: Sequence[Row | Figure | Curve | Ratios]) -> str:
     first = rows[0]
     if isinstance(first, Curve):
         heads = ["n", *map(str, _SHOWN_ORDERS), "steepest step"]
+    elif isinstance(first, Ratios):
+        heads = ["case", "median", "worst", "at most"]
     elif isinstance(first, Figure):
         heads = ["case", "measured", "at most"]
     else:

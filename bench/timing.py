@@ -9,7 +9,6 @@ from statistics import median
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from xinv.testing import to_numpy
 
@@ -62,13 +61,27 @@ class Curve(NamedTuple):
         return max((t / self.seconds[n - 1], n) for n, t in self.seconds.items() if n - 1 in self.seconds)
 
 
-def batch_length(n: int, dtype: str) -> int:
-    return max(BATCH_BYTES // (n * n * np.dtype(dtype).itemsize), 1)
+class Ratios(NamedTuple):
+    """Ratios of times by order, which should all stay below a bound."""
+
+    case: str
+    ratios: dict[int, float]
+    bound: float
+
+
+def batch_length(n: int, dtype: str, size: int = BATCH_BYTES) -> int:
+    return max(size // (n * n * np.dtype(dtype).itemsize), 1)
+
+
+def seconds(call: Call) -> float:
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
 
 
 def readable(result: Any) -> np.ndarray:
     first = result[0] if isinstance(result, tuple) else result
-    return first.toarray() if scipy.sparse.issparse(first) else to_numpy(first)
+    return first.toarray() if hasattr(first, "toarray") else to_numpy(first)
 
 
 def _norm(a: np.ndarray) -> np.ndarray:
