@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import os
 import platform
+import re
 import sys
 from collections.abc import Callable, Iterator
 from importlib.metadata import version
@@ -12,8 +14,7 @@ from typing import Any
 
 import jax
 
-from bench import costs, dense, functions, pipelines, report, structure
-from xinv._kernels.cpu import target, threads
+from bench import compiling, costs, dense, functions, pipelines, regression, report, startup, structure
 
 SUITES: dict[str, Callable[[], Iterator[Any]]] = {
     "real": dense.real,
@@ -24,25 +25,36 @@ SUITES: dict[str, Callable[[], Iterator[Any]]] = {
     "structure": structure.structure,
     "huge": structure.huge,
     "costs": costs.costs,
+    "startup": startup.startup,
     "sweep": dense.sweep,
     "functions": functions.functions,
+    "compiling": compiling.compiling,
+    "regression": regression.regression,
 }
+_LONG = ("sweep", "functions", "compiling", "regression")
+
+
+def _machine() -> str:
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text(encoding="utf-8")) if info.exists() else None
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    threads = os.environ.get("XINV_NUM_THREADS") or os.environ.get("OMP_NUM_THREADS") or cores
+    return f"{platform.machine()} {model[1] if model else platform.processor()}, {threads} threads"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
-    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; the default omits the last two")
+    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; the default omits the last four")
     parser.add_argument("--output", type=Path, default=Path(__file__).with_name("results"))
     options = parser.parse_args()
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"there is no suite {', '.join(unknown)}")
     jax.config.update("jax_enable_x64", True)
     options.output.mkdir(parents=True, exist_ok=True)
-    host = target.host()
     libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "jax", "torch", "llvmlite"))
-    setting = f"{platform.machine()} {host and host.cpu}, {threads.default_count()} threads; {libraries}"
+    setting = f"{_machine()}; {libraries}"
     print(setting)
-    for name in options.suites or list(SUITES)[:-2]:
+    for name in options.suites or [name for name in SUITES if name not in _LONG]:
         print(f"\n{SUITES[name].__doc__}", file=sys.stderr)
         rows = []
         for row in SUITES[name]():

@@ -1,7 +1,8 @@
-"""First calls, memory and scaling. Each first call is timed in a fresh process."""
+"""First calls, memory and scaling. Each first call is timed in a fresh process, with no cache."""
 
 from __future__ import annotations
 
+import os
 import subprocess
 import sys
 import tracemalloc
@@ -24,7 +25,8 @@ assert (x == a).all()
 
 def _first_call(function: str, n: int, dtype: str) -> float:
     code = _FIRST_CALL.format(function=function, n=n, dtype=dtype)
-    return sorted(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(3))[1]
+    environment = os.environ | {"XINV_CACHE": "0"}
+    return sorted(float(subprocess.check_output([sys.executable, "-c", code], env=environment)) for _ in range(3))[1]
 
 
 def costs() -> Iterator[Figure]:
