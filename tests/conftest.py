@@ -1,4 +1,8 @@
+import atexit
 import os
+import shutil
+import tempfile
+import textwrap
 
 # These must be set before JAX and Matplotlib start.
 os.environ["XLA_FLAGS"] = (
@@ -8,14 +12,83 @@ os.environ["XLA_FLAGS"] = (
 )
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 os.environ["MPLBACKEND"] = "Agg"
+# The user's own kernel cache is left alone. Workers and subprocesses inherit the folder from the first process.
+if not os.environ.get("XINV_CACHE_DIR"):
+    os.environ["XINV_CACHE_DIR"] = tempfile.mkdtemp(prefix="xinv-test-cache-")
+    atexit.register(shutil.rmtree, os.environ["XINV_CACHE_DIR"], ignore_errors=True)
 
 import pytest
 from hypothesis import settings
+from support import CUDA_NEEDS, has_cuda_toolchain
 
-from xinv.testing.plugin import require, xp  # noqa: F401
+from xinv.testing import BACKEND_NAMES
+from xinv.testing.plugin import require
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def what_is_missing():
+    """What tests may need and cannot have here, with the reason. What was asked for by name is left to fail."""
+    missing = {}
+    for name in BACKEND_NAMES:
+        try:
+            require(name)
+        except pytest.skip.Exception as error:
+            reason = str(error).removeprefix(f"{name} cannot be used here: ")
+            missing[name] = textwrap.shorten(reason, 70, placeholder=" ...")
+        except pytest.fail.Exception:
+            pass
+    if not has_cuda_toolchain() and not os.environ.get("XINV_TEST_CUDA"):
+        missing["CUDA kernels"] = CUDA_NEEDS
+    if not os.environ.get("XINV_MATRICES"):
+        missing["real matrices"] = "XINV_MATRICES is not set"
+    return missing
+
+
+MISSING = what_is_missing()
+
+
+def needs(item):
+    found = {"jax", "torch"} & set(item.fixturenames)
+    if "library" in item.fixturenames:
+        found.add(item.callspec.params["library"])
+    if "toolchain" in item.fixturenames:
+        found.add("CUDA kernels")
+    if "real_matrix" in item.function.__code__.co_names:
+        found.add("real matrices")
+    return found
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_pycollect_makeitem():
+    made = yield
+    if not isinstance(made, list):
+        return made
+    return [item for item in made if not (isinstance(item, pytest.Function) and needs(item) & MISSING.keys())]
+
+
+def pytest_report_header():
+    return "left out: " + ("; ".join(f"{name} ({reason})" for name, reason in MISSING.items()) or "nothing")
+
+
+def pytest_terminal_summary(terminalreporter):
+    # A quiet run has no header, and must not look complete when it is not.
+    if MISSING and not terminalreporter.showheader:
+        terminalreporter.write_line(pytest_report_header())
+
+
+@pytest.fixture(params=[name for name in BACKEND_NAMES if name not in MISSING])
+def xp(request):
+    backend = require(request.param)
+    with backend.context():
+        yield backend
+
+
+@pytest.fixture(params=["jax", "torch"])
+def library(request):
+    """Each library that differentiates."""
+    return request.getfixturevalue(request.param)
 
 
 @pytest.fixture

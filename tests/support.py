@@ -1,8 +1,10 @@
 """What several test modules share."""
 
 import os
+import shutil
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -22,8 +24,15 @@ SINGULAR_REAL = ["oscil_dcop_24", "bcsstm04", "gent113", "GD97_b"]
 SMALL_REAL = ["west0067", "west0156", "impcol_a", "bcsstk01", "bcsstk02", "arc130", "fs_183_1", "mcca", "w156"]
 LARGE_REAL = ["west0479", "494_bus", "1138_bus", "rajat19", "adder_dcop_05"]
 
+CUDA_NEEDS = "they need g++, cupy-cuda13x and nvidia-cuda-nvrtc, but no GPU"
+
+
+def has_cuda_toolchain():
+    return bool(find_spec("cupy") and shutil.which("g++"))
+
 
 def real_matrix(name):
+    """Without XINV_MATRICES, a test that calls this in its own body is not collected."""
     folder = os.environ.get("XINV_MATRICES")
     if not folder:
         pytest.skip("set XINV_MATRICES to a folder with the SuiteSparse matrices")

@@ -2,11 +2,11 @@ import os
 import platform
 import shutil
 import subprocess
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import pytest
+from support import CUDA_NEEDS, has_cuda_toolchain
 
 from xinv._api.routing import job_for
 from xinv._api.settings import Settings
@@ -17,9 +17,9 @@ MAIN = "\nint main(int argc, char** argv) { return launch(xinv_kernel, argc, arg
 
 @pytest.fixture(scope="session", autouse=True)
 def toolchain():
-    if not find_spec("cupy") or not shutil.which("g++"):
-        outcome = pytest.fail if os.environ.get("XINV_TEST_CUDA") else pytest.skip
-        outcome("the CUDA tests need g++, cupy-cuda13x and nvidia-cuda-nvrtc, but no GPU")
+    """Without it, these tests are collected only if XINV_TEST_CUDA asks for them."""
+    if not has_cuda_toolchain():
+        pytest.fail(f"the CUDA tests cannot run: {CUDA_NEEDS}", pytrace=False)
 
 
 class Harness:
