@@ -47,7 +47,8 @@ def test_nested_vmap_is_one_kernel_call(jax, n):
 
 
 def test_the_kernel_reads_and_writes_xlas_own_buffers(jax):
-    assert " copy(" not in jax.jit(xinv.inv_ex).lower(A).compile().as_text()
+    text = jax.jit(xinv.inv_ex).lower(A).compile().as_text()
+    assert "xinv_inv" in text and " copy(" not in text
 
 
 def test_vmap_over_some_operands(jax):
@@ -87,21 +88,29 @@ def test_subnormal_results_are_not_flushed(jax):
     assert ok.all() and inverse_ratio(a, x).max() < 30
 
 
+def product_precisions(text):
+    """Those of both operands, for each product that XLA might give to tensor cores."""
+    products = [line for line in text.splitlines() if re.search(r"stablehlo\.(dot|convolution)", line)]
+    return {found[1] if (found := re.search(r"precision = \[(.*?)\]", line)) else "default" for line in products}
+
+
 @pytest.mark.parametrize("name", OPERATIONS)
 @pytest.mark.parametrize("n", [3, 40])
 def test_lowering_for_cuda_has_no_cpu_call_and_no_tf32(jax, name, n):
     text = for_cuda(jax, OPERATIONS[name], (7, n, n))
-    assert "@xinv" not in text and "callback" not in text
-    assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
+    targets = set(re.findall(r"custom_call @(\w+)", text))
+    assert all(target.startswith(("cusolver_", "cublas_", "cu_")) for target in targets)
+    if n == 3:  # too small for the vendor's routines, and products are written out as sums
+        assert not targets and not product_precisions(text)
+    else:
+        assert targets or name in (*METHODS, "charpoly")
+        assert product_precisions(text) == (set() if name == "det" else {"HIGHEST, HIGHEST"})
 
 
 def test_derivatives_ask_for_full_precision_too(jax):
-    products = [
-        line
-        for line in for_cuda(jax, jax.grad(lambda a: xinv.pinv(a).sum()), (9, 7)).splitlines()
-        if "dot_general" in line
-    ]
-    assert products and all("HIGHEST" in line for line in products)
+    value, gradient = (for_cuda(jax, f(lambda a: xinv.pinv(a).sum()), (9, 7)) for f in (jax.jit, jax.grad))
+    assert gradient.count("dot_general") > value.count("dot_general")
+    assert product_precisions(gradient) == {"HIGHEST, HIGHEST"}
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -116,9 +125,12 @@ def test_the_program_does_not_grow_with_n(jax, method):
 def test_the_portable_engine_under_jit(jax, name):
     a = np.concatenate([A[0, 0], np.zeros((1, 3, 3))])
     with xinv.config(engine="portable"):
-        actual = jax.tree.leaves(jax.jit(jax.vmap(OPERATIONS[name]))(a))
+        lowered = jax.jit(jax.vmap(OPERATIONS[name])).lower(a)
+    assert "@xinv" not in lowered.as_text()
+    actual = jax.tree.leaves(lowered.compile()(a))
     for x, y in zip(actual, jax.tree.leaves(jax.jit(OPERATIONS[name])(a)), strict=True):
-        np.testing.assert_allclose(x, y, atol=1e-12)
+        assert np.isfinite(x[:-1]).all()  # NaN would compare equal to NaN
+        np.testing.assert_allclose(x, y, rtol=1e-11, atol=1e-12)
 
 
 def test_an_unknown_ffi_version_gets_the_portable_engine(jax, monkeypatch):
@@ -190,6 +202,7 @@ def test_sharded_matrix_axes_are_gathered(jax, kind):
     mesh = jax.make_mesh((2, 2), ("x", "y"), (getattr(jax.sharding.AxisType, kind),) * 2, devices=jax.devices("cpu"))
     sharded = jax.device_put(a, jax.NamedSharding(mesh, jax.P("x", "y")))
     assert_close(np.asarray(xinv.inv(sharded)), np.linalg.inv(a))
+    assert COLLECTIVES.search(jax.jit(xinv.inv).lower(sharded).compile().as_text())
     with pytest.warns(xinv.SingularMatrixWarning, match="2 of 2"):
         xinv.inv(0 * sharded)
 
@@ -230,6 +243,7 @@ def test_threads_share_a_large_matrix_and_change_no_bit(jax, n, columns, batch):
         shared = jax.jit(everything)(a, b)
     with xinv.config(threads=1):
         for actual, expected in zip(shared, everything(a, b), strict=True):
+            assert np.isfinite(expected).all()  # NaN would compare equal to NaN
             np.testing.assert_array_equal(actual, expected)
 
 
