@@ -9,8 +9,8 @@ from xinv.testing import gallery
 
 
 def low_rank(a):
-    """Of rank 2 for all nearby ``a``."""
-    return a[..., :, :2] @ a[..., :2, :]
+    """Of rank n − 1 for all nearby ``a``."""
+    return a[..., :, :-1] @ a[..., :-1, :]
 
 
 FUNCTIONS = {
@@ -19,16 +19,16 @@ FUNCTIONS = {
     "solve": lambda a: xinv.solve(a, a[..., :2] ** 2),
     "det": xinv.det,
     "slogdet": lambda a: tuple(xinv.slogdet(a)),
-    "pinv": lambda a: xinv.pinv(a[..., :2]),
+    "pinv": lambda a: xinv.pinv(a[..., :-1]),
     "pinv of low rank": lambda a: xinv.pinv(low_rank(a), rtol=1e-10),
     "group": lambda a: xinv.ginv(low_rank(a), kind="group", rtol=1e-10).inverse,
-    "null_projector": lambda a: xinv.null_projector(a[..., :2, :]).projector,
+    "null_projector": lambda a: xinv.null_projector(a[..., :-1, :]).projector,
     "adjugate": xinv.adjugate,
     "charpoly": xinv.charpoly,
     "resolvent": xinv.resolvent_coefficients,
-    "update": lambda a: xinv.update(a, a[..., :2] ** 2, a[..., 1:, :])[:2],
+    "update": lambda a: xinv.update(a, a[..., :2] ** 2, a[..., -2:, :])[:2],
     "replace_column": lambda a: xinv.replace_column(a, 1, a[..., 1, :])[:2],
-    "replace_row": lambda a: xinv.replace_row(a, -1, a[..., 2, :])[:2],
+    "replace_row": lambda a: xinv.replace_row(a, -1, a[..., -1, :])[:2],
 }
 
 
@@ -52,6 +52,67 @@ def test_torch(torch, name, dtype):
     a = torch.tensor(near_identity(dtype), requires_grad=True)
     assert torch.autograd.gradcheck(FUNCTIONS[name], a, check_forward_ad=True, fast_mode=True)
     assert torch.autograd.gradgradcheck(FUNCTIONS[name], a, fast_mode=True)
+
+
+# One order for each kind of kernel, and one beyond the kernels for singular values.
+SIZES = [(2, "complex128"), (6, "float64"), (12, "complex128"), (35, "float64")]
+STEP, RADIUS = 2.0**-12, 0.25
+
+
+def as_tuple(result):
+    return result if isinstance(result, tuple) else (result,)
+
+
+def check_along_a_line(name, n, dtype, asarray, differentiate):
+    """Both modes at t = 0 of ``f(a + t * direction)``, against five-point differences of array code.
+
+    The singular values of ``a`` are within 1/4 of 1 and the direction has norm 1, so f is analytic and keeps its
+    size for |t| <= RADIUS. Cauchy's estimate then bounds the truncation error, STEP**4 / 30 times the fifth
+    derivative. Each value of f may be off by 20 n roundings, and the weights add up to 1.5 / STEP.
+    """
+    if name == "resolvent":
+        n = min(n, 17)  # past its own crossovers; its rule has a step for each order, which is slow to trace
+    offset, direction = (gallery.with_condition(n, 2.0, batch=2, dtype=dtype, seed=seed) for seed in (1, 2))
+    a = np.eye(n) + offset / 4
+    with xinv.config(engine="portable"):
+        values = [as_tuple(FUNCTIONS[name](a + k * STEP * direction)) for k in (-2, -1, 1, 2)]
+    expected = [(8 * (f[2] - f[1]) - (f[3] - f[0])) / (12 * STEP) for f in zip(*values, strict=True)]
+    error = 4 * STEP**4 / RADIUS**5 + 30 * n * np.finfo(dtype).eps / STEP
+    tolerances = [error * max(abs(f).max(), 1) for f in values[0]]
+
+    def along(t):
+        return as_tuple(FUNCTIONS[name](asarray(a) + t * asarray(direction)))
+
+    def projected(t):
+        return sum((f * asarray(slope.conj())).sum().real for f, slope in zip(along(t), expected, strict=True))
+
+    forward, reverse = differentiate(along, projected)
+    for actual, slope, tolerance in zip(forward, expected, tolerances, strict=True):
+        np.testing.assert_allclose(actual, slope, rtol=0, atol=tolerance, equal_nan=False)
+    square = sum((abs(slope) ** 2).sum() for slope in expected)
+    allowed = sum(abs(slope).sum() * tolerance for slope, tolerance in zip(expected, tolerances, strict=True))
+    assert abs(float(reverse) - square) <= allowed < 1e-6 * square
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script:DeprecationWarning")
+@pytest.mark.parametrize(("n", "dtype"), SIZES)
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_torch_across_the_crossovers(torch, name, n, dtype):
+    def differentiate(along, projected):
+        t = torch.zeros((), dtype=torch.float64)
+        return torch.func.jvp(along, (t,), (t + 1,))[1], torch.func.grad(projected)(t)
+
+    check_along_a_line(name, n, dtype, torch.tensor, differentiate)
+
+
+@pytest.mark.parametrize(("name", "n", "dtype"), [(name, *SIZES[-1 - i % 3]) for i, name in enumerate(FUNCTIONS)])
+def test_jax_across_the_crossovers(jax, name, n, dtype):
+    """The rules are those of PyTorch and each size costs a compilation, so the larger sizes take turns."""
+
+    def differentiate(along, projected):
+        return jax.jit(lambda t: (jax.jvp(along, (t,), (1.0,))[1], jax.grad(projected)(t)))(0.0)
+
+    check_along_a_line(name, n, dtype, jax.numpy.asarray, differentiate)
 
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit.script:DeprecationWarning")
@@ -120,11 +181,9 @@ MASKED = {
 }
 
 
-@pytest.mark.parametrize("library", ["jax", "torch"])
 @pytest.mark.parametrize("name", MASKED)
-def test_a_masked_member_leaves_no_nan(request, library, name):
-    module = request.getfixturevalue(library)
-    xp, grad = (module.numpy, module.grad) if library == "jax" else (module, module.func.grad)
+def test_a_masked_member_leaves_no_nan(library, name):
+    xp, grad = (library.numpy, library.grad) if library.__name__ == "jax" else (library, library.func.grad)
     a = np.stack([near_identity("float64")[0], np.zeros((3, 3)), np.full((3, 3), np.nan)])
 
     def loss(a):
