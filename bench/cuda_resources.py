@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
-from xinv._api.crossovers import CROSSOVERS, WARP_KERNEL_UP_TO, WORKING_DTYPES
+from xinv._api.crossovers import CROSSOVERS, WORKING_DTYPES
 from xinv._api.routing import plan
 from xinv._api.settings import Settings
 from xinv._backends.base import Job
@@ -18,9 +18,9 @@ from xinv._methods import operations
 
 # For each architecture: threads, blocks and KiB of shared memory on one multiprocessor.
 ARCHITECTURES = {75: (1024, 16, 64), 80: (2048, 32, 164), 90: (2048, 32, 228)}
-_REGISTERS = 65536
+_REGISTERS, _WARP_LANES = 65536, 32
 
-OPERATIONS = {operation.name: operation for operation, limits in CROSSOVERS.items() if limits.cuda}
+OPERATIONS = {operation.name: operation for operation, limits in CROSSOVERS.items() if limits.thread}
 
 
 class Resources(NamedTuple):
@@ -37,7 +37,7 @@ def job(operation: Operation, n: int, dtype: str, operands: int | None = None) -
 
 
 def routed(operation: Operation, dtype: str) -> Iterator[Job]:
-    jobs = (job(operation, n, dtype) for n in range(1, max(WARP_KERNEL_UP_TO) + 1))
+    jobs = (job(operation, n, dtype) for n in range(1, _WARP_LANES + 1))
     return (job for job in jobs if job.cuda_kernel)
 
 
@@ -75,12 +75,12 @@ def measure(code: source.Source, architecture: int) -> Resources:
 
 def print_table() -> None:
     print("| n | " + " | ".join(WORKING_DTYPES) + " |\n" + "|---" * 5 + "|")
-    for n in range(1, max(WARP_KERNEL_UP_TO) + 1):
+    for n in range(1, _WARP_LANES + 1):
         jobs = [job(operations.INV, n, dtype, operands=1) for dtype in WORKING_DTYPES]
         with ThreadPoolExecutor() as pool:
             found = pool.map(lambda job: job.cuda_kernel and measure(code_of(job), 80), jobs)
         cells = [
-            f"{'thread' if job.cuda_kernel == 'traced' else 'warp'} {r.registers} / {r.local_bytes} / "
+            f"{job.cuda_kernel and job.cuda_kernel.name} {r.registers} / {r.local_bytes} / "
             f"{r.shared_bytes / 1024:.0f} / {r.occupancy:.0%}"
             if r
             else "vendor"

@@ -16,7 +16,7 @@ import numpy as np
 import xinv
 from bench.timing import Check, Row, batch_length, close_to, inverts, race
 from examples import kalman
-from xinv._kernels.cpu.threads import default_count
+from xinv._kernels.cpu.runtime.threads import default_count
 from xinv.testing import gallery
 
 

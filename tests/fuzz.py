@@ -117,7 +117,9 @@ def one_round(seed, entries, orders=ORDERS, dtypes=DTYPES):
             & (abs(reference.inverse).max(axis=(1, 2)) < info.max / 4)
         )
         clear &= abs(a[sample]).max(axis=(1, 2)) < info.max * info.eps
-        assert ok[sample][clear].all() and np.allclose(rcond[sample][clear], reference.rcond[clear], rtol=0.1), label
+        # Each inverse is off by about n roundings times the condition number, and so each rcond by n roundings.
+        allowed = np.minimum(4 * n * info.eps, 0.1 * reference.rcond)
+        assert ok[sample][clear].all() and (abs(rcond[sample] - reference.rcond) <= allowed)[clear].all(), label
         assert np.allclose(logarithm[clear], reference_logarithm[clear], rtol=1e-5, atol=0.01 * n), label
     member = rng.integers(count)
     assert np.array_equal(xinv.inv_ex(a[member], method=method).inverse, x[member], equal_nan=True), label

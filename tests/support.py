@@ -52,6 +52,11 @@ def assert_close(actual, expected, rtol=1e-12):
     np.testing.assert_allclose(actual, expected, rtol=0, atol=rtol * abs(expected).max(initial=0), equal_nan=False)
 
 
+def assert_same_rcond(actual, expected, n):
+    """Each inverse is off by about n roundings times the condition number, and so each rcond by n roundings."""
+    assert (abs(actual - expected) <= np.minimum(2 * n * np.finfo(actual.dtype).eps, 0.05 * expected)).all()
+
+
 def lapack_types(n, dtype, count=6):
     """The invertible kinds of matrix in LAPACK's own tests, as one batch."""
     info = np.finfo(dtype)

@@ -6,19 +6,18 @@ import sys
 
 import numpy as np
 import pytest
-from support import DTYPES, assert_close, lapack_types
+from support import DTYPES, assert_close, assert_same_rcond, lapack_types
 
 import xinv
 from xinv._api.crossovers import choose_cpu_kernel
 from xinv._api.routing import direct_call
-from xinv._contract import Field, Operation
-from xinv._kernels.cpu import target
-from xinv._kernels.cpu.build import Family, build
-from xinv._kernels.cpu.lanes.frame import lane_module
-from xinv._kernels.cpu.numbers import Format
-from xinv._kernels.cpu.rolled.kernel import rolled_module
-from xinv._kernels.cpu.rows.kernel import row_module
-from xinv._kernels.cpu.unrolled import unrolled_module
+from xinv._kernels import layouts, pipeline
+from xinv._kernels.cpu import selection, target
+from xinv._kernels.cpu.build import build
+from xinv._kernels.cpu.llvm.emitter import emit
+from xinv._kernels.cpu.llvm.scalars import Format
+from xinv._kernels.cpu.runtime.loader import prepare
+from xinv._kernels.cpu.tuned import library
 from xinv._kernels.signature import Signature
 from xinv._methods import operations
 from xinv.testing import gallery, inverse_ratio, solve_ratio
@@ -29,7 +28,7 @@ if HOST.triple.startswith("x86_64"):
     WIDTHS["sse2"] = target.Target(HOST.triple, "x86-64", "", 128)
 FOREIGN = {
     "%zmm": target.Target("x86_64-unknown-linux-gnu", "skylake-avx512", "", 512),
-    "fmla": target.Target("aarch64-unknown-linux-gnu", "generic", "+neon", 128),
+    "fml": target.Target("aarch64-unknown-linux-gnu", "generic", "+neon", 128),
 }
 
 
@@ -46,27 +45,42 @@ def portable(function, *arrays):
         return function(*arrays)
 
 
+@pytest.fixture
+def both_kernels(monkeypatch):
+    """Calls a function with the kernels for long batches, after checking that short ones give the same bits."""
+
+    def call(function, *arrays):
+        results = []
+        for special in (False, True):
+            monkeypatch.setattr(selection.Selector, "repays", lambda *_, special=special: special)
+            results.append(function(*arrays))
+        np.testing.assert_equal(*results)
+        return results[1]
+
+    return call
+
+
 @pytest.mark.parametrize(("n", "dtype"), [*((n, dtype) for n in (2, 3, 9, 31) for dtype in DTYPES), (5, "float32")])
-def test_inverse_at_every_width(width, n, dtype):
+def test_inverse_at_every_width(width, both_kernels, n, dtype):
     a = np.concatenate(
         [lapack_types(n, dtype), np.ones((1, n, n), dtype), gallery.pivot_growth(n, batch=3, dtype=dtype).mT]
     )
-    (x, rcond, ok), expected = xinv.inv_ex(a), portable(xinv.inv_ex, a)
+    (x, rcond, ok), expected = both_kernels(xinv.inv_ex, a), portable(xinv.inv_ex, a)
     assert (ok == expected.ok).all() and inverse_ratio(a, x)[ok].max() < 30
-    np.testing.assert_allclose(rcond[:48], expected.rcond[:48], rtol=0.05)
+    assert_same_rcond(rcond[:48], expected.rcond[:48], n)
 
 
 @pytest.mark.parametrize(("n", "dtype"), [(3, "float64"), (11, "complex64"), (35, "float32"), (51, "complex128")])
-def test_other_operations_at_every_width(width, n, dtype):
+def test_other_operations_at_every_width(width, both_kernels, n, dtype):
     a, b = (gallery.with_condition(n, 5.0, batch=21, dtype=dtype), gallery.random((n, 2), batch=21, dtype=dtype))
     for function in (xinv.det, xinv.pinv, lambda a: xinv.solve(a, b)):
-        assert_close(function(a), portable(function, a), 500 * np.finfo(dtype).eps)
+        assert_close(both_kernels(function, a), portable(function, a), 500 * np.finfo(dtype).eps)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-def test_the_loop_kernels_at_every_order(dtype):
+def test_the_tuned_loops_at_every_order(dtype):
     tolerance = 2000 * np.finfo(dtype).eps
-    for n in [*range(9, 41), 63, 65, 127, 128, 129, 263]:
+    for n in [*range(1, 51), 63, 65, 127, 128, 129, 263]:
         a = gallery.with_condition(n, 4.0, batch=3, dtype=dtype) * 2
         b = gallery.random((n, 1 + n % 11 * (1 + n // 100 * 20)), batch=3, dtype=dtype)
         (x, rcond, ok), expected = xinv.inv_ex(a), portable(xinv.inv_ex, a)
@@ -84,11 +98,13 @@ def test_other_processors_get_their_own_vector_code(mark):
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     foreign, signature = FOREIGN[mark], Signature(operations.INV, ((3, 3),), "float32")
-    larger = Signature(operations.INV, ((17, 17),), "float32")
-    modules = [unrolled_module(signature, foreign)[0], lane_module(larger, "inverse", foreign)[0]]
-    modules += [rolled_module(larger, along_rows, foreign, None)[0] for along_rows in (False, True)]
-    for module in [*modules, row_module("inverse", Format.of(signature, foreign.vector_bits), foreign)]:
-        parsed, machine = target.prepare(module, foreign, has_loops=True)
+    form = Format.of(signature, foreign)
+    modules = [library.any_size_module(form, True), library.pivoting_module("eliminate", 9, form)]
+    for layout in (layouts.UNROLLED, layouts.LANES, layouts.ROWS):
+        program = pipeline.loops_of(pipeline.graph_of(signature, layout).graph, signature, layout)
+        modules.append(emit(program, signature, layout, foreign).module)
+    for module in modules:
+        parsed, machine = prepare(module, foreign)
         assert mark in machine.emit_assembly(parsed)
 
 
@@ -123,6 +139,7 @@ def guarded(values, at_end):
         (operations.INV, 31, "complex128"),
         (operations.SOLVE, 35, "float32"),
         (operations.DET, 35, "float32"),
+        (operations.INV, 29, "complex64"),
         (operations.TRIANGLES, 17, "float32"),
         (operations.FULL_RANK, 11, "complex64"),
         (operations.FULL_RANK, 51, "complex128"),
@@ -133,7 +150,8 @@ def guarded(values, at_end):
 def test_every_batch_length_stays_inside_its_buffers(width, operation, n, dtype):
     more = {operations.SOLVE: [(n, 2)], operations.UPDATE: [(n, 1), (1, n)], operations.FULL_RANK: [()]}
     signature = Signature(operation, ((n, n), *more.get(operation, ())), dtype)
-    run = build(signature, choose_cpu_kernel, width)
+    run = build(signature, choose_cpu_kernel(signature), choose_cpu_kernel, width)
+    general = build(signature, layouts.ROWS, None, width)
     operands = [
         gallery.random(b.shape, batch=67, dtype=dtype) if b.shape else np.zeros(67, b.dtype) for b in signature.operands
     ]
@@ -144,7 +162,8 @@ def test_every_batch_length_stays_inside_its_buffers(width, operation, n, dtype)
         arrays, canaries = zip(
             *(guarded(x, count % 3 > 0) for x in [x[-count:] for x in operands] + blank), strict=True
         )
-        run(arrays, count, 1)
+        for kernel in [run, general][: 1 + (count < 4)]:
+            kernel(arrays, count, 1)
         assert all((canary == 0xA5).all() for canary in canaries)
         # The same bits, although each member has moved to another lane.
         for actual, wanted in zip(arrays, operands + expected, strict=True):
@@ -161,13 +180,6 @@ def test_threads_change_no_bit(n, count):
     for other in results[1:]:
         for x, y in zip(results[0], other, strict=True):
             np.testing.assert_array_equal(x, y)
-
-
-@pytest.mark.parametrize("code", ["unrolled", "rolled"])
-def test_a_method_that_branches_cannot_be_traced(code):
-    branching = Operation("branching", lambda tk, a: (a if a[0, 0] > 0 else -a,), (Field("nn"),), (Field("nn"),))
-    with pytest.raises(TypeError, match="must not branch"):
-        build(Signature(branching, ((2, 2),), "float64"), lambda _: Family(code), HOST)
 
 
 def test_explain(xp):

@@ -6,7 +6,7 @@ import xarray as xr
 from support import assert_close
 
 import xinv
-from xinv._kernels.cpu.kernel import Kernel
+from xinv._kernels.cpu.runtime.kernel import Kernel
 from xinv.testing import gallery
 
 A = gallery.with_condition(3, 10.0, batch=(12, 2))

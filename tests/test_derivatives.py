@@ -123,7 +123,7 @@ def test_torch_func_transforms(torch):
 
 
 def test_cpu_tensors_reach_the_kernel_without_a_copy(torch, monkeypatch):
-    from xinv._kernels.cpu.kernel import Kernel
+    from xinv._kernels.cpu.runtime.kernel import Kernel
 
     seen, call = [], Kernel.__call__
     monkeypatch.setattr(

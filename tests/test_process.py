@@ -8,11 +8,12 @@ import pytest
 from support import run_python
 
 import xinv
-from xinv._kernels.cache import built_once
-from xinv._kernels.cpu.threads import default_count, run_all
+from xinv._kernels.cpu.runtime.threads import default_count, run_all
+from xinv._kernels.memo import built_once
 
 PREAMBLE = """
-import numpy as np, xinv
+import signal, numpy as np, xinv
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background starts without it
 big = np.tile(2 * np.eye(4), (200_000, 1, 1))
 def works():
     with xinv.config(threads=3):
@@ -40,9 +41,9 @@ def test_first_call_from_many_threads_compiles_once(script):
     assert script("""
         import threading
         from concurrent.futures import ThreadPoolExecutor
-        from xinv._kernels.cpu import build
-        loads, load, barrier = [], build.load, threading.Barrier(8)
-        build.load = lambda *args, **options: loads.append(1) or load(*args, **options)
+        from xinv._kernels.cpu.runtime import loader
+        loads, load, barrier = [], loader.load, threading.Barrier(8)
+        loader.load = lambda *args, **options: loads.append(1) or load(*args, **options)
         def first(_):
             barrier.wait()
             return works()
@@ -70,13 +71,12 @@ def test_calls_at_interpreter_exit(script, warm):
 
 
 @posix_only
-@pytest.mark.parametrize("shape", ["(3_000, 200, 200)", "(5000, 5000)"])
-def test_ctrl_c_stops_a_long_call(script, shape):
+def test_ctrl_c_stops_a_long_batch(script):
     """The call is far from finished when it is interrupted, which the untouched count shows."""
-    assert script(f"""
+    assert script("""
         import os, signal
-        from xinv._kernels.cpu import kernel, rows
-        a = np.broadcast_to(np.eye({shape}[-1]) + 1, {shape})
+        from xinv._kernels.cpu.runtime import kernel
+        a = np.broadcast_to(np.eye(200) + 1, (3_000, 200, 200))
         pieces, run_all = [], kernel.run_all
         def counting(function, tasks, threads):
             def piece(task):
@@ -85,12 +85,42 @@ def test_ctrl_c_stops_a_long_call(script, shape):
                     os.kill(os.getpid(), signal.SIGINT)
                 function(task)
             run_all(piece, tasks, threads)
-        kernel.run_all = rows.kernel.run_all = counting
+        kernel.run_all = counting
         try:
             with xinv.config(threads=2):
                 xinv.inv(a)
         except KeyboardInterrupt:
             print(len(pieces) < 20)
+        print(works())
+    """) == ["True", "True"]
+
+
+@posix_only
+def test_ctrl_c_stops_the_threads_that_share_a_large_member(script):
+    """Once they have all ended, what they leave behind is no inverse: the remaining steps were not taken."""
+    assert script("""
+        import os, signal, threading, time
+        from xinv._kernels.cpu.llvm.team import Board
+        from xinv._kernels.cpu.runtime import kernel
+        boards, new, results, call = [], kernel._Teams.new, [], kernel.Kernel.__call__
+        kernel._Teams.new = lambda self: boards.append(new(self)) or boards[-1]
+        def watched(self, arrays, *rest):
+            results.append(arrays[1])
+            call(self, arrays, *rest)
+        def interrupt():
+            while not boards or boards[0][Board.FINISHED] < 5:
+                time.sleep(0.001)
+            os.kill(os.getpid(), signal.SIGINT)
+        a = np.eye(5000) + 1
+        threading.Thread(target=interrupt, daemon=True).start()
+        kernel.Kernel.__call__ = watched
+        try:
+            with xinv.config(threads=2):
+                xinv.inv(a)
+        except KeyboardInterrupt:
+            while any(thread.name == "xinv kernel" for thread in threading.enumerate()):
+                time.sleep(0.01)
+            print(not abs(results[0][0] @ a[0] - 1) < 1e-3)
         print(works())
     """) == ["True", "True"]
 

@@ -2,6 +2,7 @@
 
 from xinv._api.failures import SingularMatrixError, SingularMatrixWarning
 from xinv._api.generalized import ginv, null_projector, pinv
+from xinv._api.inspection import explain, steps
 from xinv._api.inverse import det, inv, inv_ex, inverse_factors, slogdet, solve
 from xinv._api.polynomial import adjugate, charpoly, eigenvectors, resolvent_coefficients
 from xinv._api.results import (
@@ -15,7 +16,6 @@ from xinv._api.results import (
     Step,
     UpdateResult,
 )
-from xinv._api.seeing import explain, steps
 from xinv._api.settings import config
 from xinv._api.subpackages import __getattr__ as __getattr__
 from xinv._api.updates import replace_column, replace_row, update

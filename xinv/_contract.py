@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, SupportsIndex, TypeAlias, TypeVar
 
 Array: TypeAlias = Any
 Arrays: TypeAlias = tuple[Array, ...]
@@ -29,20 +29,22 @@ class Limits(NamedTuple):
 SINGLE = Limits(2.0**-23, -126, 127)
 DOUBLE = Limits(2.0**-52, -1022, 1023)
 
-# LAPACK accepts residual ratios below 30. The rest is room for the rounding of the check itself.
-RATIO_LIMIT = 24.0
-# A solution whose backward error is above this many rounding errors gets one step of refinement.
-REFINE_ABOVE = 8.0
+# Up to this order a factorisation divides by its pivots, so that equal columns cancel exactly. Beyond it the
+# divisions would be a large part of the time, and real rows are multiplied by a reciprocal, as in LAPACK.
+DIVIDES_UP_TO = 8
 
 
 class Toolkit:
     """An array API namespace, and the few things that the standard lacks.
 
     The definitions here are plain array API code. A backend overrides one only to get the same values
-    faster. Kernels may drop a NaN in ``max`` and ``maximum``, so methods find NaNs through sums.
+    faster. What is in ``xp`` keeps its IEEE meaning in a kernel; ``zero`` and the ``fast_`` functions are
+    the cheaper forms, for a method that can do without.
     """
 
     has_library = True  # whether ``xp.linalg`` exists
+    # A zero of the structure. A kernel may leave out its terms, even where the other factor is not finite.
+    zero = 0.0
 
     def __init__(self, xp: Any, dispatch: Callable[..., Arrays] | None = None) -> None:
         self.xp = xp
@@ -53,6 +55,10 @@ class Toolkit:
         if self._dispatch is None:
             return operation.function(self, *operands)
         return self._dispatch(operation, *operands)
+
+    def routine(self, operation: Operation, *operands: Array) -> Arrays:
+        """Run a part of a method for which a kernel may have a tuned loop."""
+        return operation.function(self, *operands)
 
     def loop(self, count: int, step: Callable[[Any, State], State], state: State) -> State:
         """Apply ``step(k, state)`` for k below ``count``. k may be a traced integer."""
@@ -72,8 +78,11 @@ class Toolkit:
                 break
         return state
 
-    def where_needed(self, mask: Array, compute: Callable[[], Arrays], otherwise: Arrays) -> Arrays:
-        """Take ``compute()`` for the members in ``mask``. An engine may skip it where there are none."""
+    def where_needed(self, mask: Array, compute: Callable[[], Arrays], otherwise: Arrays, rare: bool = False) -> Arrays:
+        """Take ``compute()`` for the members in ``mask``. An engine may skip it where there are none.
+
+        If few members ever need it, it is ``rare``, and is compiled for size and not for speed.
+        """
         if self.known_empty(mask):
             return otherwise
         return tuple(self.select(mask, new, old) for new, old in zip(compute(), otherwise, strict=True))
@@ -86,6 +95,31 @@ class Toolkit:
         """``where``, with one flag for each member of the batch."""
         trailing = (None,) * (chosen.ndim - mask.ndim)
         return self.xp.where(mask[(..., *trailing)], chosen, otherwise)
+
+    def fast_max(self, x: Array, axis: int | tuple[int, ...], keepdims: bool = False) -> Array:
+        """This and the next three may drop a NaN, so methods find NaNs through sums."""
+        return self.xp.max(x, axis=axis, keepdims=keepdims)
+
+    def fast_min(self, x: Array, axis: int | tuple[int, ...]) -> Array:
+        return self.xp.min(x, axis=axis)
+
+    def fast_maximum(self, x: Array, y: Array) -> Array:
+        return self.xp.maximum(x, y)
+
+    def fast_minimum(self, x: Array, y: Array) -> Array:
+        return self.xp.minimum(x, y)
+
+    def fast_abs(self, x: Array) -> Array:
+        """For entries that are at most near 1, and do not matter if their squares underflow."""
+        return self.xp.abs(x)
+
+    def place_of_largest(self, sizes: Array, allowed: Array) -> Array:
+        """The first position of the largest allowed size along the last axis; any position if one is NaN."""
+        return self.xp.argmax(self.xp.where(allowed, sizes, -math.inf), axis=-1)
+
+    def diagonal(self, a: Array) -> Array:
+        index = self.indices(a.shape[-1], a)
+        return self.xp.sum(self.xp.where(index[:, None] == index[None, :], a, 0.0), axis=-1)
 
     def limits(self, x: Array) -> Limits:
         return SINGLE if self.xp.finfo(x.dtype).bits == 32 else DOUBLE
@@ -132,7 +166,7 @@ class Field(NamedTuple):
     kind: Kind = "value"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Operation:
     """A function of ``(toolkit, *operands)`` that treats each member of a batch on its own.
 
@@ -145,11 +179,22 @@ class Operation:
     """
 
     name: str
-    function: Callable[..., Arrays] = field(compare=False)
-    operands: tuple[Field, ...] = field(compare=False)
-    results: tuple[Field, ...] = field(compare=False)
-    tangent: Callable[[Toolkit, Arrays, Arrays, Arrays], Arrays] | None = field(default=None, compare=False)
-    vendor: Callable[..., Arrays] | None = field(default=None, compare=False)
+    function: Callable[..., Arrays]
+    operands: tuple[Field, ...]
+    results: tuple[Field, ...]
+    tangent: Callable[[Toolkit, Arrays, Arrays, Arrays], Arrays] | None = None
+    vendor: Callable[..., Arrays] | None = None
+
+    def __post_init__(self) -> None:
+        _FIRST_OF_ITS_NAME.setdefault(self.name, self)
+
+    def __repr__(self) -> str:
+        return self.name
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        """Operations compare by identity, so one of ours has to arrive in another process as itself."""
+        is_first = _FIRST_OF_ITS_NAME[self.name] is self
+        return (_operation_named, (self.name,)) if is_first else object.__reduce_ex__(self, protocol)
 
     def differentiate(self, tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays) -> Arrays:
         if self.tangent is None:
@@ -158,9 +203,19 @@ class Operation:
 
     def result_shapes(self, shapes: Sequence[Shape]) -> tuple[Shape, ...]:
         """The shape of one member of each result, from those of the operands."""
-        sizes: dict[str, int] = {}
-        for operand, shape in zip(self.operands, shapes, strict=False):
-            sizes.update(zip(operand.axes, shape, strict=True))
+        sizes = self.sizes(shapes)
         sizes["p"] = sizes["n"] + 1
         sizes["r"] = min(sizes.get("m", sizes["n"]), sizes["n"])
         return tuple(tuple(sizes[axis] for axis in result.axes) for result in self.results)
+
+    def sizes(self, shapes: Sequence[Shape]) -> dict[str, int]:
+        """The length that each letter of the operands' axes stands for."""
+        pairs = zip(self.operands, shapes, strict=False)
+        return {axis: size for operand, shape in pairs for axis, size in zip(operand.axes, shape, strict=True)}
+
+
+_FIRST_OF_ITS_NAME: dict[str, Operation] = {}
+
+
+def _operation_named(name: str) -> Operation:
+    return _FIRST_OF_ITS_NAME[name]

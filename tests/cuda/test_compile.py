@@ -7,7 +7,7 @@ import pytest
 
 from bench.cuda_resources import ARCHITECTURES, OPERATIONS, code_of, job, measure, nvrtc, routed
 from xinv._api.crossovers import WORKING_DTYPES
-from xinv._kernels.cuda import traced
+from xinv._kernels.cuda import threads
 from xinv._methods.operations import INV
 
 
@@ -21,12 +21,12 @@ def test_the_largest_routed_sizes_do_not_spill(name, dtype):
     architectures = list(ARCHITECTURES)
     if name != "inv":
         architectures = [architectures[WORKING_DTYPES.index(dtype) % len(architectures)]]
-    largest = {job.cuda_kernel: job for job in routed(OPERATIONS[name], dtype)}
-    assert "traced" in largest
+    largest = {job.cuda_kernel.name: job for job in routed(OPERATIONS[name], dtype)}
+    assert "thread" in largest
     for case in largest.values():
         for architecture in architectures:
             found = measure(code_of(case), architecture)
-            assert found.local_bytes == 0 and found.shared_bytes <= traced.SHARED_BYTES and found.occupancy > 0
+            assert found.local_bytes == 0 and found.shared_bytes <= threads.SHARED_BYTES and found.occupancy > 0
 
 
 @pytest.mark.parametrize("n", [3, 12])
@@ -46,7 +46,7 @@ def test_shared_memory_has_no_bank_conflicts(size):
     banks = 128 // size  # a warp's 8-byte accesses go in two halves
     for scalars in range(2, 130):
         index = np.arange(128 * scalars)
-        bank = (index + index // traced.padding_period(scalars, size)) % banks
+        bank = (index + index // threads.padding_period(scalars, size)) % banks
         copying, own = bank.reshape(-1, banks), bank.reshape(128, scalars).T.reshape(-1, banks)
         assert (np.sort(copying) == np.arange(banks)).all() and (np.sort(own) == np.arange(banks)).all()
 
@@ -68,7 +68,7 @@ def test_cupy_accepts_the_kernel_and_finds_nvrtc():
 @pytest.mark.parametrize("fault", ["rocm", "nvrtc"])
 def test_one_warning_and_the_portable_engine_without_a_compiler(monkeypatch, fault):
     from xinv._backends import cupy as backend
-    from xinv._kernels.cache import built_once
+    from xinv._kernels.memo import built_once
 
     def missing():
         raise RuntimeError("libnvrtc was not found")

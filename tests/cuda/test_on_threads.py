@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import assert_close, lapack_types, singular_integers
+from support import assert_close, assert_same_rcond, lapack_types, singular_integers
 
 from bench.cuda_resources import OPERATIONS
 from xinv._api.crossovers import CROSSOVERS, for_dtype
@@ -29,7 +29,7 @@ def test_accuracy_and_status(run, n, dtype):
     x, rcond, ok = run(INV, a)
     assert ok[: len(good)].all() and not ok[len(good) :].any()
     assert inverse_ratio(a, x)[ok].max() < 30 and np.isnan(x[~ok]).all()
-    np.testing.assert_allclose(rcond[ok], portable(INV, good)[1], rtol=0.05)
+    assert_same_rcond(rcond[ok], portable(INV, good)[1], n)
 
 
 @pytest.mark.parametrize(("n", "dtype"), [(4, "float64"), (16, "float32")])
@@ -64,7 +64,7 @@ def test_ragged_tails(run, n, dtype, counts, sanitizer):
 @pytest.mark.parametrize(("n", "dtype", "sanitizer"), [(3, "float32", "address"), (2, "complex128", "thread")])
 def test_every_operation_matches_the_portable_engine(run, name, n, dtype, sanitizer):
     operation, real = OPERATIONS[name], np.finfo(dtype).dtype
-    n = min(n, for_dtype(CROSSOVERS[operation].cuda, dtype))
+    n = min(n, for_dtype(CROSSOVERS[operation].thread, dtype))
     a = gallery.with_condition(n, 3.0, batch=131, dtype=dtype)
     a[5], a[6] = 1, np.nan
     given = {"nk": a[..., :1] / 8, "kn": a[..., :1, :] / 8, "n": a[..., 0] + a[..., 0, :] / 8, "": a[..., 0, 0]}

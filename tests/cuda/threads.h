@@ -34,6 +34,8 @@ struct Barrier {
 static Barrier block_barrier, warp_barriers[32];
 inline void __syncthreads() { block_barrier.wait(); }
 
+inline void __syncwarp() { warp_barriers[threadIdx.x / 32].wait(); }
+
 // Two sets of slots in turn, so that one barrier for each exchange is enough.
 static double slots[2][1024];
 static thread_local int exchanges;

@@ -6,13 +6,26 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from xinv._kernels.cpu.build import Family
+from xinv._kernels import layouts
+from xinv._kernels.layouts import ELIMINATES_IN_ORDER_UP_TO, IN_ORDER_UP_TO, Layout
 from xinv._kernels.signature import Signature
 from xinv._methods import operations as ops
 
-WORKING_DTYPES = ("float32", "float64", "complex64", "complex128")
-# The largest size that an engine takes: one number, or one for each of those dtypes.
-Limit = float | tuple[int, int, int, int]
+
+class ByDtype(NamedTuple):
+    float32: int
+    float64: int
+    complex64: int
+    complex128: int
+
+
+WORKING_DTYPES = ByDtype._fields
+# The largest size that a layout takes.
+Limit = float | ByDtype
+
+
+def _up_to(real: int, complex: int) -> ByDtype:
+    return ByDtype(real, real, complex, complex)
 
 
 def _longest_axis(signature: Signature) -> float:
@@ -26,90 +39,91 @@ def _jacobi_order(signature: Signature) -> float:
 
 
 class Crossovers(NamedTuple):
-    """The CPU tries ``unrolled``, ``lanes`` and ``rows`` in turn, and runs array code beyond them.
+    """For a long batch the CPU tries the first four layouts in turn, and beyond them it runs array code.
 
-    ``loops`` names the code for the last two, which go by ``size``. The limits for ``cuda`` are those without
-    register spills.
+    ``lanes`` and ``rows`` go by ``size``, and the others by the longest axis. ``unrolled`` is bounded by the time
+    to compile, and the limits on a GPU are those without register spills.
     """
 
-    unrolled: Limit
-    lanes: Limit
-    rows: Limit
-    cuda: Limit
-    loops: tuple[str, str] = ("rolled", "rolled")
+    unrolled: Limit = 0
+    fixed: Limit = 8
+    lanes: Limit = IN_ORDER_UP_TO  # a block of members then also stays in the second-level cache
+    rows: Limit = math.inf
+    thread: Limit = ByDtype(4, 3, 3, 2)
+    warp: Limit = 0
     size: Callable[[Signature], float] = _longest_axis
 
 
-def _by_hand(name: str, unrolled: Limit, lanes: Limit, cuda: Limit) -> Crossovers:
-    return Crossovers(unrolled, lanes, math.inf, cuda, (name, name))
-
-
-def _on_singular_values(unrolled: Limit, cuda: Limit) -> Crossovers:
-    """Beyond these sizes LAPACK's singular values beat Jacobi's, and no kernel can call LAPACK."""
-    return Crossovers(unrolled, (40, 24, 32, 20), 0, cuda, size=_jacobi_order)
-
-
-# Up to this order, a block of members stays in the second-level cache.
-_LANES = 48
 # Beyond these, BLAS makes up for the temporaries of array code: with a few products, and with n of them.
 _FEW_PRODUCTS, _MANY_PRODUCTS = 1024, 384
-_INVERSE = _by_hand("inverse", (7, 4, 3, 3), (28, 24, 22, 22), (6, 4, 4, 2))
-_DETERMINANT = _by_hand("det", 8, (32, 28, 24, 20), (8, 6, 6, 4))
-_CUDA = (4, 3, 3, 2)
+_INVERSE = Crossovers(
+    unrolled=ByDtype(8, 7, 5, 5),
+    fixed=ByDtype(**ELIMINATES_IN_ORDER_UP_TO),
+    lanes=0,
+    thread=ByDtype(6, 4, 4, 2),
+    warp=ByDtype(32, 32, 32, 28),
+)
+_DETERMINANT = Crossovers(_up_to(8, 6), fixed=ByDtype(32, 28, 24, 20), lanes=0, thread=ByDtype(8, 6, 6, 4))
+_REPLACEMENT = Crossovers(_up_to(8, 6), thread=ByDtype(8, 6, 6, 4))
+# Beyond these sizes LAPACK's singular values beat Jacobi's, and no kernel can call LAPACK.
+_ON_SINGULAR_VALUES = Crossovers(lanes=ByDtype(40, 24, 32, 20), rows=0, thread=ByDtype(4, 4, 4, 3), size=_jacobi_order)
+_ON_RANGES = _ON_SINGULAR_VALUES._replace(unrolled=_up_to(4, 2), thread=ByDtype(3, 2, 2, 2))
 
 CROSSOVERS = {
     ops.INV: _INVERSE,
     ops.INVERSIONS["projector"]: _INVERSE,
-    ops.INVERSIONS["splitting"]: Crossovers(8, _LANES, _FEW_PRODUCTS, _CUDA),
-    ops.INVERSIONS["annihilation"]: Crossovers(8, _LANES, math.inf, _CUDA),
-    ops.INVERSIONS["faddeev"]: Crossovers(8, _LANES, _MANY_PRODUCTS, _CUDA),
-    ops.FACTORS: Crossovers(8, _LANES, _FEW_PRODUCTS, _CUDA),
-    ops.TRIANGLES: Crossovers(8, (16, 12, 12, 10), math.inf, _CUDA, ("rolled", "triangles")),
+    ops.INVERSIONS["splitting"]: Crossovers(_up_to(8, 5), rows=_FEW_PRODUCTS),
+    ops.INVERSIONS["annihilation"]: Crossovers(_up_to(8, 5)),
+    ops.INVERSIONS["faddeev"]: Crossovers(_up_to(6, 4), rows=_MANY_PRODUCTS),
+    ops.FACTORS: Crossovers(_up_to(7, 4), rows=_FEW_PRODUCTS),
+    ops.TRIANGLES: Crossovers(_up_to(8, 6), lanes=ByDtype(16, 12, 12, 10)),
     ops.DET: _DETERMINANT,
-    ops.SLOGDET: _DETERMINANT._replace(loops=("slogdet", "slogdet")),
-    ops.SOLVE: _by_hand("solve", 8, (20, 24, 16, 16), _CUDA),
-    ops.UPDATE: Crossovers(8, _LANES, math.inf, (4, 3, 2, 2)),
-    ops.REPLACE_COLUMN: Crossovers(8, _LANES, math.inf, (8, 6, 6, 4)),
-    ops.REPLACE_ROW: Crossovers(8, _LANES, math.inf, (8, 6, 6, 4)),
-    ops.SVD: _on_singular_values(8, (4, 4, 4, 3)),
-    ops.PINV: _on_singular_values(8, (4, 4, 4, 3)),
-    ops.NULL_PROJECTOR: _on_singular_values(8, (4, 4, 4, 3)),
-    ops.FULL_RANK: Crossovers(0, _LANES, _MANY_PRODUCTS, 0),
-    ops.PIVOT_PLACES: Crossovers(0, _LANES, math.inf, 0),
-    ops.FADDEEV_AT_RANK: Crossovers(0, _LANES, _MANY_PRODUCTS, 0),
-    ops.GENERALIZED["annihilation"]: _on_singular_values(4, (3, 2, 2, 2)),
-    ops.GENERALIZED["faddeev"]: _on_singular_values(4, (3, 2, 2, 2)),
-    ops.GENERALIZED["group"]: _on_singular_values(4, (3, 2, 2, 2)),
-    ops.GENERALIZED["drazin"]: _on_singular_values(4, (3, 2, 2, 2)),
-    ops.CHARPOLY: Crossovers(8, _LANES, math.inf, _CUDA),
-    ops.ADJUGATE: Crossovers(8, _LANES, math.inf, _CUDA),
-    ops.RESOLVENT: Crossovers(4, 16, _MANY_PRODUCTS, 2),
-    ops.EIGENVECTOR: Crossovers(8, _LANES, math.inf, _CUDA),
+    ops.SLOGDET: _DETERMINANT,
+    ops.SOLVE: Crossovers(_up_to(8, 5), fixed=ByDtype(20, 24, 16, 16), lanes=0),
+    ops.UPDATE: Crossovers(_up_to(8, 6), thread=ByDtype(4, 3, 2, 2)),
+    ops.REPLACE_COLUMN: _REPLACEMENT,
+    ops.REPLACE_ROW: _REPLACEMENT,
+    ops.SVD: _ON_SINGULAR_VALUES._replace(unrolled=_up_to(7, 5), fixed=20),
+    ops.PINV: _ON_SINGULAR_VALUES._replace(unrolled=_up_to(6, 4)),
+    ops.NULL_PROJECTOR: _ON_SINGULAR_VALUES._replace(unrolled=_up_to(7, 5)),
+    ops.FULL_RANK: Crossovers(rows=_MANY_PRODUCTS, thread=0),
+    ops.PIVOT_PLACES: Crossovers(thread=0),
+    ops.FADDEEV_AT_RANK: Crossovers(rows=_MANY_PRODUCTS, thread=0),
+    ops.GENERALIZED["annihilation"]: _ON_RANGES,
+    ops.GENERALIZED["faddeev"]: _ON_RANGES,
+    ops.GENERALIZED["group"]: _ON_RANGES,
+    ops.GENERALIZED["drazin"]: _ON_RANGES,
+    ops.CHARPOLY: Crossovers(_up_to(8, 7)),
+    ops.ADJUGATE: Crossovers(_up_to(8, 5)),
+    ops.RESOLVENT: Crossovers(_up_to(4, 3), lanes=16, rows=_MANY_PRODUCTS, thread=2),
+    ops.EIGENVECTOR: Crossovers(_up_to(8, 6)),
 }
-_NO_KERNELS = Crossovers(0, 0, 0, 0)
-# Beyond 28, a column of complex128 leaves too few registers on sm_90.
-WARP_KERNEL_UP_TO = (32, 32, 32, 28)
+_NO_KERNELS = Crossovers(fixed=0, lanes=0, rows=0, thread=0)
 # Without a kernel of ours, a GPU runs many launches for each step, against a few for its vendor's routine.
 GPU_VENDOR_FROM = 5
 
 
 def for_dtype(limit: Limit, dtype: str) -> float:
-    return limit[WORKING_DTYPES.index(dtype)] if isinstance(limit, tuple) else limit
+    return getattr(limit, dtype) if isinstance(limit, ByDtype) else limit
 
 
-def choose_cpu_kernel(signature: Signature) -> Family | None:
-    limits, dtype = CROSSOVERS.get(signature.operation, _NO_KERNELS), signature.dtype
-    if signature.longest_axis <= for_dtype(limits.unrolled, dtype):
-        return Family("unrolled")
-    if limits.size(signature) <= for_dtype(limits.lanes, dtype):
-        return Family(limits.loops[0])
-    if limits.size(signature) <= for_dtype(limits.rows, dtype):
-        return Family(limits.loops[1], along_rows=True)
+def _first_that_fits(signature: Signature, *candidates: Layout) -> Layout | None:
+    limits = CROSSOVERS.get(signature.operation, _NO_KERNELS)
+    for layout in candidates:
+        size = limits.size(signature) if layout.has_open_sizes else signature.longest_axis
+        if size <= for_dtype(getattr(limits, layout.name), signature.dtype):
+            return layout
     return None
 
 
-def choose_cuda_kernel(signature: Signature) -> str | None:
-    limits, longest = CROSSOVERS.get(signature.operation, _NO_KERNELS), signature.longest_axis
-    if longest <= for_dtype(limits.cuda, signature.dtype):
-        return "traced"
-    return "warp" if limits is _INVERSE and longest <= for_dtype(WARP_KERNEL_UP_TO, signature.dtype) else None
+def choose_cpu_kernel(signature: Signature, is_callee: bool = False) -> Layout | None:
+    """For a long batch. Wherever there is one, a short batch gets the layout along rows.
+
+    The times to compile a kernel's callees add up, and only singular values take long enough to repay unrolling.
+    """
+    unrolled = [] if is_callee and signature.operation is not ops.SVD else [layouts.UNROLLED]
+    return _first_that_fits(signature, *unrolled, layouts.FIXED, layouts.LANES, layouts.ROWS)
+
+
+def choose_cuda_kernel(signature: Signature) -> Layout | None:
+    return _first_that_fits(signature, layouts.THREAD, layouts.WARP)

@@ -50,7 +50,7 @@ def check_policy(on_singular: Any) -> None:
 
 def report(backend: Backend, on_singular: str, ok: Array, rcond: Array, a: Array, detail: str = "") -> None:
     """Warn or raise for the members that are not ok. ``detail`` replaces the cause in the message."""
-    if on_singular == "nan" or (on_singular == "warn" and not backend.is_at_hand(ok)):
+    if on_singular == "nan" or (on_singular == "warn" and not backend.is_readable_now(ok)):
         return
     if backend.is_traced(ok):
         raise ValueError(
@@ -76,7 +76,7 @@ def report(backend: Backend, on_singular: str, ok: Array, rcond: Array, a: Array
 
 def _diagnose(backend: Backend, index: tuple[int, ...], rcond: Array, a: Array, batch: Any) -> tuple[str, str]:
     # Only the one member is fetched from a device. At hand, NumPy indexes it: a sharded array might refuse to.
-    owner, a = (NUMPY, backend.to_numpy(a)) if backend.is_at_hand(a) else (backend, a)
+    owner, a = (NUMPY, backend.to_numpy(a)) if backend.is_readable_now(a) else (backend, a)
     member = owner.xp.broadcast_to(a, (*batch, *a.shape[-2:]))[(*index, ...)]
     if not np.isfinite(owner.to_numpy(member)).all():
         return "contains NaN or infinity", "Check where the input comes from."

@@ -164,7 +164,7 @@ def tolerance(given: Inputs, rtol: Any) -> Arrays:
     name = owner.dtype_name(rtol)
     if not is_integer_dtype(name) and "float" not in name:
         raise TypeError(f"rtol must be a real number or an array of them, but is {rtol!r}")
-    if owner.is_at_hand(rtol) and not (owner.to_numpy(rtol) >= 0).all():
+    if owner.is_readable_now(rtol) and not (owner.to_numpy(rtol) >= 0).all():
         raise ValueError(f"rtol must be zero or positive, but is {rtol}")
     if owner is NUMPY:
         with np.errstate(all="ignore"):

@@ -12,7 +12,7 @@ from xinv._api.settings import Settings, current
 from xinv._backends.base import Backend, Job, broadcast_batches
 from xinv._backends.numpy import NUMPY, DirectCall
 from xinv._contract import Array, Arrays, Operation, Shape
-from xinv._kernels.cache import KERNELS_KEPT
+from xinv._kernels.memo import KERNELS_KEPT
 from xinv._kernels.signature import Signature
 
 

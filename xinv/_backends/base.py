@@ -11,8 +11,9 @@ from typing import Any, Literal
 import numpy as np
 
 from xinv._contract import Array, Arrays, Shape, Toolkit
-from xinv._kernels.cpu.build import Chooser, Family
-from xinv._kernels.cpu.threads import default_count
+from xinv._kernels.cpu.build import Chooser
+from xinv._kernels.cpu.runtime.threads import default_count
+from xinv._kernels.layouts import Layout
 from xinv._kernels.signature import Signature
 
 Engine = Literal["cpu-kernel", "cuda-kernel", "portable", "vendor"]
@@ -27,9 +28,9 @@ class Job:
 
     signature: Signature
     result_dtype: str
-    cpu_kernel: Family | None
+    cpu_kernel: Layout | None
     choose_cpu_kernel: Chooser  # for the operations that a kernel calls
-    cuda_kernel: str | None
+    cuda_kernel: Layout | None
     vendor_on_cpu: bool
     vendor_on_gpu: bool
     forced: str | None
@@ -103,7 +104,7 @@ class Backend:
     def is_traced(self, x: Array) -> bool:
         return False
 
-    def is_at_hand(self, x: Array) -> bool:
+    def is_readable_now(self, x: Array) -> bool:
         """Whether the values can be read without waiting for a device or a scheduler."""
         return self.is_on_cpu(x) and not self.is_traced(x)
 

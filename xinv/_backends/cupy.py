@@ -13,8 +13,8 @@ from array_api_compat import cupy as xp
 from xinv._backends.base import Backend, Engine, FrexpToolkit, Job, broadcast_batches
 from xinv._backends.numpy import NUMPY
 from xinv._contract import Array, Arrays
-from xinv._kernels.cache import built_once
 from xinv._kernels.cuda import source
+from xinv._kernels.memo import built_once
 
 
 @built_once()

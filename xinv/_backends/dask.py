@@ -50,7 +50,7 @@ class _Dask(Backend):
     def adopt(self, x: np.ndarray, like: Array) -> Array:
         return da.from_array(x, chunks=-1)
 
-    def is_at_hand(self, x: Array) -> bool:
+    def is_readable_now(self, x: Array) -> bool:
         return False
 
     def to_numpy(self, x: Array) -> np.ndarray:

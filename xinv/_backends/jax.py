@@ -14,6 +14,7 @@ from jax.interpreters import ad, batching, mlir
 
 from xinv._backends import jax_ffi
 from xinv._backends.base import Backend, Engine, Job
+from xinv._backends.jax_exports import is_exported
 from xinv._contract import Array, Arrays, State, Toolkit
 
 # XLA calls a library for each member of a batched product, which costs more than a tiny product does.
@@ -55,7 +56,7 @@ class _Toolkit(Toolkit):
 class _SkippingToolkit(_Toolkit):
     """For a program on one CPU device, where looking at the whole batch costs no wait and no communication."""
 
-    def where_needed(self, mask: Array, compute: Callable[[], Arrays], otherwise: Arrays) -> Arrays:
+    def where_needed(self, mask: Array, compute: Callable[[], Arrays], otherwise: Arrays, rare: bool = False) -> Arrays:
         return jax.lax.cond(jnp.any(mask), partial(super().where_needed, mask, compute), lambda old: old, otherwise)
 
     def iterate(self, limit: int, step: Callable[[State], State], state: State) -> State:
@@ -83,8 +84,8 @@ class _Jax(Backend):
     def is_on_cpu(self, x: Array) -> bool:
         return (jax.default_backend() if self.is_traced(x) else next(iter(x.devices())).platform) == "cpu"
 
-    def is_at_hand(self, x: Array) -> bool:
-        return super().is_at_hand(x) and x.is_fully_addressable
+    def is_readable_now(self, x: Array) -> bool:
+        return super().is_readable_now(x) and x.is_fully_addressable
 
     def to_numpy(self, x: Array) -> np.ndarray:
         return np.asarray(x)
@@ -179,8 +180,7 @@ def _lower_array_code(ctx: Any, *operands: Any, job: Job, vendor: bool, backend:
 
 def _lower_for_cpu(ctx: Any, *operands: Any, job: Job) -> Any:
     # Every custom call in an artifact has to be allowed by name, so where array code will do, it is used.
-    is_optional = job.cpu_kernel and job.cpu_kernel.code == "rolled"
-    if jax_ffi.serves(job) and not (is_optional and ctx.module_context.lowering_parameters.for_export):
+    if jax_ffi.serves(job) and (is_exported(job.signature) or not ctx.module_context.lowering_parameters.for_export):
         return jax_ffi.lower(ctx, operands, job)
     alone = not job.forced and getattr(ctx.module_context.axis_context, "num_devices", None) == 1
     backend = _ON_ONE_CPU if alone else BACKEND

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import ctypes
+import math
 import os
 import re
+import sys
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
@@ -14,10 +16,16 @@ import jax
 from jax.extend.mlir import ir
 
 from xinv._backends.base import Job
-from xinv._kernels.cache import built_once
-from xinv._kernels.cpu import target, xla
-from xinv._kernels.cpu.build import Chooser, build
+from xinv._backends.jax_exports import is_exported, target_name
+from xinv._kernels.cpu import target
+from xinv._kernels.cpu.build import Chooser, callees
+from xinv._kernels.cpu.runtime import xla
+from xinv._kernels.cpu.selection import selector_for
+from xinv._kernels.memo import built_once
 from xinv._kernels.signature import Signature
+
+# A program is compiled to be run many times, and its calls cannot be counted as they happen.
+_EXPECTED_RUNS = 128
 
 
 @cache
@@ -36,20 +44,34 @@ def serves(job: Job) -> bool:
     return bool(job.cpu_kernel and known and target.host())
 
 
+class _Registration:
+    """A name that XLA knows. It runs the general kernel until a batch is lowered that repays a special one."""
+
+    def __init__(self, signature: Signature, choose: Chooser, threads: int) -> None:
+        host, version = target.host(), ffi_version()
+        assert host and version
+        self.name, self._selector = target_name(signature, threads), selector_for(signature, choose, host)
+        self._handler, self._is_special = xla.Handler(signature, threads, version, host), False
+        # An exported program calls these itself.
+        self._callees = [] if is_exported(signature) else [_registered(x, choose, threads) for x in callees(signature)]
+        jax.ffi.register_ffi_target(
+            self.name, jax.ffi.pycapsule(ctypes.c_void_p(self._handler.address)), platform="cpu"
+        )
+        jax.ffi.register_ffi_target_as_batch_partitionable(self.name)
+
+    def prepare(self, count: int) -> None:
+        self._use(self._selector.repays(count, _EXPECTED_RUNS))
+
+    def _use(self, special: bool) -> None:
+        self._is_special |= special
+        self._handler.run_with(self._selector.special() if self._is_special else self._selector.general())
+        for callee in self._callees:
+            callee._use(special)
+
+
 @built_once(limit=None)  # XLA cannot forget a handler, so its code has to stay
-def _register(signature: Signature, choose: Chooser, threads: int) -> tuple[str, xla.Handler]:
-    host, version = target.host(), ffi_version()
-    assert host and version
-    kernel = build(signature, choose, host)
-    for callee in kernel.callees:  # an exported program calls these itself
-        _register(callee, choose, threads)
-    handler = xla.build_handler(kernel, signature, threads, version, host)
-    shapes = ["x".join(map(str, shape)) or "scalar" for shape in signature.shapes]
-    # The name is the same in every process, as multi-process programs and the compilation cache need.
-    name = "_".join(["xinv", signature.operation.name, *shapes, signature.dtype, signature.index_dtype, f"t{threads}"])
-    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(ctypes.c_void_p(handler.address)), platform="cpu")
-    jax.ffi.register_ffi_target_as_batch_partitionable(name)
-    return name, handler
+def _registered(signature: Signature, choose: Chooser, threads: int) -> _Registration:
+    return _Registration(signature, choose, threads)
 
 
 def _sharding_rule(operands: Sequence[Any], results: Sequence[Any], batch_rank: int) -> Any:
@@ -71,11 +93,13 @@ def _sharding_rule(operands: Sequence[Any], results: Sequence[Any], batch_rank: 
 
 def lower(ctx: Any, operands: Sequence[Any], job: Job) -> Any:
     assert job.cpu_kernel and job.threads
-    name, _ = _register(job.signature, job.choose_cpu_kernel, job.threads)
+    registration = _registered(job.signature, job.choose_cpu_kernel, job.threads)
     batch = job.batch_shapes(tuple(ctx.avals_in))[0]
     attributes = {}
-    if all(isinstance(size, int) for size in batch):
+    is_known = all(isinstance(size, int) for size in batch)
+    registration.prepare(math.prod(batch) if is_known else sys.maxsize)
+    if is_known:
         attributes["mhlo.frontend_attributes"] = ir.DictAttr.get({"num_batch_dims": ir.StringAttr.get(str(len(batch)))})
         if jax.config.jax_use_shardy_partitioner:
             attributes["sdy.sharding_rule"] = _sharding_rule(ctx.avals_in, ctx.avals_out, len(batch))
-    return jax.ffi.ffi_lowering(name, extra_attributes=attributes)(ctx, *operands)
+    return jax.ffi.ffi_lowering(registration.name, extra_attributes=attributes)(ctx, *operands)

@@ -12,9 +12,8 @@ import numpy as np
 from xinv._backends.base import Backend, Engine, FrexpToolkit, Job, broadcast_batches, solve_around_singular
 from xinv._contract import Array, Arrays, Shape
 from xinv._kernels.cpu import target
-from xinv._kernels.cpu.build import build
-from xinv._kernels.cpu.kernel import Kernel
-from xinv._kernels.cpu.threads import default_count, run_all
+from xinv._kernels.cpu.runtime.threads import default_count, run_all
+from xinv._kernels.cpu.selection import Selector, selector_for
 
 # A converted chunk should stay in the cache. Array code makes a dozen temporaries of each.
 _KERNEL_CHUNK_BYTES = 1 << 21
@@ -56,8 +55,9 @@ def chunks(batch: Shape, members: int) -> Iterator[tuple[Any, ...]]:
 class DirectCall:
     """A kernel call with everything worked out that depends only on shapes and dtypes."""
 
-    def __init__(self, kernel: Kernel, job: Job, batch: Shape, shared: list[int]) -> None:
-        self._kernel, self._settings = kernel, (math.prod(batch), job.threads, shared)
+    def __init__(self, selector: Selector, job: Job, batch: Shape, shared: list[int]) -> None:
+        self._selector, self._count, self._threads = selector, math.prod(batch), job.threads
+        self._shared = sum(1 << number for number in shared)
         self._results = [(batch + b.shape, np.dtype(b.dtype)) for b in job.signature.results]
         self._scalars = [i for i, (shape, _) in enumerate(self._results) if not shape]
 
@@ -71,8 +71,8 @@ class DirectCall:
         fits = all(dtype == b.dtype for (_, dtype), b in zip(layouts, buffers, strict=True))
         if not fits or job.result_dtype != job.signature.dtype or any(math.prod(batches[i]) != 1 for i in shared):
             return None
-        kernel = _kernel_for(job)
-        return cls(kernel, job, batch, shared) if kernel else None
+        selector = _selector_for(job)
+        return cls(selector, job, batch, shared) if selector else None
 
     def __call__(self, operands: Arrays) -> Arrays | None:
         """None unless the operands are contiguous and aligned arrays. Array code also makes NumPy scalars."""
@@ -81,7 +81,7 @@ class DirectCall:
             if not (flags.c_contiguous and flags.aligned and type(x) is np.ndarray):
                 return None
         results = list(starmap(np.empty, self._results))
-        self._kernel([*operands, *results], *self._settings)
+        self._selector.for_batch(self._count)([*operands, *results], self._count, self._threads, self._shared)
         for i in self._scalars:
             results[i] = results[i][()]
         return tuple(results)
@@ -105,7 +105,7 @@ class NumPy(Backend):
     def unboxed(self, x: Array) -> Array:
         return x if x.ndim else x[()]
 
-    def is_at_hand(self, x: Array) -> bool:
+    def is_readable_now(self, x: Array) -> bool:
         return True
 
     def to_numpy(self, x: Array) -> np.ndarray:
@@ -120,7 +120,8 @@ class NumPy(Backend):
         return (direct and direct(operands)) or tuple(map(self.unboxed, self._execute_in_chunks(job, operands)))
 
     def _execute_in_chunks(self, job: Job, operands: Arrays) -> list[np.ndarray]:
-        signature, batch, kernel = (job.signature, broadcast_batches(job.batch_shapes(operands)), _kernel_for(job))
+        signature, batch, selector = job.signature, broadcast_batches(job.batch_shapes(operands)), _selector_for(job)
+        kernel = selector.for_batch(math.prod(batch)) if selector else None
         results = [np.empty(batch + b.shape, t) for b, t in zip(signature.results, job.result_dtypes(), strict=True)]
         wide = [np.broadcast_to(x, batch + shape) for x, shape in zip(operands, signature.shapes, strict=True)]
         member_bytes = max(b.scalars for b in signature.operands + signature.results)
@@ -157,9 +158,9 @@ class NumPy(Backend):
         return self.run_array_code(job, operands, job.vendor_on_cpu)
 
 
-def _kernel_for(job: Job) -> Kernel | None:
+def _selector_for(job: Job) -> Selector | None:
     host = job.cpu_kernel and target.host()
-    return build(job.signature, job.choose_cpu_kernel, host) if host else None
+    return selector_for(job.signature, job.choose_cpu_kernel, host) if host else None
 
 
 NUMPY = NumPy("numpy", np)

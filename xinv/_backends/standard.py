@@ -44,7 +44,7 @@ class _Standard(Backend):
     def is_on_cpu(self, x: Array) -> bool:
         return _is_on_cpu(x)
 
-    def is_at_hand(self, x: Array) -> bool:
+    def is_readable_now(self, x: Array) -> bool:
         return _is_on_cpu(x) and not is_lazy_array(x)
 
     def to_numpy(self, x: Array) -> np.ndarray:

@@ -46,7 +46,7 @@ def _is_wrapped(x: Array) -> bool:
 
 class _Toolkit(Toolkit):
     def known_empty(self, mask: Array) -> bool:
-        return BACKEND.is_at_hand(mask) and not mask.any()
+        return BACKEND.is_readable_now(mask) and not mask.any()
 
     def normal_exponent(self, x: Array) -> Array:
         return (torch.frexp(x).exponent - 1).to(x.dtype)

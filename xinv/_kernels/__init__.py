@@ -1,1 +1,1 @@
-"""Turns an operation into machine code: trace it to a graph, then emit the graph for a CPU or a GPU."""
+"""Turns an operation into machine code: record its graph, lower that to loops, and emit them for a CPU or a GPU."""

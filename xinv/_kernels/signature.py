@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from xinv._contract import DOUBLE, SINGLE, Kind, Limits, Operation, Shape
+from xinv._contract import DOUBLE, SINGLE, Field, Kind, Limits, Operation, Shape
 
 _REAL_DTYPES = {"float32": "float32", "float64": "float64", "complex64": "float32", "complex128": "float64"}
 
@@ -27,11 +27,6 @@ class Buffer(NamedTuple):
     def scalars(self) -> int:
         return math.prod(self.shape) * (1 + self.is_complex)
 
-    @property
-    def traced_kind(self) -> Kind:
-        """To a tracer, only complex numbers are of the kind "value"."""
-        return "real" if self.kind == "value" and not self.is_complex else self.kind
-
 
 @dataclass(frozen=True)
 class Signature:
@@ -42,8 +37,9 @@ class Signature:
     dtype: str
     index_dtype: str = "int64"
 
-    def __hash__(self) -> int:
-        return hash((self.operation.name, self.shapes, self.dtype))
+    @cached_property
+    def sizes(self) -> dict[str, int]:
+        return self.operation.sizes(self.shapes)
 
     @property
     def longest_axis(self) -> int:
@@ -52,6 +48,10 @@ class Signature:
     @property
     def real_dtype(self) -> str:
         return _REAL_DTYPES[self.dtype]
+
+    @property
+    def real_bytes(self) -> int:
+        return 4 if self.real_dtype == "float32" else 8
 
     @property
     def is_complex(self) -> bool:
@@ -70,6 +70,10 @@ class Signature:
     def results(self) -> tuple[Buffer, ...]:
         pairs = zip(self.operation.result_shapes(self.shapes), self.operation.results, strict=True)
         return tuple(self._buffer(shape, field.kind) for shape, field in pairs)
+
+    def kind_of(self, field: Field) -> Kind:
+        """In a graph, only complex numbers are of the kind "value"."""
+        return "real" if field.kind == "value" and not self.is_complex else field.kind
 
     def of_call(self, operation: Operation, shapes: tuple[Shape, ...]) -> Signature:
         """The signature of an operation that this one calls."""

@@ -29,7 +29,7 @@ def magnitude(tk: Toolkit, x: Array) -> Array:
     """The size of each entry to within √2: no square root, and no overflow."""
     xp = tk.xp
     if is_complex(tk, x):
-        return xp.maximum(xp.abs(xp.real(x)), xp.abs(xp.imag(x)))
+        return tk.fast_maximum(xp.abs(xp.real(x)), xp.abs(xp.imag(x)))
     return xp.abs(x)
 
 
@@ -38,18 +38,18 @@ def squared_modulus(tk: Toolkit, x: Array) -> Array:
 
 
 def largest(tk: Toolkit, a: Array) -> Array:
-    return tk.xp.max(magnitude(tk, a), axis=MATRIX_AXES)
+    return tk.fast_max(magnitude(tk, a), axis=MATRIX_AXES)
 
 
 def column_sums(tk: Toolkit, a: Array) -> Array:
     return tk.xp.sum(tk.xp.abs(a), axis=-2)
 
 
-def norm(tk: Toolkit, a: Array) -> Array:
-    """The 1-norm; infinite if any entry is not finite."""
+def norm(tk: Toolkit, a: Array, *, near_one: bool = False) -> Array:
+    """The 1-norm; infinite if any entry is not finite. It costs less if the largest is known to be near 1."""
     xp = tk.xp
-    sums = column_sums(tk, a)
-    return xp.where(xp.isnan(xp.sum(sums, axis=-1)), math.inf, xp.max(sums, axis=-1))
+    sums = xp.sum(tk.fast_abs(a), axis=-2) if near_one else column_sums(tk, a)
+    return xp.where(xp.isnan(xp.sum(sums, axis=-1)), math.inf, tk.fast_max(sums, axis=-1))
 
 
 def all_finite(tk: Toolkit, a: Array) -> Array:
@@ -94,11 +94,11 @@ def diagonal_mask(tk: Toolkit, a: Array) -> Array:
 
 
 def identity_like(tk: Toolkit, a: Array) -> Array:
-    return tk.xp.where(diagonal_mask(tk, a), 1.0, tk.xp.zeros_like(a))
+    return tk.xp.where(diagonal_mask(tk, a), 1.0, structural_zeros(tk, a))
 
 
-def diagonal(tk: Toolkit, a: Array) -> Array:
-    return tk.xp.sum(tk.xp.where(diagonal_mask(tk, a), a, 0.0), axis=-1)
+def structural_zeros(tk: Toolkit, like: Array) -> Array:
+    return tk.xp.full_like(like, tk.zero)
 
 
 def outer(column: Array, row: Array) -> Array:

@@ -27,7 +27,7 @@ def all_but_last(tk: Toolkit, a: Array) -> Elimination:
 
     def step(k: Any, state: Elimination) -> Elimination:
         w, free = state.matrix, index >= k
-        row = choose(tk, xp.max(xp.where(free, magnitude(tk, w), -math.inf), axis=-1), free)
+        row = choose(tk, tk.fast_max(xp.where(free, magnitude(tk, w), -math.inf), axis=-1), free)
         w = swap_rows(tk, w, k, row)
         column = choose(tk, w[..., k, :], free)
         w = swap_columns(tk, w, k, column)

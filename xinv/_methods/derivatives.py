@@ -13,7 +13,6 @@ from xinv._methods.arrays import (
     adjoint,
     all_finite,
     chain,
-    diagonal,
     diagonal_mask,
     identity_like,
     is_complex,
@@ -145,7 +144,7 @@ def adjugate(
     uh, v = adjoint(tk, u), adjoint(tk, vh)
     e, f = chain(tk, uh, da, v), chain(tk, uh, tk.call(offset, a)[0], v)
     pairs, triples = _products_without(tk, s)
-    e_diagonal, f_diagonal = diagonal(tk, e), diagonal(tk, f)
+    e_diagonal, f_diagonal = tk.diagonal(e), tk.diagonal(f)
 
     def contract(weights: Array) -> Array:
         return xp.sum(triples * weights, axis=-1)

@@ -6,7 +6,7 @@ import math
 
 from xinv._contract import Array, Arrays, Toolkit
 from xinv._methods import splitting
-from xinv._methods.arrays import all_finite, count, diagonal, nonzero, or_nan, phase
+from xinv._methods.arrays import all_finite, count, nonzero, or_nan, phase
 from xinv._methods.scaling import balance, split_product, times_power, total_exponent
 
 
@@ -16,9 +16,9 @@ def _split(tk: Toolkit, a: Array) -> tuple[Array, Array]:
     scales = balance(tk, a)
     # Starting from the sparser end makes the pivots of either kind of triangle its diagonal entries.
     reverse = count(tk, a[..., 0, :] != 0) > count(tk, a[..., -1, :] != 0)
-    factors = splitting.factorize(tk, tk.select(reverse, xp.flip(scales.matrix, axis=-2), scales.matrix))
-    sign = xp.where(reverse, -factors.sign, factors.sign) if n // 2 % 2 else factors.sign
-    mantissa, exponent = split_product(tk, diagonal(tk, factors.packed))
+    pivots, sign = tk.routine(splitting.PIVOTS, tk.select(reverse, xp.flip(scales.matrix, axis=-2), scales.matrix))
+    sign = xp.where(reverse & (n // 2 % 2 == 1), -sign, sign)
+    mantissa, exponent = split_product(tk, pivots)
     mantissa = xp.where(mantissa == 0, 0.0, mantissa * sign)
     return or_nan(tk, all_finite(tk, a), mantissa), exponent - total_exponent(tk, scales)
 

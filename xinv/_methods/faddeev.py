@@ -8,7 +8,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from xinv._contract import Array, Arrays, Toolkit
-from xinv._methods.arrays import MATRIX_AXES, diagonal, diagonal_mask, identity_like, is_complex, magnitude
+from xinv._methods.arrays import MATRIX_AXES, diagonal_mask, identity_like, is_complex, magnitude
 from xinv._methods.pivoting import entry
 
 
@@ -22,7 +22,7 @@ def step(tk: Toolkit, a: Array, c: Array, k: Any, whole: Array = None) -> tuple[
     """``Cₖ`` and ``aₖ`` from ``Cₖ₋₁``."""
     xp = tk.xp
     b = tk.matmul(c, a)
-    coefficient = (0 - xp.sum(diagonal(tk, b), axis=-1)) / k
+    coefficient = (0 - xp.sum(tk.diagonal(b), axis=-1)) / k
     if whole is not None:
         # The quotient is whole for whole matrices, but a compiler may multiply by a rounded 1 / k.
         coefficient = xp.where(whole, _nearest_whole(tk, coefficient), coefficient)
@@ -55,7 +55,7 @@ def recur(tk: Toolkit, a: Array, wanted: Array) -> Recurrence:
         terms = xp.sum(xp.sum(magnitude(tk, c), axis=-2) * xp.sum(magnitude(tk, a), axis=-1), axis=-1)
         c, coefficient = step(tk, a, c, k + 1, whole)
         coefficients = xp.where(degree == k + 1, coefficient[..., None], coefficients)
-        return c, coefficients, kept, xp.maximum(bound, terms)
+        return c, coefficients, kept, tk.fast_maximum(bound, terms)
 
     identity = identity_like(tk, a)
     coefficients = xp.where(degree == 0, 1.0, xp.zeros_like(a[..., 0, :1]))

@@ -60,7 +60,7 @@ def _spectrum(tk: Toolkit, a: Array, rtol: Array, parts: Parts) -> Spectrum:
     rtol, finite = _tolerance(tk, a, rtol), all_finite(tk, a)
     a, exponent = normalize(tk, tk.select(finite, a, 0.0))
     u, s, v = tk.call(parts.svd, a, xp.where(rtol < eps, rtol, eps) * largest(tk, a) * 0.25)
-    cutoff = rtol * xp.max(s, axis=-1)
+    cutoff = rtol * tk.fast_max(s, axis=-1)
     kept = s > cutoff[..., None]
     u, v = (xp.where(kept[..., None, :], vectors, 0.0) for vectors in (u, v))
     ok = finite & xp.isfinite(xp.sum(s, axis=-1))
@@ -186,10 +186,10 @@ def _next_range(tk: Toolkit, spectrum: Spectrum, a: Array, basis: Array, noise: 
     capped well below that value, so that a small eigenvalue is not taken for noise.
     """
     xp = tk.xp
-    top = xp.max(spectrum.s, axis=-1)
-    bottom = xp.min(xp.where(spectrum.kept, spectrum.s, top[..., None]), axis=-1)
-    cap = xp.minimum(math.sqrt(tk.limits(a).eps) * top, 0.01 * bottom)
-    noise = xp.maximum(spectrum.cutoff, xp.minimum(4 * noise * top / nonzero(tk, bottom), cap))
+    top = tk.fast_max(spectrum.s, axis=-1)
+    bottom = tk.fast_min(xp.where(spectrum.kept, spectrum.s, top[..., None]), axis=-1)
+    cap = tk.fast_minimum(math.sqrt(tk.limits(a).eps) * top, 0.01 * bottom)
+    noise = tk.fast_maximum(spectrum.cutoff, tk.fast_minimum(4 * noise * top / nonzero(tk, bottom), cap))
     u, s, _ = tk.call(parts.svd, tk.matmul(a, basis), 0.25 * tk.limits(a).eps * bottom)
     kept = s > noise[..., None]
     return xp.where(kept[..., None, :], u, 0.0), kept, noise

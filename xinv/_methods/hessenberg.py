@@ -16,6 +16,7 @@ from xinv._methods.arrays import (
     outer,
     phase,
     squared_modulus,
+    structural_zeros,
     times_vector,
 )
 from xinv._methods.scaling import shrinking_exponent
@@ -28,7 +29,7 @@ def even_out(tk: Toolkit, a: Array) -> tuple[Array, Array]:
     def sweep(state: Arrays) -> Arrays:
         a, exponents, _ = state
         size = xp.where(off_diagonal, magnitude(tk, a), 0.0)
-        rows, columns = xp.max(size, axis=-1), xp.max(size, axis=-2)
+        rows, columns = tk.fast_max(size, axis=-1), tk.fast_max(size, axis=-2)
         # All indices move at once, so each takes only half of its step.
         move = xp.round((tk.exponent(rows) - tk.exponent(columns)) * 0.24)
         move = xp.where((rows > 0) & (columns > 0), at_most(tk, at_least(tk, move, -60.0), 60.0), 0.0)
@@ -44,9 +45,9 @@ def _reduce(tk: Toolkit, a: Array) -> Array:
 
     def reflect(k: Any, state: tuple[Array]) -> tuple[Array]:
         (h,) = state
-        v = xp.where(index > k, h[..., :, k], 0.0)
+        v = xp.where(index > k, h[..., :, k], tk.zero)
         needed = xp.any((v != 0) & (index > k + 1), axis=-1)
-        v = v * tk.power(shrinking_exponent(tk, xp.max(magnitude(tk, v), axis=-1)))[..., None]
+        v = v * tk.power(shrinking_exponent(tk, tk.fast_max(magnitude(tk, v), axis=-1)))[..., None]
         length, head = xp.sqrt(xp.sum(squared_modulus(tk, v), axis=-1)), v[..., k + 1]
         v = xp.where(index == k + 1, (head + phase(tk, head) * length)[..., None], v)
         weight = xp.where(needed, 1 / nonzero(tk, length * (length + xp.abs(head))), 0.0)
@@ -60,9 +61,9 @@ def _reduce(tk: Toolkit, a: Array) -> Array:
 def charpoly(tk: Toolkit, a: Array) -> Array:
     """Build the polynomial of each leading block from those before it, lowest power first."""
     xp, n = tk.xp, a.shape[-1]
-    h, index = _reduce(tk, a), tk.indices(n, a)
-    zero = xp.zeros_like(a[..., 0, :1])
-    one = xp.where(tk.indices(n + 1, a) == 0, 1.0, zero)
+    h, index, powers = _reduce(tk, a), tk.indices(n, a), tk.indices(n + 1, a)
+    zero = structural_zeros(tk, a[..., 0, :1])
+    one = xp.where(powers == 0, 1.0, zero)
 
     def extend(k: Any, state: Arrays) -> Arrays:
         latest, table, links = state
@@ -70,8 +71,12 @@ def charpoly(tk: Toolkit, a: Array) -> Array:
         # links[j] is the product of the subdiagonal from row j + 1 to row k.
         links = xp.where(index == k, 1.0, links * h[..., k, k - 1][..., None])
         shifted = xp.concat([zero, latest[..., :-1]], axis=-1)
-        return shifted - times_vector(tk, table.mT, links * h[..., :, k]), table, links
+        # Masked, and not just multiplied by zero, so that a link that overflows spoils only its own terms.
+        terms = xp.where(
+            (powers <= index[:, None]) & (index <= k)[:, None], table * (links * h[..., :, k])[..., None], tk.zero
+        )
+        return shifted - xp.sum(terms, axis=-2), table, links
 
-    links = xp.zeros_like(a[..., 0, :])
+    links = structural_zeros(tk, a[..., 0, :])
     polynomial = tk.loop(n, extend, (one, outer(links, one), links))[0]
     return xp.flip(polynomial, axis=-1)

@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 from xinv._contract import Array, Toolkit
 from xinv._methods.arrays import magnitude
 
-# Up to this order, pivoting cannot grow entries enough to break the accuracy promise.
-HARMLESS_ORDER = 4
-
 
 def choose(tk: Toolkit, candidates: Array, allowed: Array) -> Array:
     """The position of the largest allowed candidate along the last axis."""
-    return tk.xp.argmax(tk.xp.where(allowed, magnitude(tk, candidates), -math.inf), axis=-1)
+    return tk.place_of_largest(magnitude(tk, candidates), allowed)
 
 
 def entry(tk: Toolkit, vector: Array, position: Array) -> Array:

@@ -35,7 +35,7 @@ def _exact_or_stable(
     finite = all_finite(tk, a)
     result, done = blank, tk.xp.zeros_like(finite)
     if a.shape[-1] <= EXACT_UP_TO:
-        result, done = tk.where_needed(faddeev.is_whole(tk, a), exact, (result, done))
+        result, done = tk.where_needed(faddeev.is_whole(tk, a), exact, (result, done), rare=True)
     (result,) = tk.where_needed(~done, lambda: (stable(),), (result,))
     return (or_nan(tk, finite, result),)
 
@@ -54,7 +54,7 @@ def adjugate(tk: Toolkit, a: Array, *, invert: Operation, det: Operation) -> Arr
 
     def exact() -> Arrays:
         result = faddeev.last_only(tk, a)
-        return result.kept if n % 2 else 0 - result.kept, result.exact
+        return result.kept * (2 * (n % 2) - 1) + 0.0, result.exact
 
     def stable() -> Array:
         if n <= 8:
@@ -76,7 +76,7 @@ def _adjugate_by_elimination(tk: Toolkit, a: Array) -> Array:
     w, pivots, row_position, column_position, sign = all_but_last(tk, scales.matrix)
     last = tk.indices(n, a) == n - 1
     column, row = xp.where(last, 1.0, w[..., :, -1]), xp.where(last, 1.0, -w[..., -1, :])
-    y = xp.where(last[:, None] | last, 0.0, w) * w[..., -1:, -1:] + outer(column, row)
+    y = xp.where(last[:, None] | last, tk.zero, w) * w[..., -1:, -1:] + outer(column, row)
     y = take_columns(tk, take_rows(tk, y, column_position), row_position)
     mantissa, exponent = split_product(tk, pivots)
     exponent = (exponent - total_exponent(tk, scales))[..., None, None]
@@ -97,7 +97,7 @@ def resolvent_coefficients(
     def stable() -> Array:
         even, exponents = hessenberg.even_out(tk, a)
         even, shift = normalize(tk, even)
-        last = tk.call(adjugate, even)[0] * (1 if n % 2 else -1)
+        last = tk.call(adjugate, even)[0] * (2 * (n % 2) - 1)
         stack = resolvent.between(tk, even, tk.call(polynomial, even)[0], last, invert)
         similarity = (exponents[..., :, None] - exponents[..., None, :])[..., None, :, :]
         return times_power(tk, stack, similarity - (shift[..., None] * xp.astype(degree, shift.dtype))[..., None, None])
@@ -114,14 +114,14 @@ def eigenvector(tk: Toolkit, a: Array, eigenvalue: Array) -> Arrays:
     w, pivots, _, position, _ = all_but_last(tk, even)
     last = tk.indices(n, a) == n - 1
     vector = xp.take_along_axis(xp.where(last, 1.0, w[..., :, -1]), position, axis=-1)
-    vector = times_power(tk, vector, exponents - xp.max(exponents, axis=-1, keepdims=True))
+    vector = times_power(tk, vector, exponents - tk.fast_max(exponents, axis=-1, keepdims=True))
     leading = entry(tk, vector, choose(tk, vector, xp.ones_like(last)))
     vector = vector / nonzero(tk, magnitude(tk, leading))[..., None] * conjugate(tk, phase(tk, leading))[..., None]
     vector = vector / xp.sqrt(xp.sum(squared_modulus(tk, vector), axis=-1, keepdims=True))
 
     residual = column_sums(tk, tk.matmul(shifted, vector[..., :, None]))[..., 0]
     # A second vanishing pivot means a second eigenvector.
-    noise = 8 * n * eps * xp.maximum(largest(tk, even), magnitude(tk, eigenvalue) * tk.power(exponent))
+    noise = 8 * n * eps * tk.fast_maximum(largest(tk, even), magnitude(tk, eigenvalue) * tk.power(exponent))
     simple = xp.all(last | (magnitude(tk, pivots) > noise[..., None]), axis=-1)
     ok = simple & (residual <= math.sqrt(eps) * norm(tk, a)) & all_finite(tk, shifted)
     return or_nan(tk, ok, vector), ok

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from xinv._contract import Array, Toolkit
+from xinv._contract import Array, Arrays, Field, Operation, Toolkit
 from xinv._methods.arrays import identity_like, magnitude, outer
 from xinv._methods.pivoting import (
     choose,
@@ -48,7 +48,7 @@ def _pivot(tk: Toolkit, w: Array, position: Array, i: Any, k: Any) -> tuple[Arra
     return swap_columns(tk, w, k, chosen), follow_swap(tk, position, k, chosen)
 
 
-def invert(tk: Toolkit, a: Array) -> tuple[Array, Array]:
+def _invert(tk: Toolkit, a: Array) -> Arrays:
     """The inverse, and the growth: the largest entry of any pivot column."""
     xp, n = tk.xp, a.shape[-1]
     no_growth = xp.zeros_like(magnitude(tk, a[..., 0, 0]))
@@ -59,11 +59,14 @@ def invert(tk: Toolkit, a: Array) -> tuple[Array, Array]:
     def step(k: Any, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         w, position, growth = state
         w, position = _pivot(tk, w, position, k, k)
-        growth = xp.maximum(growth, xp.max(magnitude(tk, w[..., :, k]), axis=-1))
+        growth = tk.fast_maximum(growth, tk.fast_max(magnitude(tk, w[..., :, k]), axis=-1))
         return eliminate(tk, w, k, k), position, growth
 
     w, position, growth = tk.loop(n, step, (a, unmoved(tk, a), no_growth))
     return take_rows(tk, w, position), growth
+
+
+INVERT = Operation("eliminate", _invert, (Field("nn"),), (Field("nn"), Field("", "real")))
 
 
 def _invert_blocked(tk: Toolkit, a: Array) -> Array:

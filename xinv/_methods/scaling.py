@@ -36,13 +36,13 @@ def balance(tk: Toolkit, a: Array) -> Balance:
     """
     xp = tk.xp
     size = magnitude(tk, a)
-    exponents = tk.exponent(xp.max(size, axis=-2))
-    top = xp.max(exponents, axis=-1)
+    exponents = tk.exponent(tk.fast_max(size, axis=-2))
+    top = tk.fast_max(exponents, axis=-1)
     lift = xp.floor((top[..., None] - exponents) * 0.5)
-    lifted = a * tk.power(lift)[..., None, :]
-    rows = shrinking_exponent(tk, xp.max(magnitude(tk, lifted), axis=-1))
+    lifted = size * tk.power(lift)[..., None, :]
+    rows = shrinking_exponent(tk, tk.fast_max(lifted, axis=-1))
     levelled = lifted * tk.power(rows)[..., :, None]
-    columns = at_least(tk, -tk.exponent(xp.max(magnitude(tk, levelled), axis=-2)), 0.0)
+    columns = at_least(tk, -tk.exponent(tk.fast_max(levelled, axis=-2)), 0.0)
     return Balance(apply_scales(tk, a, lift, rows, columns), lift, rows, columns, top)
 
 

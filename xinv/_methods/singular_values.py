@@ -5,7 +5,6 @@ Pivots cannot do that: Kahan's matrix has no small pivot and a tiny singular val
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 from xinv._contract import Array, Arrays, Toolkit
@@ -19,6 +18,7 @@ from xinv._methods.arrays import (
     nonzero,
     or_nan,
     squared_modulus,
+    structural_zeros,
 )
 
 JACOBI_UP_TO = 8
@@ -48,22 +48,20 @@ def _jacobi(tk: Toolkit, a: Array, negligible: Array) -> Arrays:
     lift = 2.0 ** (limits.max_exponent // 2 - 8)
     floor = at_least(tk, negligible * lift, 2.0 ** (limits.min_exponent // 2 + limits.digits))[..., None]
     w = xp.concat([a * lift, identity_like(tk, a[..., :n, :])], axis=-2)
-    if n % 2:
-        w = xp.concat([w, xp.zeros_like(w[..., :1])], axis=-1)
+    w = xp.concat([w, structural_zeros(tk, w[..., : n % 2])], axis=-1)
     half = w.shape[-1] // 2
+    last = (half + abs(half - 2)) // 2  # max(half − 1, 1) without a comparison, so one kernel serves every order
 
     def one_round(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
         w, turned = state
         left, right, active = _rotate(tk, w[..., :half], w[..., half:], m, floor)
         # A round-robin tournament: after 2·half − 1 rounds all pairs have met, and all are home again.
-        parts = [left, right]
-        if half > 1:
-            parts = [left[..., :1], right[..., :1], left[..., 1:-1], right[..., 1:], left[..., -1:]]
+        parts = [left[..., :1], right[..., :1], left[..., 1:last], right[..., 1:], left[..., last:]]
         return xp.concat(parts, axis=-1), turned | xp.any(active, axis=-1)
 
     def sweep(state: tuple[Array, Array]) -> tuple[Array, Array]:
         # Saying again that the padding is zero lets a kernel leave out its rotations.
-        w = xp.where(tk.indices(2 * half, a) < n, state[0], 0.0)
+        w = xp.where(tk.indices(2 * half, a) < n, state[0], tk.zero)
         return tk.loop(2 * half - 1, one_round, (w, xp.zeros_like(state[1])))
 
     # A dependent column only shrinks by eps in each sweep, until it passes the floor.
@@ -82,12 +80,12 @@ def _rotate(tk: Toolkit, left: Array, right: Array, m: int, floor: Array) -> Arr
     beta = xp.sum(squared_modulus(tk, right[..., :m, :]), axis=-2)
     gamma = xp.sum(conjugate(tk, left[..., :m, :]) * right[..., :m, :], axis=-2)
     overlap = xp.abs(gamma)
-    active = overlap > (1 + math.sqrt(m)) * eps * xp.sqrt(alpha) * xp.sqrt(beta)
-    active = active & (xp.minimum(alpha, beta) > floor * floor)
+    active = overlap > (1 + m**0.5) * eps * xp.sqrt(alpha) * xp.sqrt(beta)
+    active = active & (tk.fast_minimum(alpha, beta) > floor * floor)
     reciprocal = 1 / xp.where(active, overlap, 1.0)
     zeta = xp.abs(beta - alpha) * (0.5 * reciprocal)
     capped = at_most(tk, zeta, 1 / eps)
-    tangent = xp.where(active, 1 / (zeta + xp.maximum(zeta, xp.sqrt(1 + capped * capped))), 0.0)
+    tangent = xp.where(active, 1 / (zeta + tk.fast_maximum(zeta, xp.sqrt(1 + capped * capped))), 0.0)
     cosine = 1 / xp.sqrt(1 + tangent * tangent)
     sine = (xp.where(beta < alpha, -tangent, tangent) * cosine * (gamma * reciprocal))[..., None, :]
     cosine = cosine[..., None, :]

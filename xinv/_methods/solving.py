@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from xinv._contract import RATIO_LIMIT, REFINE_ABOVE, Array, Arrays, Toolkit
+from xinv._contract import Array, Arrays, Toolkit
 from xinv._methods.arrays import (
     all_finite,
     at_most,
@@ -17,9 +17,10 @@ from xinv._methods.arrays import (
     phase,
     real_part,
 )
-from xinv._methods.pivoting import HARMLESS_ORDER, invert_permutation, take_rows
+from xinv._methods.pivoting import invert_permutation, take_rows
 from xinv._methods.scaling import Balance, balance, normalize, shrinking_exponent, times_power
-from xinv._methods.splitting import factorize, substitute
+from xinv._methods.splitting import FACTORIZE, substitute
+from xinv._methods.verdict import HARMLESS_ORDER, RATIO_LIMIT, REFINE_ABOVE, judge_condition, unless_waived
 
 Solver = Callable[[Array], Array]
 
@@ -27,7 +28,7 @@ Solver = Callable[[Array], Array]
 def solve(tk: Toolkit, a: Array, b: Array, rtol: Array = None) -> Arrays:
     """``(x, rcond, ok)``, where rcond is an estimate."""
     scales = balance(tk, a)
-    packed, position, _ = factorize(tk, scales.matrix)
+    packed, position, _ = tk.routine(FACTORIZE, scales.matrix)
 
     def forward(right: Array) -> Array:
         right = substitute(tk, packed, right, lower=True, unit=False)
@@ -67,17 +68,16 @@ def inverse_norm_estimate(tk: Toolkit, image: Array, transposed: Solver) -> Arra
 def _solve_with(
     tk: Toolkit, a: Array, b: Array, rtol: Array, scales: Balance, forward: Solver, transposed: Solver
 ) -> Arrays:
-    xp, eps, s = tk.xp, tk.limits(a).eps, scales.matrix
+    xp, s = tk.xp, scales.matrix
     c, shift = _balance_right_side(tk, scales, b)
     both = forward(xp.concat([c, probe(tk, s)], axis=-1))
     y = both[..., :-1]
-    condition = norm(tk, s) * inverse_norm_estimate(tk, both[..., -1:], transposed)
-    rcond = xp.where(condition > 0, 1 / condition, 0.0)
-    ok = rcond > (eps if rtol is None else rtol)
+    condition = norm(tk, s, near_one=True) * inverse_norm_estimate(tk, both[..., -1:], transposed)
+    rcond, ok = judge_condition(tk, condition, rtol)
 
     if s.shape[-1] > HARMLESS_ORDER:
         y, accurate = _refined(tk, a, scales, c, y, ok, forward)
-        ok = ok & (accurate if rtol is None else accurate | (rtol == 0))
+        ok = ok & unless_waived(accurate, rtol)
     x = times_power(tk, y, (scales.lift + scales.columns)[..., :, None] + shift)
     ok = ok & all_finite(tk, x)
     return or_nan(tk, ok, x), rcond, ok
@@ -85,11 +85,11 @@ def _solve_with(
 
 def _refined(tk: Toolkit, a: Array, scales: Balance, c: Array, y: Array, ok: Array, forward: Solver) -> Arrays:
     """The solution of the balanced system, refined once if it needs it, and whether it is then accurate."""
-    xp, eps, s = tk.xp, tk.limits(a).eps, scales.matrix
-    s_norm = norm(tk, s)
+    eps, s = tk.limits(a).eps, scales.matrix
+    s_norm = norm(tk, s, near_one=True)
     # Weights that turn the balanced residual into that of a. A lower bound does for the size of x.
     unit_a, a_shift = normalize(tk, a)
-    a_norm = norm(tk, unit_a)
+    a_norm = norm(tk, unit_a, near_one=True)
     row_weights = (tk.power(a_shift)[..., None] / tk.power(scales.rows))[..., :, None]
     column_weights = tk.power(at_most(tk, scales.lift + scales.columns, 32.0))[..., :, None]
 
@@ -98,7 +98,7 @@ def _refined(tk: Toolkit, a: Array, scales: Balance, c: Array, y: Array, ok: Arr
         balanced = column_sums(tk, residual) / (s_norm[..., None] * nonzero(tk, column_sums(tk, y)))
         size = a_norm[..., None] * nonzero(tk, column_sums(tk, y * column_weights))
         original = column_sums(tk, residual * row_weights) / size
-        return residual, xp.max(xp.maximum(balanced, original), axis=-1) * (2 / eps)
+        return residual, tk.fast_max(tk.fast_maximum(balanced, original), axis=-1) * (2 / eps)
 
     residual, error = backward_error(y)
 
@@ -106,7 +106,7 @@ def _refined(tk: Toolkit, a: Array, scales: Balance, c: Array, y: Array, ok: Arr
         better = y + forward(residual)
         return better, backward_error(better)[1]
 
-    y, error = tk.where_needed(ok & (error > REFINE_ABOVE), refine, (y, error))
+    y, error = tk.where_needed(ok & (error > REFINE_ABOVE), refine, (y, error), rare=True)
     return y, error < RATIO_LIMIT
 
 
@@ -115,5 +115,5 @@ def _balance_right_side(tk: Toolkit, scales: Balance, b: Array) -> tuple[Array, 
     xp, rows = tk.xp, scales.rows[..., :, None]
     lowest = 2.0 * tk.limits(b).min_exponent
     exponents = xp.where(b == 0, lowest, rows - shrinking_exponent(tk, magnitude(tk, b)))
-    shift = xp.max(exponents, axis=-2, keepdims=True)
+    shift = tk.fast_max(exponents, axis=-2, keepdims=True)
     return times_power(tk, b, rows - shift), shift

@@ -7,10 +7,11 @@ the same factors in exact arithmetic, but costs O(n⁴) and loses every digit by
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, NamedTuple
 
-from xinv._contract import Array, Arrays, Operation, Toolkit
-from xinv._methods.arrays import identity_like, nonzero, outer, real_part
+from xinv._contract import DIVIDES_UP_TO, Array, Arrays, Field, Operation, Toolkit
+from xinv._methods.arrays import identity_like, is_complex, nonzero, outer, real_part
 from xinv._methods.pivoting import choose, follow_swap, swap_columns, take_rows, unmoved
 from xinv._methods.scaling import balance
 
@@ -21,13 +22,22 @@ class Factors(NamedTuple):
     sign: Array  # of that permutation
 
 
-def factorize(tk: Toolkit, a: Array) -> Factors:
+def _over_pivot(tk: Toolkit, row: Array, pivot: Array) -> Array:
+    xp, limits = tk.xp, tk.limits(row)
+    if row.shape[-1] <= DIVIDES_UP_TO or is_complex(tk, row):
+        return row / pivot
+    # The reciprocal of a subnormal pivot would overflow.
+    lift = xp.where(xp.abs(pivot) < 2.0**limits.min_exponent, 1 / limits.eps, xp.ones_like(pivot))
+    return row * lift * (1 / (pivot * lift))
+
+
+def _factorize(tk: Toolkit, a: Array) -> Factors:
     xp, index = tk.xp, tk.indices(a.shape[-1], a)
 
     def step(k: Any, state: Factors) -> Factors:
         chosen = choose(tk, state.packed[..., k, :], index >= k)
         w = swap_columns(tk, state.packed, k, chosen)
-        row = w[..., k, :] / nonzero(tk, w[..., k, k])[..., None]
+        row = _over_pivot(tk, w[..., k, :], nonzero(tk, w[..., k, k])[..., None])
         later = index > k
         w = xp.where(later[:, None] & later, w - outer(w[..., :, k], row), w)
         w = xp.where((index == k)[:, None] & later, row[..., None, :], w)
@@ -37,8 +47,12 @@ def factorize(tk: Toolkit, a: Array) -> Factors:
     return tk.loop(a.shape[-1], step, Factors(a, unmoved(tk, a), xp.ones_like(real_part(tk, a[..., 0, 0]))))
 
 
-def substitute(tk: Toolkit, triangle: Array, b: Array, *, lower: bool, unit: bool) -> Array:
-    """Solve with the lower or upper part of ``triangle``, taking its diagonal as ones if ``unit``."""
+def _pivots(tk: Toolkit, a: Array) -> Arrays:
+    factors = _factorize(tk, a)
+    return tk.diagonal(factors.packed), factors.sign
+
+
+def _substitute(tk: Toolkit, triangle: Array, b: Array, *, lower: bool, unit: bool) -> Arrays:
     xp, n = tk.xp, triangle.shape[-1]
     index = tk.indices(n, b)[:, None]
 
@@ -49,13 +63,33 @@ def substitute(tk: Toolkit, triangle: Array, b: Array, *, lower: bool, unit: boo
         x = xp.where(index > k if lower else index < k, x - outer(triangle[..., :, k], row), x)
         return (xp.where(index == k, row[..., None, :], x),)
 
-    return tk.loop(n, step, (b,))[0]
+    return tk.loop(n, step, (b,))
+
+
+_SQUARE, _SIDES, _SIGN = Field("nn"), Field("nk"), Field("", "real")
+FACTORIZE = Operation("factorize", _factorize, (_SQUARE,), (_SQUARE, Field("n", "index"), _SIGN))
+PIVOTS = Operation("pivots", _pivots, (_SQUARE,), (Field("n"), _SIGN))
+_SUBSTITUTIONS = {
+    (lower, unit): Operation(
+        f"substitute_{'unit_' * unit}{'lower' if lower else 'upper'}",
+        partial(_substitute, lower=lower, unit=unit),
+        (_SQUARE, _SIDES),
+        (_SIDES,),
+    )
+    for lower in (False, True)
+    for unit in (False, True)
+}
+
+
+def substitute(tk: Toolkit, triangle: Array, b: Array, *, lower: bool, unit: bool) -> Array:
+    """Solve with the lower or upper part of ``triangle``, taking its diagonal as ones if ``unit``."""
+    return tk.routine(_SUBSTITUTIONS[lower, unit], triangle, b)[0]
 
 
 def inverse_triangles(tk: Toolkit, a: Array) -> Arrays:
     """For the balanced ``a``: ``L⁻¹`` and ``U⁻¹``, packed like L and U, and the positions as real numbers."""
     xp, index = tk.xp, tk.indices(a.shape[-1], a)
-    packed, position, sign = factorize(tk, balance(tk, a).matrix)
+    packed, position, sign = tk.routine(FACTORIZE, balance(tk, a).matrix)
     upper = substitute(tk, packed, identity_like(tk, a), lower=False, unit=True)
     lower = substitute(tk, packed, identity_like(tk, a), lower=True, unit=False)
     return xp.where(index[:, None] < index, upper, lower), xp.astype(position, sign.dtype)
@@ -66,5 +100,5 @@ def invert(tk: Toolkit, a: Array, triangles: Operation) -> Arrays:
     xp, index = tk.xp, tk.indices(a.shape[-1], a)
     packed, position = tk.call(triangles, a)
     above, position = index[:, None] < index, xp.astype(position, index.dtype)
-    upper, lower = xp.where(above, packed, identity_like(tk, a)), xp.where(above, 0.0, packed)
+    upper, lower = xp.where(above, packed, identity_like(tk, a)), xp.where(above, tk.zero, packed)
     return take_rows(tk, tk.matmul(upper, lower), position), upper, lower, position

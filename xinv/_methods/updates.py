@@ -6,7 +6,7 @@ import math
 
 from xinv._contract import Array, Arrays, Operation, Toolkit
 from xinv._methods.annihilation import exchange
-from xinv._methods.arrays import all_finite, diagonal, identity_like, magnitude, or_nan, times_vector
+from xinv._methods.arrays import all_finite, identity_like, magnitude, or_nan, times_vector
 
 
 def update(tk: Toolkit, x: Array, u: Array, v: Array, *, invert: Operation, det: Operation) -> Arrays:
@@ -24,7 +24,7 @@ def update(tk: Toolkit, x: Array, u: Array, v: Array, *, invert: Operation, det:
     # What the core would be without cancellation, relative to what it is. A trace ignores the units of u.
     terms = tk.matmul(magnitude(tk, v), tk.matmul(magnitude(tk, x), magnitude(tk, u)))
     terms = terms + magnitude(tk, identity)
-    loss = xp.sum(diagonal(tk, tk.matmul(magnitude(tk, core_inverse), terms)), axis=-1)
+    loss = xp.sum(tk.diagonal(tk.matmul(magnitude(tk, core_inverse), terms)), axis=-1)
     return _conclude(tk, x, new, ratio, loss, magnitude(tk, x))
 
 
@@ -59,5 +59,5 @@ def _conclude(tk: Toolkit, x: Array, new: Array, ratio: Array, loss: Array, befo
     ok = (loss * half < 1) & all_finite(tk, new)
     after = magnitude(tk, new)
     for axis in (-2, -1):
-        ok = ok & xp.all(xp.max(after, axis=axis) > half * xp.max(before, axis=axis), axis=-1)
+        ok = ok & xp.all(tk.fast_max(after, axis=axis) > half * tk.fast_max(before, axis=axis), axis=-1)
     return or_nan(tk, ok, new), ratio, ok

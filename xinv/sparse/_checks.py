@@ -7,9 +7,10 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from xinv._backends.base import Backend
-from xinv._contract import RATIO_LIMIT, REFINE_ABOVE, Array
+from xinv._contract import Array
 from xinv._methods.arrays import all_finite, at_least, column_sums, conjugate, magnitude, nonzero, norm, phase
 from xinv._methods.scaling import shrinking_exponent
+from xinv._methods.verdict import RATIO_LIMIT, REFINE_ABOVE
 from xinv.sparse._products import Part, take
 from xinv.sparse._scipy import sparse
 

@@ -81,7 +81,7 @@ class Pattern:
         xp = backend.xp
         outside = (a != 0) & backend.adopt(self._gaps, a)
         inside = ~xp.any(outside, axis=(-2, -1))
-        if backend.is_at_hand(inside) and not xp.all(inside):
+        if backend.is_readable_now(inside) and not xp.all(inside):
             raise _outside_error(np.argwhere(backend.to_numpy(outside)))
         return inside
 

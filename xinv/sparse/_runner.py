@@ -87,7 +87,7 @@ class Runner:
         x, rcond, ok = _verdict(backend, attempt)
         # Without a border, a singular block proves the matrix singular.
         doubtful = ~attempt.trusted if structure.border else ~attempt.trusted & attempt.blocks_ok
-        if not backend.is_at_hand(doubtful) or not backend.xp.any(doubtful):
+        if not backend.is_readable_now(doubtful) or not backend.xp.any(doubtful):
             return x, rcond, ok
         again = self._with_pivoting(task, backend, a, *b)
         return (

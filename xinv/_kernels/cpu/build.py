@@ -1,44 +1,109 @@
-"""Makes the CPU kernel for a signature."""
+"""Makes the CPU kernel for a signature: finds or compiles its code, and fills in its table."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from xinv._kernels.cache import built_once
-from xinv._kernels.cpu.kernel import Kernel
-from xinv._kernels.cpu.lanes.frame import lane_module
-from xinv._kernels.cpu.rolled.kernel import RolledKernel
-from xinv._kernels.cpu.rows.kernel import RowKernel
-from xinv._kernels.cpu.target import Target, load
-from xinv._kernels.cpu.unrolled import unrolled_module
+import numpy as np
+
+from xinv._contract import Operation
+from xinv._kernels import pipeline
+from xinv._kernels.cpu.llvm.emitter import emit
+from xinv._kernels.cpu.llvm.scalars import Format
+from xinv._kernels.cpu.runtime import loader
+from xinv._kernels.cpu.runtime.kernel import Kernel
+from xinv._kernels.cpu.target import Target
+from xinv._kernels.cpu.tuned.library import tuned_code
+from xinv._kernels.ir.graph import Block, Node
+from xinv._kernels.ir.sizes import evaluate
+from xinv._kernels.layouts import ROWS, Layout
+from xinv._kernels.memo import built_once
+from xinv._kernels.passes.cost import instruction_count
 from xinv._kernels.signature import Signature
 
+# The layout for a long batch of an operation's members, if it has a kernel at all; and whether it is a callee.
+Chooser = Callable[[Signature, bool], Layout | None]
 
-class Family(NamedTuple):
-    """``code`` is "unrolled" or "rolled" for code that is traced from the method, or names a loop kernel.
-
-    The lanes of a vector hold one entry of several members, or else neighbours ``along_rows`` of one.
-    """
-
-    code: str
-    along_rows: bool = False
+_INSTRUCTION_NANOSECONDS = 0.15
+_SHARE_MEMBER_FROM = 384
 
 
-Chooser = Callable[[Signature], Family | None]
+class _Variant(NamedTuple):
+    """Code, the sizes that it is right for, and the nodes whose code it calls."""
+
+    condition: str
+    code: loader.Code
+    calls: list[Node]
+    routines: list[Node]
+
+
+def _compile(graph: Block, signature: Signature, layout: Layout, target: Target) -> tuple[bytes, Any]:
+    program = pipeline.loops_of(graph, signature, layout)
+    module, table, at_once = emit(program, signature, layout, target)
+    work = instruction_count(program, Format.of(signature, target).lanes if layout.along_rows else 1)
+    code = loader.compile_module(module, pipeline.title_of(signature, layout), target, not layout.inlines_calls)
+    formulas = f"[{', '.join([str(work), *(text for text, _ in table)])}]"
+    return code, {"formulas": formulas, "reals": [i for i, (_, real) in enumerate(table) if real], "block": at_once}
 
 
 @built_once()
-def build(signature: Signature, choose: Chooser, target: Target) -> Kernel:
-    family = choose(signature)
-    assert family, f"{signature.operation.name} has no kernel for {signature.shapes}"
-    if family.code == "rolled":
-        return RolledKernel(signature, family.along_rows, target, lambda callee: build(callee, choose, target))
-    if family.along_rows:
-        return RowKernel(signature, family.code, target)
-    if family.code == "unrolled":
-        module, cost, block = unrolled_module(signature, target)
-    else:
-        module, cost, block = lane_module(signature, family.code, target)
-    slots = range(len(signature.operands + signature.results))
-    return Kernel(load(module, target, has_loops=False), list(slots), cost, block)
+def _code(digest: str, target: Target, *, make: Callable[[], tuple[bytes, Any]]) -> loader.Code:
+    return loader.load(digest, target, make)
+
+
+@built_once()
+def _variants(operation: Operation, layout: Layout, target: Target, *fixed: Any) -> list[_Variant]:
+    return []
+
+
+def _variant(signature: Signature, layout: Layout, target: Target) -> _Variant:
+    shapes = len(signature.shapes) if layout.has_open_sizes else signature.shapes
+    variants = _variants(signature.operation, layout, target, shapes, signature.dtype, signature.index_dtype)
+    for variant in variants:
+        if evaluate(variant.condition, signature.sizes):
+            return variant
+    graph, condition = pipeline.graph_of(signature, layout)
+    code = _code(
+        pipeline.digest(graph, signature, layout), target, make=lambda: _compile(graph, signature, layout, target)
+    )
+    variants.append(_Variant(condition, code, *([x for x in graph.walk() if x.op == op] for op in ("call", "routine"))))
+    return variants[-1]
+
+
+def _callee(signature: Signature, call: Node) -> Signature:
+    shapes = [tuple(evaluate(str(size), signature.sizes) for size in x.shape) for x in call.args]
+    return signature.of_call(call.attribute, tuple(shapes))
+
+
+def callees(signature: Signature) -> list[Signature]:
+    """Of the operations that this one calls. Nothing is compiled."""
+    return [_callee(signature, x) for x in pipeline.graph_of(signature, ROWS).graph.walk() if x.op == "call"]
+
+
+@built_once(1024)
+def build(signature: Signature, layout: Layout, choose: Chooser | None, target: Target) -> Kernel:
+    """Callees get the layout that ``choose`` gives, or without it the one that serves every size."""
+    variant, form = _variant(signature, layout, target), Format.of(signature, target)
+    letters: dict[str, float] = dict(signature.sizes)
+    needed: list[Any] = [variant.code]
+    assist, block = 0, variant.code.notes["block"]
+    for number, call in enumerate(variant.calls):
+        callee = _callee(signature, call)
+        needed.append(kernel := build(callee, (choose and choose(callee, True)) or ROWS, choose, target))
+        work, assist = kernel.cost * block / _INSTRUCTION_NANOSECONDS, assist or kernel.assist
+        letters |= {f"code{number}": kernel.address, f"table{number}": kernel.table_address, f"work{number}": work}
+    for routine in variant.routines:
+        name, n = routine.attribute, evaluate(str(routine.args[0].shape[-1]), signature.sizes)
+        own = form._replace(parts=1 + (routine.args[0].kind == "value"))
+        needed.append(code := tuned_code(name, n, own, layout.along_rows))
+        letters[f"{name}{own.parts}"] = code.address(name)
+        if layout.along_rows and signature.longest_axis >= _SHARE_MEMBER_FROM:
+            assist = code.address("assist")
+    work, *numbers = evaluate(variant.code.notes["formulas"], letters)
+    table, reals = np.zeros(len(numbers), np.int64), variant.code.notes["reals"]
+    table[:] = [0 if slot in reals else number for slot, number in enumerate(numbers)]
+    for slot in reals:
+        table[slot : slot + 1].view(signature.real_dtype)[0] = numbers[slot]
+    ports, cost = len(signature.operands + signature.results), work * _INSTRUCTION_NANOSECONDS / block
+    return Kernel(variant.code.address("batch"), ports, table, cost, block, assist, needed)

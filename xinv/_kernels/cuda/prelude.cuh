@@ -17,7 +17,13 @@ struct Real {
   XINV_INLINE Real name(Real a, Real b) { float r; asm(ptx " %0, %1, %2;" : "=f"(r) : "f"(a.v), "f"(b.v)); return r; }
 #define XINV_COMPARE(name, ptx, plain) \
   XINV_INLINE bool name(Real a, Real b) { int r; asm(ptx " %0, %1, %2;" : "=r"(r) : "f"(a.v), "f"(b.v)); return r; }
+XINV_INLINE Real fused(Real a, Real b, Real c) {
+  float r;
+  asm("fma.rn.f32 %0, %1, %2, %3;" : "=f"(r) : "f"(a.v), "f"(b.v), "f"(c.v));
+  return r;
+}
 #else
+XINV_INLINE Real fused(Real a, Real b, Real c) { return fma(a.v, b.v, c.v); }
 #define XINV_UNARY(name, ptx, plain) XINV_INLINE Real name(Real a) { return plain; }
 #define XINV_BINARY(name, ptx, plain) XINV_INLINE Real name(Real a, Real b) { return plain; }
 #define XINV_COMPARE(name, ptx, plain) XINV_INLINE bool name(Real a, Real b) { return plain; }

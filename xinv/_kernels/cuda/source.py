@@ -8,15 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xinv._contract import RATIO_LIMIT
-from xinv._kernels.cache import built_once
-from xinv._kernels.cuda import traced
+from xinv._kernels import pipeline
+from xinv._kernels.cuda import threads, warps
+from xinv._kernels.layouts import Layout
+from xinv._kernels.memo import built_once
 from xinv._kernels.signature import Signature
-from xinv._kernels.tracer import trace
 
 KERNEL_NAME = "xinv_kernel"
 OPTIONS = ("--std=c++17",)
-_WARP_THREADS = 128
 
 
 class Launch(NamedTuple):
@@ -46,26 +45,15 @@ def _defines(**values: float) -> str:
 
 
 @built_once()
-def build(signature: Signature, family: str) -> Source:
-    """``family`` is "traced", or "warp" for the inverse with a matrix spread over lanes."""
-    single = signature.real_dtype == "float32"
+def build(signature: Signature, layout: Layout) -> Source:
+    single, group = signature.real_dtype == "float32", warps.group_size(signature) if layout.along_rows else 1
     head = f"typedef {'float' if single else 'double'} scalar;\n"
     head += _defines(XINV_SINGLE=int(single)) + _file("prelude.cuh")
-    if family == "traced":
-        threads = traced.block_size(signature)
-        return Source(head + traced.emit(signature, trace(signature)), threads, threads)
-    n, limits = signature.shapes[0][0], signature.limits
-    group = max(1 << (n - 1).bit_length(), 2)
-    head += _defines(
-        XINV_COMPLEX=int(signature.is_complex),
-        XINV_RTOL=len(signature.operands) - 1,
-        N=n,
-        GROUP=group,
-        THREADS=_WARP_THREADS,
-        EPS=limits.eps,
-        DIGITS=limits.digits,
-        MIN_EXPONENT=limits.min_exponent,
-        MAX_EXPONENT=limits.max_exponent,
-        RATIO_LIMIT=RATIO_LIMIT,
-    )
-    return Source(head + _file("warp.cuh"), _WARP_THREADS, _WARP_THREADS // group)
+    if layout.along_rows:
+        n, lowest = signature.sizes["n"], signature.limits.min_exponent
+        head += _defines(XINV_COMPLEX=int(signature.is_complex), N=n, GROUP=group, MIN_EXPONENT=lowest)
+        head += _file("shuffles.cuh") + _file("tuned/eliminate.cuh")
+    program = pipeline.loops_of(pipeline.graph_of(signature, layout).graph, signature, layout)
+    kernel, block = (warps if layout.along_rows else threads).emit(signature, program)
+    pipeline.show("cuda", pipeline.title_of(signature, layout), lambda: head + kernel)
+    return Source(head + kernel, block, block // group)

@@ -1,0 +1,94 @@
+"""Looking inside: the steps of a method, and the route of a call."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import numpy as np
+
+from xinv._api.crossovers import WORKING_DTYPES
+from xinv._api.inputs import Inputs, gather, order
+from xinv._api.inverse import Method, inversion
+from xinv._api.results import Route, Step
+from xinv._api.routing import job_for
+from xinv._api.settings import check_choice, current
+from xinv._backends.base import Engine, Job
+from xinv._kernels.layouts import ROWS
+from xinv._methods.walkthrough import WALKS, Walk
+
+
+def steps(
+    a: Any, /, *, method: Literal["projector", "splitting", "annihilation", "faddeev"], pivoting: bool = True
+) -> Iterator[Step]:
+    """Go through a method's n steps, with the matrices of its paper. It is for study, not for speed.
+
+    Parameters
+    ----------
+    a : (..., n, n) array_like
+        The matrices. They are not balanced.
+    method
+        ``Step.matrix`` is the projector Pₖ₊₁ of order 2n, the split matrix Aₖ, the inverse so far Eₖ, or
+        Faddeev's Cₖ. Splitting uses the paper's own Mₖ, which is unstable from about n = 8.
+    pivoting
+        False takes the paper's own choice of pivot, and not the largest.
+
+    Examples
+    --------
+    >>> *_, last = xinv.steps([[2, 0], [0, 4]], method="projector")
+    >>> last.matrix[:2, 2:]
+    array([[0.5 , 0.  ],
+           [0.  , 0.25]])
+    """
+    check_choice("method", method, WALKS)
+    given = gather(a)
+    if order(given.arrays[0]) == 0:
+        return iter(())
+    backend = given.backend
+    if backend.name == "dask":
+        raise TypeError("steps needs an array in memory, but got a Dask array; compute it first")
+    a = backend.cast(given.arrays[0], given.dtype if given.dtype in WORKING_DTYPES else "float32")
+    return _numbered(given, WALKS[method](backend.toolkit(), a, bool(pivoting)))
+
+
+def _numbered(given: Inputs, walk: Walk) -> Iterator[Step]:
+    number = 0
+    while True:
+        with np.errstate(all="ignore"):  # left before each yield, so that the caller's state is its own
+            if (step := next(walk, None)) is None:
+                return
+            matrix, pivot = (given.backend.cast(x, given.dtype) for x in step[:2])
+        number += 1
+        yield Step(number, matrix, pivot, step[2])
+
+
+def explain(a: Any, /, *, method: Method = "auto") -> Route:
+    """Which engine ``inv`` would use for ``a``, and why. Nothing is compiled or computed.
+
+    Examples
+    --------
+    >>> print(xinv.explain(np.ones((1000, 50, 50))))
+    cpu-kernel, projector method: order 50 is compiled for all orders at once, with vectors along the rows
+    """
+    operation, given = inversion(method), gather(a)
+    order(given.arrays[0])
+    job = job_for(given.backend, operation, given.arrays, given.dtype, current.get())
+    engine = given.backend.engine(job, given.arrays[0])
+    name = "LU" if engine == "vendor" else "projector" if method == "auto" else method
+    return Route(engine, name, _reason(job, engine, given.backend.name))
+
+
+def _reason(job: Job, engine: Engine, library: str) -> str:
+    n = job.signature.shapes[0][0]
+    if engine == "cpu-kernel" and job.cpu_kernel:
+        short = "" if job.cpu_kernel is ROWS else "; short batches share one kernel for all orders"
+        return f"order {n} is {job.cpu_kernel.description}{short}"
+    if engine == "cuda-kernel" and job.cuda_kernel:
+        return f"order {n} takes one launch, with {job.cuda_kernel.description}"
+    if job.forced == engine:
+        return f"config(engine={engine!r}) asks for it"
+    if engine == "vendor":
+        return f"there is no kernel for order {n} on this device, so {library} factorises and xinv checks the result"
+    if not job.cpu_kernel:
+        return f"at order {n} this method is mostly matrix products, which {library} runs faster"
+    return f"no kernel can be used for these {library} arrays here, so the array API code runs as written"

@@ -1,0 +1,34 @@
+"""Which kernels a program that is saved with ``jax.export`` calls by name.
+
+Users allow these names one by one, and saved programs hold them. So this is a file format: it stays as it is,
+wherever the crossovers move. Every other call is exported as array code.
+"""
+
+from __future__ import annotations
+
+import math
+
+from xinv._kernels.signature import Signature
+
+_UP_TO_8 = """
+    inv_splitting inv_annihilation inv_faddeev inverse_factors triangles update replace_column replace_row svd pinv
+    null_projector charpoly adjugate eigenvectors
+"""
+_LONGEST_AXIS = {
+    **dict.fromkeys(("inv", "inv_projector", "det", "slogdet", "solve"), math.inf),
+    **dict.fromkeys(_UP_TO_8.split(), 8),
+    **dict.fromkeys(("ginv_annihilation", "ginv_faddeev", "ginv_group", "ginv_drazin", "resolvent_coefficients"), 4),
+}
+_TRIANGLES_AGAIN_ABOVE = {"float32": 16, "float64": 12, "complex64": 12, "complex128": 10}
+
+
+def is_exported(signature: Signature) -> bool:
+    name, longest = signature.operation.name, signature.longest_axis
+    is_large_triangle = name == "triangles" and longest > _TRIANGLES_AGAIN_ABOVE[signature.dtype]
+    return is_large_triangle or longest <= _LONGEST_AXIS.get(name, 0)
+
+
+def target_name(signature: Signature, threads: int) -> str:
+    """It is the same in every process, as multi-process programs and the compilation cache need too."""
+    shapes = ["x".join(map(str, shape)) or "scalar" for shape in signature.shapes]
+    return "_".join(["xinv", signature.operation.name, *shapes, signature.dtype, signature.index_dtype, f"t{threads}"])

@@ -1,0 +1,44 @@
+"""Asks for the memory of later blocks a little at a time, so that it is busy while this block is computed."""
+
+from __future__ import annotations
+
+from xinv._kernels.cpu.llvm.batch import Members
+from xinv._kernels.cpu.llvm.writer import Pointer, Value
+from xinv._kernels.ir.loops import Instruction, Program
+from xinv._kernels.layouts import Layout
+
+_BYTES_AHEAD = 2048
+_SHORTEST_ROW = 8  # instructions in the body of a loop that is worth a share
+
+
+class Prefetcher:
+    def __init__(
+        self, program: Program, ports: list[Members], operand_count: int, layout: Layout, at_once: int
+    ) -> None:
+        self._before: dict[Instruction, Pointer] = {}
+        self._in_loops: dict[Instruction, tuple[Pointer, int]] = {}
+        operand, result = (ports[i].first + ports[i].step * at_once for i in (0, operand_count))
+        has_large_result = program.ports[operand_count].shape == program.ports[0].shape
+        self.for_tuned_loop = [operand, result if has_large_result else operand]
+        if layout.inlines_calls:
+            lines: list[Pointer] = []
+            for (block, *_), port in zip(ports, program.ports, strict=True):
+                size, width = int(port.scalars) * at_once, block.element.bits // 8
+                lines += (block + max(size, _BYTES_AHEAD // width)).lines(size) if size * width >= 32 else []
+            self._before = {program.body[i * len(program.body) // len(lines)]: x for i, x in enumerate(lines)}
+        elif layout.unrolls:
+            # The loops over rows take the operand, and leave the result to the tuned loop.
+            loops = [x for x in program.body if x.op == "for" and len(x.body or []) > _SHORTEST_ROW and x.args[0]]
+            size = int(program.ports[0].scalars) * at_once
+            for number, loop in enumerate(loops):
+                self._in_loops[loop] = operand + number * size // len(loops), -(-size // (len(loops) * loop.args[0]))
+
+    def before(self, x: Instruction) -> None:
+        if x in self._before:
+            self._before[x].prefetch()
+
+    def in_turn(self, loop: Instruction, counter: Value) -> None:
+        if loop in self._in_loops:
+            start, share = self._in_loops[loop]
+            for line in (start + counter * share).lines(share):
+                line.prefetch(level=2)

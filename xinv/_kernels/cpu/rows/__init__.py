@@ -1,1 +1,0 @@
-"""The loop kernels with vectors along the rows of one member. Each is compiled once for all orders."""

@@ -1,0 +1,138 @@
+"""A CPU kernel that is ready to run, and how a batch is shared between threads."""
+
+from __future__ import annotations
+
+import ctypes
+import math
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from xinv._kernels.cpu.llvm.team import Board
+from xinv._kernels.cpu.runtime.threads import default_count, run_all
+
+# Rough times in nanoseconds. Waking a thread costs tens of microseconds, and Ctrl-C waits for a slice.
+SHORTEST_SLICE = 100_000
+LONGEST_SLICE = 20_000_000
+
+
+def _data_field() -> Callable[[np.ndarray], int]:
+    """The data pointer follows the object header in NumPy's C ABI, and reading it there is fastest."""
+    read, header, probe = ctypes.c_void_p.from_address, object.__basicsize__, np.empty(1)
+    if sys.implementation.name == "cpython" and read(id(probe) + header).value == probe.ctypes.data:
+        return lambda array: read(id(array) + header).value or 0
+    return lambda array: array.ctypes.data
+
+
+address_of = _data_field()
+
+
+def _function_at(address: int, integers: int, pointers: int = 0) -> Any:
+    return ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_int64] * integers, *[ctypes.c_void_p] * pointers)(address)
+
+
+class Kernel:
+    """The function ``batch`` at ``address``, with its table filled in for one signature.
+
+    It works on ``block`` members at once, and takes about ``cost`` for each. If threads can share one member,
+    ``assist`` is the address of the function that the helpers run; otherwise it is 0.
+    """
+
+    def __init__(
+        self, address: int, ports: int, table: np.ndarray, cost: float, block: int, assist: int, keep_alive: Any
+    ) -> None:
+        self.address, self.table_address, self.cost, self.assist = address, address_of(table), cost, assist
+        self._block, self._keep_alive = block, (table, keep_alive)
+        self._batch = _function_at(address, 5, ports)
+
+    def __call__(self, arrays: Sequence[np.ndarray], count: int, threads: int | None, shared: int = 0) -> None:
+        """Run on contiguous, aligned operands and results. A bit of ``shared`` marks an operand with one member."""
+        if count * self.cost < 2 * SHORTEST_SLICE:
+            self._run(arrays, shared, None, count, count, 0)
+        elif self.cost * self._block < 10 * LONGEST_SLICE:
+            self._run_long(arrays, shared, count, threads or default_count())
+        else:
+            self._run_interruptibly(arrays, shared, count, threads or default_count())
+
+    def slice_length(self, duration: float) -> int:
+        """How many members take about this long, in whole blocks and, if many, whole cache lines."""
+        length = math.ceil(duration / self.cost)
+        return length + -length % (self._block if length < 64 else 64)
+
+    def _run(self, arrays: Any, shared: int, team: np.ndarray | None, count: int, length: int, first: int) -> None:
+        board = 0 if team is None else address_of(team)
+        if self._batch(first, min(first + length, count), shared, self.table_address, board, *map(address_of, arrays)):
+            raise MemoryError("no memory for the workspace of a matrix")
+
+    def _run_long(self, arrays: Any, shared: int, count: int, threads: int, teams: _Teams | None = None) -> None:
+        """Whole members to each thread while there are enough; then all threads to each member."""
+        is_shared = self.assist and (count < threads or self.cost > LONGEST_SLICE)
+        apart = count - count % threads if is_shared else count
+        length = self.slice_length(min(max(apart * self.cost / (10 * threads), SHORTEST_SLICE), LONGEST_SLICE))
+        slices = range(0, apart, length)
+        run_all(
+            lambda first: self._run(arrays, shared, teams.new() if teams else None, apart, length, first),
+            slices,
+            threads,
+        )
+        if apart < count:
+            team = (teams or _Teams()).new()
+
+            def lead() -> None:
+                try:
+                    self._run(arrays, shared, team, count, count, apart)
+                finally:
+                    team[Board.CLOSED] = 1
+
+            def assist() -> None:
+                _function_at(self.assist, 1)(address_of(team))
+
+            try:
+                run_all(lambda role: role(), [lead, *[assist] * (threads - 1)], threads)
+            finally:
+                team[Board.STOPPED] = team[Board.CLOSED] = 1
+
+    def _run_interruptibly(self, arrays: Any, shared: int, count: int, threads: int) -> None:
+        """Signals reach only the main thread, and only while it is outside the kernel."""
+        teams, errors = _Teams(), []
+
+        def work() -> None:
+            try:
+                self._run_long(arrays, shared, count, threads, teams)
+            except Exception as error:
+                errors.append(error)
+
+        worker = threading.Thread(target=work, name="xinv kernel", daemon=True)
+        try:
+            try:
+                worker.start()
+            except RuntimeError:  # no more threads to be had, or the interpreter is exiting
+                work()
+            else:
+                worker.join()
+        finally:
+            teams.stop()
+        if errors:
+            raise errors[0]
+
+
+class _Teams:
+    """The boards of one call, so that it can be abandoned."""
+
+    def __init__(self) -> None:
+        self._boards: list[np.ndarray] = []
+        self._is_stopped = False
+
+    def new(self) -> np.ndarray:
+        self._boards.append(board := np.zeros(len(Board), np.int64))
+        if self._is_stopped:
+            raise InterruptedError
+        return board
+
+    def stop(self) -> None:
+        self._is_stopped = True
+        for board in self._boards:
+            board[Board.STOPPED] = 1

@@ -1,0 +1,57 @@
+"""Chooses between a signature's two kernels: the general one, and the one that is compiled for long batches.
+
+Both give a member the same result, so the choice shows only in the time. It depends on the calls made so far,
+and never on a clock or on the cache.
+"""
+
+from __future__ import annotations
+
+from xinv._kernels.cpu.build import Chooser, build
+from xinv._kernels.cpu.runtime.kernel import Kernel
+from xinv._kernels.cpu.target import Target
+from xinv._kernels.layouts import ROWS
+from xinv._kernels.memo import built_once
+from xinv._kernels.signature import Signature
+
+# The general kernel's time goes by the entries of a member, and this many more.
+_OVERHEAD_ENTRIES = 32
+# So many entries in one call, or in all calls with a vector's worth of members, repay a compilation.
+_ENTRIES_AT_ONCE, _ENTRIES_IN_ALL = 1 << 18, 1 << 22
+_FEWEST_MEMBERS = 4
+
+
+class Selector:
+    def __init__(self, signature: Signature, choose: Chooser, target: Target) -> None:
+        self._signature, self._choose, self._target = signature, choose, target
+        self._member_entries = (
+            max(buffer.scalars for buffer in signature.operands + signature.results) + _OVERHEAD_ENTRIES
+        )
+        self._entries_so_far = 0
+        self._general: Kernel | None = None
+        self._special: Kernel | None = None
+
+    def general(self) -> Kernel:
+        self._general = self._general or build(self._signature, ROWS, None, self._target)
+        return self._general
+
+    def special(self) -> Kernel:
+        layout = self._choose(self._signature, False)
+        if not self._special and layout:
+            self._special = build(self._signature, layout, None if layout is ROWS else self._choose, self._target)
+        return self._special or self.general()
+
+    def repays(self, count: int, runs: int = 1) -> bool:
+        """Whether to use the special kernel for ``runs`` calls on ``count`` members. They are counted as made."""
+        if count < _FEWEST_MEMBERS:
+            return False
+        entries = count * runs * self._member_entries
+        self._entries_so_far += entries
+        return bool(self._special) or entries >= _ENTRIES_AT_ONCE or self._entries_so_far >= _ENTRIES_IN_ALL
+
+    def for_batch(self, count: int) -> Kernel:
+        return (self._special or self.special()) if self.repays(count) else (self._general or self.general())
+
+
+@built_once(1024)
+def selector_for(signature: Signature, choose: Chooser, target: Target) -> Selector:
+    return Selector(signature, choose, target)

@@ -1,0 +1,28 @@
+"""Which module holds each tuned loop."""
+
+from __future__ import annotations
+
+from xinv._kernels.cpu.llvm.scalars import Format
+from xinv._kernels.cpu.llvm.team import emit_team
+from xinv._kernels.cpu.llvm.writer import Module
+from xinv._kernels.cpu.runtime import loader
+from xinv._kernels.cpu.tuned.lane_pivoting import pivoting_module
+from xinv._kernels.cpu.tuned.product import emit_product
+from xinv._kernels.cpu.tuned.row_pivoting import emit_pivoting
+from xinv._kernels.cpu.tuned.substitution import emit_substitutions
+
+
+def any_size_module(form: Format, along_rows: bool) -> Module:
+    module, unit = Module(), form.real if along_rows else form.vector
+    emit_product(module, form, unit)
+    emit_substitutions(module, form, unit)
+    if along_rows:
+        emit_pivoting(module, form)
+        emit_team(module, form.target)
+    return module
+
+
+def tuned_code(name: str, n: int, form: Format, along_rows: bool) -> loader.Code:
+    if along_rows or name.startswith(("product", "substitute")):
+        return loader.written_by(any_size_module, form.target, form, along_rows)
+    return loader.written_by(pivoting_module, form.target, name, n, form)

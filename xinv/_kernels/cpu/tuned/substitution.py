@@ -1,0 +1,99 @@
+"""Substitution in a triangle, for any sizes, in either layout."""
+
+from __future__ import annotations
+
+from xinv._kernels.cpu.llvm import team
+from xinv._kernels.cpu.llvm.arguments import Word
+from xinv._kernels.cpu.llvm.scalars import Format
+from xinv._kernels.cpu.llvm.writer import Module, Type, Value, round_up
+from xinv._kernels.cpu.tuned.product import TILE, Factor, subtract_product
+from xinv._kernels.cpu.tuned.toolbox import Cursor, Toolbox, define, entry_point, subroutine
+from xinv._kernels.ir.numbers import Entry
+from xinv._kernels.layouts import IN_ORDER_UP_TO
+
+_COLUMNS_AT_ONCE = 96
+_IS_UPPER, _IS_UNIT = Word.SPARE, Word.SPARE + 1
+
+
+def _as_lower(t: Toolbox) -> tuple[Cursor, Value, Value, Cursor, Value, Value]:
+    """The triangle and its steps, the right sides and their pitch, and the order. An upper one is read backwards."""
+    (triangle, shape), (sides, side_shape), is_upper = t.array(0), t.array(1), t.record[_IS_UPPER]
+    last, direction = is_upper * (shape.rows - 1), 1 - 2 * is_upper
+    triangle, sides = triangle + last * (shape.row_step + shape.column_step), sides + last * side_shape.row_step
+    steps = (direction * step for step in (shape.row_step, shape.column_step))
+    return triangle, *steps, sides, direction * side_shape.row_step, shape.rows  # type: ignore[return-value]
+
+
+def _divided(t: Toolbox, x: Entry, diagonal: Cursor) -> Entry:
+    quotient = t.variable(x)
+    with t.f.when(t.record[_IS_UNIT].equals(0)):
+        quotient[0] = t.div(x, diagonal.load())
+    return quotient.load()
+
+
+def _solve_tile(
+    t: Toolbox, triangle: Cursor, down: Value, across: Value, side: Cursor, pitch: Value, count: Value
+) -> None:
+    """Solve for the first ``count`` entries, or as many as a tile has, of one vector of right sides."""
+    solved: list[Entry] = []
+    with t.f.forever() as continue_if:
+        for i, place in enumerate(side.walk([pitch] * (TILE - 1))):
+            x, row = place.load(t.lanes), (triangle + down * i).walk([across] * i)
+            for entry, earlier in zip(row, solved, strict=False):
+                x = t.fnma(entry.load(), earlier, x)
+            place[0] = x = _divided(t, x, row[i])
+            solved.append(x)
+            continue_if((count > i + 1) & (i + 1 < TILE))
+
+
+@subroutine
+def _in_lanes(t: Toolbox) -> None:
+    """Solve for a few entries, and take them out of all later ones in one pass."""
+    triangle, down, across, sides, pitch, n = _as_lower(t)
+    shape = t.array(1)[1]
+    with t.along(0, n, TILE) as k, t.along(0, shape.columns) as j:
+        side, columns = sides + j * shape.column_step, (triangle + k * across).walk([across] * (TILE - 1))
+        _solve_tile(t, columns[0] + k * down, down, across, side + k * pitch, pitch, n - k)
+        with t.f.when(k + TILE < n):
+            solved = [side[(k + r) * pitch] for r in range(TILE)]
+            with t.along(k + TILE, n) as i:
+                x = side[i * pitch]
+                for column, earlier in zip(columns, solved, strict=True):
+                    x = t.fnma(column[i * down], earlier, x)
+                side[i * pitch] = x
+
+
+@subroutine
+def _forward(
+    t: Toolbox, triangle: Cursor, down: Value, across: Value, sides: Cursor, pitch: Value, count: Value, columns: Value
+) -> None:
+    """Solve for the first half, take it out of the second with one product, and solve for that."""
+    with t.f.when(count > TILE):
+        half, in_order = round_up(count >> 1, TILE), t.array(0)[1].rows <= IN_ORDER_UP_TO
+        rest, below = sides + half * pitch, triangle + half * down
+        _forward(t, triangle, down, across, sides, pitch, half, columns)
+        subtract_product(
+            t, rest, Factor(below, down, down, across), sides, pitch, count - half, half, columns, in_order
+        )
+        _forward(t, below + half * across, down, across, rest, pitch, count - half, columns)
+        t.f.leave()
+    with t.along(0, columns, t.lanes) as j:
+        _solve_tile(t, triangle, down, across, sides + j, pitch, count)
+
+
+def _some_columns(t: Toolbox, task: Value) -> None:
+    triangle, down, across, sides, pitch, n = _as_lower(t)
+    first = task * _COLUMNS_AT_ONCE
+    _forward(t, triangle, down, across, sides + first, pitch, n, (t.array(1)[1].columns - first).min(_COLUMNS_AT_ONCE))
+
+
+def emit_substitutions(module: Module, form: Format, unit: Type) -> None:
+    for is_upper, side in enumerate(("lower", "upper")):
+        for is_unit in (0, 1):
+            with entry_point(module, f"substitute_{'unit_' * is_unit}{side}", form, unit) as t:
+                t.record[_IS_UPPER], t.record[_IS_UNIT] = is_upper, is_unit
+                if unit.lanes:
+                    _in_lanes(t)
+                else:
+                    tasks = (t.array(1)[1].columns + (_COLUMNS_AT_ONCE - 1)) // _COLUMNS_AT_ONCE
+                    team.share(t.record[Word.TEAM], define(t, _some_columns, 0), t.record, tasks)

@@ -1,0 +1,93 @@
+"""What a function computes for one member, as nodes that each stand for a whole array.
+
+======================  =====================================  ==========================================
+op                      args                                   attribute
+======================  =====================================  ==========================================
+input                                                          the number of the operand
+constant                                                       a number, or a formula in the sizes
+iota, counter, output
+(those of scalars)      broadcast against each other
+view                    the source, then computed positions    a ``Pick`` for each axis of the source
+reduce                  one array; two factors for "dot"       a ``Reduction``
+gather                  the source, and positions              the axis
+concat                  the pieces                             the axis
+loop                    the first state                        ``(count, stops_early)``
+when                    a flag, and the results without it     whether it is rare
+call                    the operands                           an operation that has a kernel of its own
+routine                 the operands                           the name of a tuned loop
+======================  =====================================  ==========================================
+
+The last four have ``outputs``. Inside the body of a loop or a ``when``, those stand for the values so far.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from xinv._contract import Kind
+from xinv._kernels.ir.sizes import Size, Sizes, long_axes
+
+
+class _StructuralZero(float):
+    def __repr__(self) -> str:
+        return "zero"
+
+
+# What ``Toolkit.zero`` records. Unlike 0.0 it vanishes from a sum, and makes a product vanish.
+ZERO = _StructuralZero()
+
+
+class Pick(NamedTuple):
+    """Along one axis of its source, a view reads at ``start + step * index[axis]``."""
+
+    axis: int | None
+    start: Size | None  # None for the next of the computed positions, which are the same for all members
+    step: int = 1
+
+
+class Reduction(NamedTuple):
+    """Entries are combined in the order of their index. "argmax" takes sizes, and flags for the allowed ones."""
+
+    op: str
+    axis: int
+    length: Size
+
+
+@dataclass(eq=False, slots=True)
+class Node:
+    """The kind "value" is complex here. Small integers are held as real numbers."""
+
+    op: str
+    args: tuple[Node, ...] = ()
+    shape: Sizes = ()
+    kind: Kind = "real"
+    attribute: Any = None
+    outputs: tuple[Node, ...] = ()
+    body: Block | None = None
+
+    @property
+    def rank(self) -> int:
+        return len(long_axes(self.shape))
+
+    @property
+    def whole_shape(self) -> Sizes:
+        """For a reduction: with the reduced axis."""
+        _, axis, length = self.attribute
+        return (*self.shape[:axis], length, *self.shape[axis:])
+
+
+@dataclass(eq=False, slots=True)
+class Block:
+    """The parameters of a whole graph are its inputs; that of a loop's body is its counter."""
+
+    parameters: tuple[Node, ...] = ()
+    nodes: list[Node] = field(default_factory=list)
+    results: tuple[Node, ...] = ()
+
+    def walk(self) -> Iterator[Node]:
+        for node in self.nodes:
+            yield node
+            if node.body:
+                yield from node.body.walk()

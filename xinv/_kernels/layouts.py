@@ -1,0 +1,39 @@
+"""Who owns what in a kernel, and how much of it is fixed when it is compiled."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+# Up to this size, every CPU layout does the same arithmetic in the same order, so a member gets the same
+# result whichever of them its batch is given to. Beyond it there is only ``ROWS``, which is free to reorder.
+IN_ORDER_UP_TO = 48
+# The same for the projector method, whose blocked form pays sooner.
+ELIMINATES_IN_ORDER_UP_TO = {"float32": 28, "float64": 24, "complex64": 22, "complex128": 22}
+
+_SUBSTITUTIONS = ("substitute_lower", "substitute_upper", "substitute_unit_lower", "substitute_unit_upper")
+_CPU_ROUTINES = ("eliminate", "factorize", "pivots", "product", *_SUBSTITUTIONS)
+
+
+class Layout(NamedTuple):
+    name: str
+    description: str
+    # The lanes of a vector or a warp hold neighbours in a row of one member, and not one entry of several.
+    along_rows: bool = False
+    # Sizes reach the code through a table, so that one compilation serves all of them.
+    has_open_sizes: bool = False
+    # Which loops are unrolled: a method's "step" loops, and the "outer" and "inner" loops over entries.
+    unrolls: tuple[str, ...] = ()
+    tuned: tuple[str, ...] = _CPU_ROUTINES
+    inlines_calls: bool = False
+    on_gpu: bool = False
+
+
+_ALL_LOOPS = ("step", "outer", "inner")
+_IN_LANES = "one matrix in each SIMD lane"
+
+UNROLLED = Layout("unrolled", f"unrolled, with {_IN_LANES}", unrolls=_ALL_LOOPS, tuned=(), inlines_calls=True)
+FIXED = Layout("fixed", f"compiled with the work on a row unrolled, and {_IN_LANES}", unrolls=("inner",))
+LANES = Layout("lanes", f"compiled with its loops, and {_IN_LANES}", has_open_sizes=True)
+ROWS = Layout("rows", "compiled for all orders at once, with vectors along the rows", True, has_open_sizes=True)
+THREAD = UNROLLED._replace(name="thread", description="a matrix in the registers of each thread", on_gpu=True)
+WARP = Layout("warp", "a matrix over the lanes of a warp", True, tuned=("eliminate",), inlines_calls=True, on_gpu=True)

@@ -1,0 +1,64 @@
+"""Merges equal nodes, fuses products into sums, and drops what no result needs.
+
+Fusing is the one liberty that a kernel takes with IEEE arithmetic. It is decided here, from the text of the
+method alone, so that every layout rounds alike.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from xinv._kernels.ir.graph import ZERO, Block, Node, Pick
+
+
+def simplify(graph: Block) -> Block:
+    return _needed(_rewrite(graph, {}, {}), set())
+
+
+def _rewrite(block: Block, renamed: dict[Node, Node], known: dict[Any, Node]) -> Block:
+    nodes = []
+    for old in block.nodes:
+        node = _fused(replace(old, args=tuple(renamed.get(x, x) for x in old.args)))
+        if node.op == "reduce" and node.attribute.op == "dot" and node.attribute.length == 1:
+            *new, node = _single_term(node)
+            nodes += new
+        if node.body:
+            # A rare branch computes its values again, so that the common path need not keep them.
+            is_rare = node.op == "when" and node.attribute
+            node.body = _rewrite(node.body, renamed, {} if is_rare else dict(known))
+        key = node if node.outputs else (node.op, node.args, node.shape, node.kind, repr(node.attribute))
+        renamed[old] = known.setdefault(key, node)
+        if renamed[old] is node:
+            nodes.append(node)
+    return Block(block.parameters, nodes, tuple(renamed.get(x, x) for x in block.results))
+
+
+def _fused(node: Node) -> Node:
+    match node.op, node.args:
+        case "add", (rest, Node(op="mul") as term) | (Node(op="mul") as term, rest):
+            return replace(node, op="fma", args=(*term.args, rest))
+        case "sub", (rest, Node(op="mul") as term):
+            return replace(node, op="fnma", args=(*term.args, rest))
+        case "reduce", (Node(op="mul") as term,) if node.attribute.op == "add":
+            return replace(node, args=term.args, attribute=node.attribute._replace(op="dot"))
+    return node
+
+
+def _single_term(dot: Node) -> tuple[Node, ...]:
+    """An outer product needs no loop of its own, and so no memory."""
+    zero, axis = Node("constant", attribute=ZERO), dot.attribute.axis
+    term = Node("fma", (*dot.args, zero), dot.whole_shape, dot.kind)
+    picks = tuple(Pick(None if own == axis else own - (own > axis), 0) for own in range(len(term.shape)))
+    return zero, term, Node("view", (term,), dot.shape, dot.kind, picks)
+
+
+def _needed(block: Block, live: set[Node]) -> Block:
+    live.update(block.results)
+    nodes = []
+    for node in reversed(block.nodes):
+        if node in live or live.intersection(node.outputs):
+            live.update(node.args)
+            node.body = node.body and _needed(node.body, live)
+            nodes.append(node)
+    return Block(block.parameters, nodes[::-1], block.results)
