@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import graphlib
 import re
 
 import numpy as np
@@ -51,6 +52,16 @@ def test_imports_run_one_way(layer):
             "math",
             "typing",
         }
+
+
+def test_the_kernels_have_no_import_cycle():
+    modules = {}
+    for file in (ROOT / "xinv" / "_kernels").rglob("*.py"):
+        imports = [x for x in ast.walk(ast.parse(file.read_text(encoding="utf-8"))) if isinstance(x, ast.ImportFrom)]
+        own = ".".join(file.relative_to(ROOT).with_suffix("").parts)
+        modules[own] = {name for x in imports for alias in x.names for name in (x.module, f"{x.module}.{alias.name}")}
+    order = list(graphlib.TopologicalSorter(modules).static_order())
+    assert order.index("xinv._kernels.ir.graph") < order.index("xinv._kernels.pipeline")
 
 
 @pytest.mark.parametrize("function", DOCUMENTED, ids=lambda function: function.__name__)
