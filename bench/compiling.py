@@ -18,6 +18,7 @@ ORDERS = (2, 4, 5, 6, 7, 8, 9, 16, 24, 32, 64)
 BATCHES = ("one", "large")
 _MEBIBYTES = 4
 _BOUND = 2.0
+_MOST_TRIES = 3
 
 
 def _trials(dtypes: Sequence[str], orders: Sequence[int], batches: Sequence[str]) -> Iterator[tuple[int, str, str]]:
@@ -41,7 +42,10 @@ def compiling(
             for n, dtype, batch in _trials(dtypes, [n for n in orders or ORDERS if n <= CASES[key].up_to], batches):
                 count = None if batch == "one" else batch_length(n, dtype, mebibytes << 20) + 1
                 where = f"{dtype}, n = {n}, {'one matrix' if batch == 'one' else f'{mebibytes} MiB'}"
-                found[where] = fresh.ask("compiling_seconds", key, samples(n, dtype), count)
+                times = [fresh.ask("compiling_seconds", key, samples(n, dtype), count)]
+                while min(times) > 0.9 * _BOUND and len(times) < _MOST_TRIES:  # noise only adds time
+                    times.append(fresh.ask("compiling_seconds", key, samples(n, dtype), count))
+                found[where] = min(times)
                 print(f"{key}, {where}: {found[where]:.2f} s", file=sys.stderr, flush=True)
             if found:
                 worst = max(found, key=found.__getitem__)

@@ -36,19 +36,23 @@ for n in range(1, {largest} + 1):
 """
 
 
-def _process_seconds(code: str, cache: str) -> float:
+def _process_seconds(code: str, cache: str, bytecode: str) -> float:
     environment = {name: value for name, value in os.environ.items() if name != "XINV_CACHE"}
+    # An installed package has its bytecode, even where a checkout may not write any.
     environment |= {"XINV_CACHE_DIR": cache, "PYTHONPATH": str(TREE)}
+    environment |= {"PYTHONPYCACHEPREFIX": bytecode, "PYTHONDONTWRITEBYTECODE": ""}
     return seconds(partial(subprocess.run, [sys.executable, "-P", "-c", code], env=environment, check=True))
 
 
 def startup() -> Iterator[Figure]:
     """A new process that calls `inv`, `solve`, `det`, `slogdet` and `pinv` at each order from 1 to 30"""
     program, rounds = _PROGRAM.format(largest=_LARGEST_ORDER), []
-    for _ in range(_ROUNDS):
-        with TemporaryDirectory(prefix="xinv-cache-") as cache:
-            rounds.append([_process_seconds(code, cache) for code in (program, program, "import numpy")])
-        print("empty {:.2f} s, warm {:.2f} s, NumPy alone {:.2f} s".format(*rounds[-1]), file=sys.stderr, flush=True)
+    with TemporaryDirectory(prefix="xinv-bytecode-") as bytecode:
+        _process_seconds("import numpy, xinv, llvmlite.binding", bytecode, bytecode)
+        for _ in range(_ROUNDS):
+            with TemporaryDirectory(prefix="xinv-cache-") as cache:
+                rounds.append([_process_seconds(code, cache, bytecode) for code in (program, program, "import numpy")])
+            print("empty {:.2f} s, warm {:.2f} s, NumPy alone {:.2f} s".format(*rounds[-1]), file=sys.stderr)
     empty, warm, numpy_alone = map(median, zip(*rounds, strict=True))
     yield Figure("empty cache, the whole process", empty, "s", 4)
     yield Figure("warm cache, beyond importing NumPy", warm - numpy_alone, "s", 0.5)
