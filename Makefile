@@ -26,7 +26,7 @@ docs: $(VENV)/dev.done
 bench: $(VENV)/peers.done
 	$(BIN)/python -m bench $(ARGS)
 
-# JAX, PyTorch and the CUDA compiler are large, so `make test` skips their tests until this has run.
+# JAX, PyTorch and the CUDA compiler are large, so `make test` leaves out their tests until this has run.
 setup-all: $(VENV)/peers.done $(VENV)/nvrtc.done
 
 test-gpu: $(VENV)/test.done $(VENV)/gpu.done
