@@ -26,7 +26,7 @@ from xinv._kernels.signature import Signature
 Chooser = Callable[[Signature, bool], Layout | None]
 
 _INSTRUCTION_NANOSECONDS = 0.15
-_SHARE_MEMBER_FROM = 384
+_SHARE_MEMBER_FROM, _MOST_LEFT_UNSHARED = 384, 0.4
 
 
 class _Variant(NamedTuple):
@@ -85,13 +85,15 @@ def callees(signature: Signature) -> list[Signature]:
 def build(signature: Signature, layout: Layout, choose: Chooser | None, target: Target) -> Kernel:
     """Callees get the layout that ``choose`` gives, or without it the one that serves every size."""
     variant, form = _variant(signature, layout, target), Format.of(signature, target)
-    letters: dict[str, float] = dict(signature.sizes)
+    letters: dict[str, float] = {**signature.sizes, "tuned": 1}
+    when_shared = {"tuned": 0}  # the work that is left for one thread
     needed: list[Any] = [variant.code]
     assist, block = 0, variant.code.notes["block"]
     for number, call in enumerate(variant.calls):
         callee = _callee(signature, call)
         needed.append(kernel := build(callee, (choose and choose(callee, True)) or ROWS, choose, target))
         work, assist = kernel.cost * block / _INSTRUCTION_NANOSECONDS, assist or kernel.assist
+        when_shared |= {f"work{number}": 0} if kernel.assist else {}
         letters |= {f"code{number}": kernel.address, f"table{number}": kernel.table_address, f"work{number}": work}
     for routine in variant.routines:
         name, n = routine.attribute, evaluate(str(routine.args[0].shape[-1]), signature.sizes)
@@ -101,6 +103,8 @@ def build(signature: Signature, layout: Layout, choose: Chooser | None, target: 
         if layout.along_rows and signature.longest_axis >= _SHARE_MEMBER_FROM:
             assist = code.address("assist")
     work, *numbers = evaluate(variant.code.notes["formulas"], letters)
+    if assist and evaluate(variant.code.notes["formulas"], letters | when_shared)[0] > _MOST_LEFT_UNSHARED * work:
+        assist = 0  # a thread for each member is then the better way
     table, reals = np.zeros(len(numbers), np.int64), variant.code.notes["reals"]
     table[:] = [0 if slot in reals else number for slot, number in enumerate(numbers)]
     for slot in reals:

@@ -9,7 +9,10 @@ _USUAL_TURNS = 5  # of a loop that stops early
 
 
 def instruction_count(program: Program, lanes_along_rows: int) -> Size:
-    """For the members that are worked on at once. That of callee i is the letter ``workI``."""
+    """For the members that are worked on at once.
+
+    The count of callee i is the letter ``workI``, and that of each tuned loop is multiplied by ``tuned``.
+    """
 
     def vectors(size: Size) -> Size:
         return formula("{} // {} + 1", size, lanes_along_rows)
@@ -26,7 +29,7 @@ def instruction_count(program: Program, lanes_along_rows: int) -> Size:
         if x.op == "routine":
             slabs = x.attribute[1]
             last = [slab for slab in slabs if len(slab.shape) == 2][-1]
-            return product(2 * last.region.parts**2, *slabs[0].shape, vectors(last.shape[1]))
+            return product("tuned", 2 * last.region.parts**2, *slabs[0].shape, vectors(last.shape[1]))
         if x.op in ("read", "write"):
             return product(4, x.attribute[0].scalars)
         return f"work{x.attribute[0]}" if x.op == "call" else 1
