@@ -21,7 +21,7 @@ from xinv._kernels.cpu import target
 from xinv._kernels.cpu.build import Chooser, callees
 from xinv._kernels.cpu.runtime import xla
 from xinv._kernels.cpu.selection import selector_for
-from xinv._kernels.memo import built_once
+from xinv._kernels.memo import built_once, compiling
 from xinv._kernels.signature import Signature
 
 # A program is compiled to be run many times, and its calls cannot be counted as they happen.
@@ -51,22 +51,25 @@ class _Registration:
         host, version = target.host(), ffi_version()
         assert host and version
         self.name, self._selector = target_name(signature, threads), selector_for(signature, choose, host)
-        self._handler, self._is_special = xla.Handler(signature, threads, version, host), False
+        self._handler = xla.Handler(signature, threads, version, host)
+        self._is_special = self._is_known = False
         # An exported program calls these itself.
         self._callees = [] if is_exported(signature) else [_registered(x, choose, threads) for x in callees(signature)]
-        jax.ffi.register_ffi_target(
-            self.name, jax.ffi.pycapsule(ctypes.c_void_p(self._handler.address)), platform="cpu"
-        )
-        jax.ffi.register_ffi_target_as_batch_partitionable(self.name)
 
     def prepare(self, count: int) -> None:
-        self._use(self._selector.repays(count, _EXPECTED_RUNS))
+        with compiling:
+            self._use(self._selector.repays(count, _EXPECTED_RUNS))
 
-    def _use(self, special: bool) -> None:
+    def _use(self, special: bool, is_callee: bool = False) -> None:
         self._is_special |= special
-        self._handler.run_with(self._selector.special() if self._is_special else self._selector.general())
+        self._handler.run_with(self._selector.special(is_callee) if self._is_special else self._selector.general())
+        if not self._is_known:  # only now, so that XLA never has a handler without a kernel
+            capsule = jax.ffi.pycapsule(ctypes.c_void_p(self._handler.address))
+            jax.ffi.register_ffi_target(self.name, capsule, platform="cpu")
+            jax.ffi.register_ffi_target_as_batch_partitionable(self.name)
+            self._is_known = True
         for callee in self._callees:
-            callee._use(special)
+            callee._use(special, is_callee=True)
 
 
 @built_once(limit=None)  # XLA cannot forget a handler, so its code has to stay

@@ -13,10 +13,10 @@ T = TypeVar("T")
 
 KERNELS_KEPT = 128
 
-_lock = threading.RLock()
+compiling = threading.RLock()
 if hasattr(os, "register_at_fork"):
     # A child must not inherit a compiler that another thread is in the middle of using.
-    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
+    os.register_at_fork(before=compiling.acquire, after_in_parent=compiling.release, after_in_child=compiling.release)
 
 
 def built_once(limit: int | None = KERNELS_KEPT) -> Callable[[Callable[P, T]], Callable[P, T]]:
@@ -34,7 +34,7 @@ def built_once(limit: int | None = KERNELS_KEPT) -> Callable[[Callable[P, T]], C
         def lookup(*args: Any, **kwargs: Any) -> T:
             entry = slot(*args)
             if not entry:
-                with _lock:
+                with compiling:
                     entry = slot(*args)
                     if not entry:
                         entry.append(build(*args, **kwargs))

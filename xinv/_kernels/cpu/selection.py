@@ -34,11 +34,14 @@ class Selector:
         self._general = self._general or build(self._signature, ROWS, None, self._target)
         return self._general
 
-    def special(self) -> Kernel:
-        layout = self._choose(self._signature, False)
-        if not self._special and layout:
-            self._special = build(self._signature, layout, None if layout is ROWS else self._choose, self._target)
-        return self._special or self.general()
+    def special(self, is_callee: bool = False) -> Kernel:
+        """For a callee, that which its caller has compiled already will do."""
+        if self._special:
+            return self._special
+        layout = self._choose(self._signature, is_callee) or ROWS
+        kernel = build(self._signature, layout, None if layout is ROWS else self._choose, self._target)
+        self._special = None if is_callee else kernel
+        return kernel
 
     def repays(self, count: int, runs: int = 1) -> bool:
         """Whether to use the special kernel for ``runs`` calls on ``count`` members. They are counted as made."""
