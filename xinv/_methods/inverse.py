@@ -65,7 +65,9 @@ def factors(tk: Toolkit, a: Array, *, triangles: Operation) -> Arrays:
     upper = times_power(tk, upper, columns[..., :, None] - columns[..., None, :])
     lower = times_power(tk, lower, columns[..., :, None] + scales.rows[..., None, :])
     ok = ok & all_finite(tk, upper) & all_finite(tk, lower)
-    return or_nan(tk, ok, upper), or_nan(tk, ok, lower), tk.select(ok, order, tk.indices(a.shape[-1], a)), ok
+    # Among NaNs any pivot will do, so kernels would not agree on the order.
+    order = tk.select(size < math.inf, order, tk.indices(a.shape[-1], a))
+    return or_nan(tk, ok, upper), or_nan(tk, ok, lower), order, ok
 
 
 def _always_checked(tk: Toolkit, invert: Callable[[Toolkit, Array], Array], a: Array, rtol: Array) -> Arrays:
