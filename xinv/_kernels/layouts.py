@@ -5,13 +5,18 @@ from __future__ import annotations
 from typing import NamedTuple
 
 # Up to this size, every CPU layout does the same arithmetic in the same order, so a member gets the same
-# result whichever of them its batch is given to. Beyond it there is only ``ROWS``, which is free to reorder.
+# result whichever of them its batch is given to. Beyond it ``ROWS`` reorders sums along a row. Of larger members
+# only thin ones have a second layout, for their singular values, whose long sums all run down columns.
 IN_ORDER_UP_TO = 48
 # The same for the projector method, whose blocked form pays sooner.
 ELIMINATES_IN_ORDER_UP_TO = {"float32": 28, "float64": 24, "complex64": 22, "complex128": 22}
 
-_SUBSTITUTIONS = ("substitute_lower", "substitute_upper", "substitute_unit_lower", "substitute_unit_upper")
-_CPU_ROUTINES = ("eliminate", "factorize", "pivots", "product", *_SUBSTITUTIONS)
+# The tuned loops, and the number of the operand that each overwrites. It only reads the others.
+OVERWRITTEN_BY = {
+    **dict.fromkeys(("eliminate", "factorize", "pivots"), 0),
+    **dict.fromkeys(("substitute_lower", "substitute_upper", "substitute_unit_lower", "substitute_unit_upper"), 1),
+    "product": None,
+}
 
 
 class Layout(NamedTuple):
@@ -23,7 +28,7 @@ class Layout(NamedTuple):
     has_open_sizes: bool = False
     # Which loops are unrolled: a method's "step" loops, and the "outer" and "inner" loops over entries.
     unrolls: tuple[str, ...] = ()
-    tuned: tuple[str, ...] = _CPU_ROUTINES
+    tuned: tuple[str, ...] = tuple(OVERWRITTEN_BY)
     inlines_calls: bool = False
     on_gpu: bool = False
 

@@ -1,6 +1,7 @@
-"""Rules that simplify an operation on scalars as it is written. None of them changes a value.
+"""Rules that simplify an operation on scalars as it is written, and keep its IEEE meaning.
 
-So ``x * 0`` and ``x + 0`` stay, for the sake of NaNs and signed zeros. Only the structural ``ZERO`` vanishes.
+So ``x * 0`` and ``x + 0`` stay, for the sake of NaNs and signed zeros. Only the structural ``ZERO`` vanishes,
+and "max" and "min" are the fast forms, which promise nothing for a NaN.
 """
 
 from __future__ import annotations

@@ -7,11 +7,9 @@ from typing import NamedTuple
 
 from xinv._kernels.ir.graph import Block, Node
 from xinv._kernels.ir.sizes import long_axes
-from xinv._kernels.layouts import Layout
+from xinv._kernels.layouts import OVERWRITTEN_BY, Layout
 
 ALWAYS_STORED = ("input", "output", "iota", "reduce", "concat")
-# Which operand a tuned loop overwrites. It only reads the others.
-OVERWRITTEN = {"eliminate": 0, "factorize": 0, "pivots": 0, "product": None}
 # Each loop nest that computes a node has its own copy of the code.
 _MOST_COPIES = 4
 _FREE = ("constant", "copy", "real", "imag", "conj", "neg", "not")
@@ -36,10 +34,6 @@ class _Use(NamedTuple):
     blocks: tuple[str, ...]
     taker: Node | Block | None = None
     share: float = 1  # of the entries. A slice is taken for a half
-
-
-def overwritten_operand(routine: Node) -> int | None:
-    return OVERWRITTEN.get(routine.attribute, 1)
 
 
 def behind_views(node: Node, whole_axes: bool = False) -> Node:
@@ -127,7 +121,7 @@ class _Planner:
         return not self._layout.along_rows or (source not in self._packed and suits_vectors)
 
     def _plan_routine(self, node: Node, blocks: tuple[str, ...]) -> None:
-        taken = overwritten_operand(node)
+        taken = OVERWRITTEN_BY[node.attribute]
         for number, operand in enumerate(node.args):
             if number != taken:
                 if self._can_read_in_place(node, number):

@@ -7,8 +7,8 @@ from xinv._kernels.ir.builder import Builder
 from xinv._kernels.ir.graph import Block, Node
 from xinv._kernels.ir.loops import Index, Loop, Program, Region, Slab
 from xinv._kernels.ir.sizes import Size, long_axes, total
-from xinv._kernels.layouts import Layout
-from xinv._kernels.passes.fuse import behind_views, fuse, overwritten_operand, source_axes
+from xinv._kernels.layouts import OVERWRITTEN_BY, Layout
+from xinv._kernels.passes.fuse import behind_views, fuse, source_axes
 from xinv._kernels.passes.nests import Nests, broadcast
 
 
@@ -100,8 +100,8 @@ class _Lowering:
             self.unpack(output, region)
 
     def _routine(self, node: Node) -> None:
-        """A tuned loop gets its operands and then its results. One with the first result's shape becomes it."""
-        taken, copies = overwritten_operand(node), dict[int, Region]()
+        """A tuned loop gets its operands and then its results. The operand that it overwrites becomes a result."""
+        taken, copies = OVERWRITTEN_BY[node.attribute], dict[int, Region]()
         for number, x in enumerate(node.args):
             if (node, number) not in self._fusion.read_in_place:
                 copies[number] = self._take(x, node) if number == taken and x.rank > 1 else self._copy(x, True)

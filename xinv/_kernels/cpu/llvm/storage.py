@@ -206,7 +206,7 @@ class RowStorage(Storage):
             # A row of one entry is filled out, so that a tuned loop meets nothing that is slow to compute with.
             is_whole_row = region.is_matrix and region.shape[-1] == 1
             return self.address(region, part, values).store(x if is_vector or is_whole_row else x.lane(0))
-        if region.parts == 2 and part == 0:
+        if region.parts == 2 and part == 0:  # nothing is scheduled along rows, so the other part comes next
             self._real_part = x
             return None
         if region.parts == 2:

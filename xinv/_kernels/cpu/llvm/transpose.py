@@ -47,9 +47,6 @@ class Reader:
         self._block, self._size, self._lanes = block, size, lanes
         self._loaded: dict[int, Value] = {}
 
-    def forget(self) -> None:
-        self._loaded = {}
-
     def __getitem__(self, offset: int) -> Value:
         size, lanes = self._size, self._lanes
         if offset in self._loaded:
