@@ -6,6 +6,9 @@ PIP := $(BIN)/python -m pip install --quiet
 TORCH ?= torch==2.13.0
 CUDA ?= 13
 
+# Python compiles what is imported, once, where pip would compile every file that it installs.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint docs bench setup-all test-gpu bench-gpu test-oldest
 
 demo: $(VENV)/demo.done
@@ -47,7 +50,7 @@ $(VENV)/demo.done: pyproject.toml | $(BIN)/python
 	$(PIP) -e '.[plot]' && touch $@
 
 $(VENV)/test.done: pyproject.toml | $(BIN)/python
-	$(PIP) -e '.[$(EXTRAS)]' && touch $@
+	$(PIP) --no-compile -e '.[$(EXTRAS)]' && touch $@
 
 $(VENV)/dev.done: pyproject.toml | $(BIN)/python
 	$(PIP) -e '.[dev]' && touch $@
