@@ -1,4 +1,6 @@
+import abc
 import atexit
+import gc
 import os
 import shutil
 import tempfile
@@ -24,6 +26,7 @@ from support import CUDA_NEEDS, has_cuda_toolchain
 from xinv.testing import BACKEND_NAMES
 from xinv.testing.plugin import require
 
+gc.set_threshold(50_000)  # importing and compiling make many objects, and few cycles
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
@@ -43,14 +46,40 @@ def what_is_missing():
         missing["CUDA kernels"] = CUDA_NEEDS
     if not os.environ.get("XINV_MATRICES"):
         missing["real matrices"] = "XINV_MATRICES is not set"
+    if not os.environ.get("XINV_TEST_HUGE"):
+        missing["a batch of 19 GiB"] = "XINV_TEST_HUGE is not set"
     return missing
 
 
 MISSING = what_is_missing()
 
 
+def speed_up_array_api_strict():
+    """Two of its type tests take nearly half of its time. These give the same answers, so every check stays."""
+    from array_api_strict import _array_object, _dtypes
+
+    class SupportsIndex(abc.ABC):  # noqa: B024 (unlike a protocol, it remembers the answer for each type)
+        @classmethod
+        def __subclasshook__(cls, other):
+            return hasattr(other, "__index__")
+
+    _array_object.SupportsIndex = SupportsIndex
+    if dtype := getattr(_dtypes, "DType", None):
+        equal = dtype.__eq__
+        dtype.__eq__ = lambda a, b: a._np_dtype == b._np_dtype if type(b) is dtype else equal(a, b)
+
+
+if "array_api_strict" not in MISSING:
+    speed_up_array_api_strict()
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "needs(*names): not collected if one of these is missing")
+
+
 def needs(item):
     found = {"jax", "torch"} & set(item.fixturenames)
+    found.update(name for mark in item.iter_markers("needs") for name in mark.args)
     if "library" in item.fixturenames:
         found.add(item.callspec.params["library"])
     if "toolchain" in item.fixturenames:
@@ -66,6 +95,10 @@ def pytest_pycollect_makeitem():
     if not isinstance(made, list):
         return made
     return [item for item in made if not (isinstance(item, pytest.Function) and needs(item) & MISSING.keys())]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would walk every imported module
 
 
 def pytest_report_header():

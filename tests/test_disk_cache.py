@@ -14,6 +14,7 @@ from xinv import __main__ as command
 from xinv._kernels import disk_cache
 from xinv._kernels.disk_cache import fetch, store
 
+IS_ROOT = os.name == "posix" and os.geteuid() == 0  # only root can give a file away
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX files")
 linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's cache folder")
 
@@ -174,16 +175,14 @@ def test_modes_do_not_depend_on_the_umask(folder):
 
 @posix
 @pytest.mark.parametrize("level", [0, 1, 2], ids=["entry", "subfolder", "folder"])
-@pytest.mark.parametrize("fault", ["group", "world", "owner"])
+@pytest.mark.parametrize("fault", ["group", "world", *["owner"] * IS_ROOT])
 def test_what_others_control_is_not_used(level, fault, run):
     entry = stored("key")
     path, content = [entry, *entry.parents][level], entry.read_bytes()
     if fault != "owner":
         path.chmod(0o720 if fault == "group" else 0o702)
-    elif os.geteuid() == 0:
-        os.chown(path, 12345, -1)
     else:
-        pytest.skip("only root can give a file away")
+        os.chown(path, 12345, -1)
     assert fetch("key") is None
     store("key", b"new")
     if level:

@@ -1,5 +1,3 @@
-import os
-
 import numpy as np
 import pytest
 from fuzz import one_round
@@ -14,7 +12,7 @@ def test_a_short_seeded_run(orders, dtypes):
     assert sum(one_round(seed, 20_000, orders, dtypes)[0] for seed in range(100)) > 1000
 
 
-@pytest.mark.skipif(not os.environ.get("XINV_TEST_HUGE"), reason="needs 19 GiB; set XINV_TEST_HUGE=1")
+@pytest.mark.needs("a batch of 19 GiB")
 def test_more_than_two_billion_entries():
     a = np.empty((240_000_000, 3, 3), "float32")
     a[:] = np.eye(3)

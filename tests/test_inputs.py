@@ -15,6 +15,7 @@ from support import assert_close
 
 import xinv
 from xinv.testing import gallery, to_numpy
+from xinv.testing._backends import discover
 
 
 def ones_beside(a, n):
@@ -162,10 +163,12 @@ def test_integers_give_the_default_float(xp):
         assert x.dtype == to_numpy(xp.ones(1)).dtype and (x == a).all()
 
 
-@pytest.mark.parametrize("name", ["float16", "bfloat16"])
+@pytest.mark.parametrize(
+    ("xp", "name"),
+    [(xp.name, name) for xp in discover()[0] for name in ("float16", "bfloat16") if hasattr(xp.namespace, name)],
+    indirect=["xp"],
+)
 def test_half_precision(xp, name):
-    if not hasattr(xp.namespace, name):
-        pytest.skip(f"{xp.name} has no {name}")
     dtype = getattr(xp, name)
     a = xp.astype(xp.asarray(np.float32([np.eye(2), [[1e-6, 0], [0, 1]]])), dtype)
     x, rcond, ok = xinv.inv_ex(a)
@@ -284,7 +287,8 @@ def test_no_floating_point_warning_escapes(function, engine):
      (np.asarray, "portable", 1.3)],
 )  # fmt: skip
 def test_conversion_goes_in_chunks(disguise, engine, allowed):
-    a = disguise(np.tile(3 * np.eye(4) + 1, (700, 1000, 1, 1)))
+    rows = 175 if engine == "portable" else 700  # array code is slow, and its chunks are smaller
+    a = disguise(np.tile(3 * np.eye(4) + 1, (rows, 1000, 1, 1)))
     with xinv.config(engine=engine):
         xinv.inv_ex(a[:1, :1])
         tracemalloc.start()

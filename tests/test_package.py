@@ -71,16 +71,20 @@ def test_docstring_examples(function):
     assert attempted and not failed
 
 
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda page: page.name
-)
-def test_examples_in_the_manual(page):
+def pages():
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]:
+        backend = "jax" if ">>> import jax" in page.read_text(encoding="utf-8") else "numpy"
+        yield pytest.param(page, backend, id=page.name, marks=pytest.mark.needs(backend))
+
+
+@pytest.mark.parametrize(("page", "backend"), list(pages()))
+def test_examples_in_the_manual(page, backend):
     """Every Python block is a session with its output, except the one that needs a GPU."""
     text = page.read_text(encoding="utf-8")
     assert "```python" not in text or page.name in ("gpu.md", "testing.md")
     session = "\n".join(re.findall(r"```pycon\n(.*?)```", text, re.DOTALL))
     example = doctest.DocTestParser().get_doctest(session, {}, page.name, str(page), 0)
-    with require("jax" if "import jax" in session else "numpy").context():
+    with require(backend).context():
         assert not doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example).failed
 
 
