@@ -26,13 +26,27 @@ HOST = target.host()
 WIDTHS = {f"{bits} bits": HOST._replace(vector_bits=bits) for bits in (128, 256, 512)}
 if HOST.triple.startswith("x86_64"):
     WIDTHS["sse2"] = target.Target(HOST.triple, "x86-64", "", 128)
+# Each width compiles everything anew. So the host's takes every dtype, and the others a real and a complex one.
+DTYPES_AT = {
+    "128 bits": ("float32", "complex128"),
+    "256 bits": ("float64", "complex64"),
+    "512 bits": ("float32", "complex64"),
+    "sse2": ("float32", "complex128"),
+    f"{HOST.vector_bits} bits": DTYPES,
+}
 FOREIGN = {
     "%zmm": target.Target("x86_64-unknown-linux-gnu", "skylake-avx512", "", 512),
-    "fml": target.Target("aarch64-unknown-linux-gnu", "generic", "+neon", 128),
+    ".4s": target.Target("aarch64-unknown-linux-gnu", "generic", "+neon", 128),
 }
 
 
-@pytest.fixture(params=WIDTHS)
+def at_every_width(names, cases):
+    """The last value of each case is its dtype."""
+    rows = [(width, *case) for width in WIDTHS for case in cases if case[-1] in DTYPES_AT[width]]
+    return pytest.mark.parametrize(("width", *names), rows, indirect=["width"], ids=lambda x: getattr(x, "name", x))
+
+
+@pytest.fixture
 def width(request, monkeypatch):
     monkeypatch.setattr(target, "host", lambda: WIDTHS[request.param])
     direct_call.cache_clear()
@@ -60,7 +74,7 @@ def both_kernels(monkeypatch):
     return call
 
 
-@pytest.mark.parametrize(("n", "dtype"), [*((n, dtype) for n in (2, 3, 9, 31) for dtype in DTYPES), (5, "float32")])
+@at_every_width(("n", "dtype"), [*((n, dtype) for n in (2, 3, 9, 31) for dtype in DTYPES), (5, "float32")])
 def test_inverse_at_every_width(width, both_kernels, n, dtype):
     a = np.concatenate(
         [lapack_types(n, dtype), np.ones((1, n, n), dtype), gallery.pivot_growth(n, batch=3, dtype=dtype).mT]
@@ -70,25 +84,28 @@ def test_inverse_at_every_width(width, both_kernels, n, dtype):
     assert_same_rcond(rcond[:48], expected.rcond[:48], n)
 
 
-@pytest.mark.parametrize(("n", "dtype"), [(3, "float64"), (11, "complex64"), (35, "float32"), (51, "complex128")])
+@at_every_width(("n", "dtype"), [(2, "float32"), (3, "float64"), (9, "complex64"), (35, "float32"), (51, "complex128")])
 def test_other_operations_at_every_width(width, both_kernels, n, dtype):
     a, b = (gallery.with_condition(n, 5.0, batch=21, dtype=dtype), gallery.random((n, 2), batch=21, dtype=dtype))
     for function in (xinv.det, xinv.pinv, lambda a: xinv.solve(a, b)):
         assert_close(both_kernels(function, a), portable(function, a), 500 * np.finfo(dtype).eps)
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
-def test_the_tuned_loops_at_every_order(dtype):
-    tolerance = 2000 * np.finfo(dtype).eps
+@pytest.mark.parametrize(("single", "double"), [("float32", "float64"), ("complex64", "complex128")])
+def test_the_tuned_loops_at_every_order(single, double):
+    """Both precisions get the same matrices, so that the slow array code runs once."""
     for n in [*range(1, 51), 63, 65, 127, 128, 129, 263]:
-        a = gallery.with_condition(n, 4.0, batch=3, dtype=dtype) * 2
-        b = gallery.random((n, 1 + n % 11 * (1 + n // 100 * 20)), batch=3, dtype=dtype)
-        (x, rcond, ok), expected = xinv.inv_ex(a), portable(xinv.inv_ex, a)
-        assert ok.all() and inverse_ratio(a, x).max() < 30 and solve_ratio(a, xinv.solve(a, b), b).max() < 30
-        assert_close(x, expected.inverse, tolerance)
-        assert_close(rcond, expected.rcond, tolerance)
-        assert_close(xinv.inv(a, method="splitting"), expected.inverse, tolerance)
-        assert_close(np.array(xinv.slogdet(a)), np.array(portable(xinv.slogdet, a)), tolerance)
+        exact = gallery.with_condition(n, 4.0, batch=3, dtype=single).astype(double) * 2
+        expected, logarithm = portable(xinv.inv_ex, exact), np.array(portable(xinv.slogdet, exact))
+        for dtype in (single, double):
+            a, tolerance = exact.astype(dtype), 2000 * np.finfo(dtype).eps
+            b = gallery.random((n, 1 + n % 11 * (1 + n // 100 * 20)), batch=3, dtype=dtype)
+            x, rcond, ok = xinv.inv_ex(a)
+            assert ok.all() and inverse_ratio(a, x).max() < 30 and solve_ratio(a, xinv.solve(a, b), b).max() < 30
+            assert_close(x, expected.inverse, tolerance)
+            assert_close(rcond, expected.rcond, tolerance)
+            assert_close(xinv.inv(a, method="splitting"), expected.inverse, tolerance)
+            assert_close(np.array(xinv.slogdet(a)), logarithm, tolerance)
 
 
 @pytest.mark.parametrize("mark", FOREIGN)
@@ -105,7 +122,9 @@ def test_other_processors_get_their_own_vector_code(mark):
         modules.append(emit(program, signature, layout, foreign).module)
     for module in modules:
         parsed, machine = prepare(module, foreign)
-        assert mark in machine.emit_assembly(parsed)
+        assembly = machine.emit_assembly(parsed)
+        assert mark in assembly
+        assert "llvm.fma" not in str(module) or ("vfm" if foreign.is_x86 else "fml") in assembly.replace("vfnm", "vfm")
 
 
 def guarded(values, at_end):
@@ -124,7 +143,7 @@ def guarded(values, at_end):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs mprotect")
-@pytest.mark.parametrize(
+@at_every_width(
     ("operation", "n", "dtype"),
     [
         (operations.INV, 2, "float32"),
@@ -135,17 +154,20 @@ def guarded(values, at_end):
         (operations.INV, 9, "float32"),
         (operations.SOLVE, 9, "float32"),
         (operations.DET, 9, "float32"),
+        (operations.INV, 9, "float64"),
+        (operations.SOLVE, 9, "complex64"),
+        (operations.DET, 9, "complex64"),
         (operations.INV, 31, "float32"),
+        (operations.INV, 31, "float64"),
         (operations.INV, 31, "complex128"),
         (operations.SOLVE, 35, "float32"),
         (operations.DET, 35, "float32"),
         (operations.INV, 29, "complex64"),
         (operations.TRIANGLES, 17, "float32"),
-        (operations.FULL_RANK, 11, "complex64"),
+        (operations.FULL_RANK, 9, "complex64"),
         (operations.FULL_RANK, 51, "complex128"),
         (operations.UPDATE, 9, "float32"),
     ],
-    ids=lambda x: getattr(x, "name", x),
 )
 def test_every_batch_length_stays_inside_its_buffers(width, operation, n, dtype):
     more = {operations.SOLVE: [(n, 2)], operations.UPDATE: [(n, 1), (1, n)], operations.FULL_RANK: [()]}
