@@ -43,22 +43,26 @@ def test_small_integers_are_exact(xp, n, imaginary):
         assert (adjugate[i] == np.array(exact.adjugate().expand(), complex)).all()
 
 
-@pytest.fixture(scope="module", params=["symmetric", "general", "singular"])
-def graded(request):
-    p = gallery.with_condition(20, 1.0 if request.param == "symmetric" else 10.0)
-    values = np.geomspace(1, 1e-3, 20) * np.append(np.ones(19), request.param != "singular")
+@pytest.fixture(scope="module")
+def graded():
+    """Symmetric, general and singular. As one batch, because array code takes its time for each operation."""
+    p = np.stack([gallery.with_condition(20, condition) for condition in (1.0, 10.0, 10.0)])
+    values = np.tile(np.geomspace(1, 1e-3, 20), (3, 1, 1))
+    values[2, 0, -1] = 0
     a = p * values @ np.linalg.inv(p)
-    return a, by_recurrence(a), request.param
+    return a, [by_recurrence(m) for m in a]
 
 
 def test_graded_eigenvalues_at_order_20(xp, graded):
-    a, expected, kind = graded
-    polynomial, adjugate, stack = xp.run(all_three, a)
-    known = slice(-1 if kind == "singular" else None)
-    np.testing.assert_allclose(polynomial[known], expected[0][known], rtol=1e-8)
-    assert_close(adjugate, expected[1], 1e-8)
-    for c, exact in zip(stack, expected[2], strict=True):
-        assert_close(c, exact, 1e-8)
+    a, references = graded
+    coefficients = [slice(None), slice(None), slice(-1)]  # a singular member's determinant is all rounding
+    for polynomial, adjugate, stack, expected, known in zip(
+        *xp.run(all_three, a), references, coefficients, strict=True
+    ):
+        np.testing.assert_allclose(polynomial[known], expected[0][known], rtol=1e-8)
+        assert_close(adjugate, expected[1], 1e-8)
+        for c, exact in zip(stack, expected[2], strict=True):
+            assert_close(c, exact, 1e-8)
 
 
 @pytest.mark.parametrize(("n", "dtype"), [(2, "complex128"), (3, "float64"), (6, "float64")])
