@@ -39,9 +39,35 @@ def near_identity(dtype):
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_jax(jax, name, dtype):
-    from jax.test_util import check_grads
+    """Each mode of the function, and each mode of those. As one program, because compiling takes the time."""
+    function, a, step = jax.jit(FUNCTIONS[name]), near_identity(dtype), 1e-6
+    rng = np.random.default_rng(0)
 
-    check_grads(jax.jit(FUNCTIONS[name]), (jax.numpy.asarray(near_identity(dtype)),), 2, eps=1e-6, atol=1e-6, rtol=1e-6)
+    def random_like(x):
+        real, imaginary = rng.standard_normal((2, *x.shape))
+        return real + 1j * imaginary if x.dtype.kind == "c" else real
+
+    direction, other = random_like(a), random_like(a)
+
+    def with_first_derivatives(a):
+        value, pull_back = jax.vjp(function, a)
+        return jax.tree.leaves([value, pull_back(value), jax.jvp(function, (a,), (a * other,))[1]])
+
+    @jax.jit
+    def both_modes(a):
+        values, pull_back = jax.vjp(once, a)
+        weights = [random_like(x) for x in values]
+        return values, jax.jvp(once, (a,), (direction,))[1], weights, pull_back(weights)[0]
+
+    once = jax.jit(with_first_derivatives)
+    below, (_, forward, weights, reverse), above = (
+        jax.device_get(both_modes(a + k * step * direction)) for k in (-1, 0, 1)
+    )
+    slopes = [(y - x) / (2 * step) for x, y in zip(below[0], above[0], strict=True)]
+    for actual, slope in zip(forward, slopes, strict=True):
+        np.testing.assert_allclose(actual, slope, rtol=1e-6, atol=1e-6, equal_nan=False)
+    projected = sum((weight * slope).sum().real for weight, slope in zip(weights, slopes, strict=True))
+    np.testing.assert_allclose((reverse * direction).sum().real, projected, rtol=1e-6, atol=1e-6, equal_nan=False)
 
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit.script:DeprecationWarning")
