@@ -287,8 +287,7 @@ def test_no_floating_point_warning_escapes(function, engine):
      (np.asarray, "portable", 1.3)],
 )  # fmt: skip
 def test_conversion_goes_in_chunks(disguise, engine, allowed):
-    rows = 175 if engine == "portable" else 700  # array code is slow, and its chunks are smaller
-    a = disguise(np.tile(3 * np.eye(4) + 1, (rows, 1000, 1, 1)))
+    a = disguise(np.tile(3 * np.eye(4) + 1, (700, 1000, 1, 1)))
     with xinv.config(engine=engine):
         xinv.inv_ex(a[:1, :1])
         tracemalloc.start()

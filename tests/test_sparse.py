@@ -237,15 +237,12 @@ def test_a_long_chain(strategy):
         assert_close(plan.solve(a, a @ np.ones(n)), np.ones(n))
         with pytest.raises(MemoryError, match=r"GiB.*solve.*inv_diagonal"):
             plan.inv(a)
-    else:  # its large blocks leave the diagonal to a solve for each column, in quadratic time
-        a = a[:5000, :5000]
-        plan = analyze(a, strategy=strategy)
     assert (plan.inv_diagonal(a) == 0.5).all()
 
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
 def test_a_dense_row_keeps_everything_sparse(strategy):
-    n = 50_000  # n * n overflows 32 bits
+    n = 100_000
     a = sp.vstack([sp.eye_array(n - 1, n), np.ones((1, n))], format="csr")
     tracemalloc.start()
     plan = analyze(a, strategy=strategy)
