@@ -20,9 +20,9 @@ from bench.worker import TREE, Worker, worker
 RELEASE = "5c19ee3"
 _BOUND = 1.1
 # Every function at every order would take hours, much of it for the release to compile.
-_ORDERS = {"float32": (4, 16), "float64": (3, 9, 32), "complex64": (2,), "complex128": (12,)}
+_ORDERS = {"float32": (4, 16), "float64": (3, 8, 9, 32), "complex64": (2, 6), "complex128": (8, 12)}
 _MOST_USED = ("inv_ex", "det", "solve")
-_ORDERS_OF_THE_MOST_USED = (2, 3, 6, 9, 32, 128)
+_ORDERS_OF_THE_MOST_USED = (2, 3, 6, 8, 9, 20, 32, 128)
 _FEWEST_ROUNDS, _MOST_ROUNDS = 2, 10
 _CASE_SECONDS = 1.0
 
