@@ -105,8 +105,8 @@ def build(signature: Signature, layout: Layout, choose: Chooser | None, target: 
     work, *numbers = evaluate(variant.code.notes["formulas"], letters)
     if assist and evaluate(variant.code.notes["formulas"], letters | when_shared)[0] > _MOST_LEFT_UNSHARED * work:
         assist = 0  # a thread for each member is then the better way
-    table, reals = np.zeros(len(numbers), np.int64), variant.code.notes["reals"]
-    table[:] = [0 if slot in reals else number for slot, number in enumerate(numbers)]
+    reals = set(variant.code.notes["reals"])
+    table = np.array([0 if slot in reals else number for slot, number in enumerate(numbers)], np.int64)
     for slot in reals:
         table[slot : slot + 1].view(signature.real_dtype)[0] = numbers[slot]
     ports, cost = len(signature.operands + signature.results), work * _INSTRUCTION_NANOSECONDS / block

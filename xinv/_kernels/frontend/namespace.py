@@ -37,6 +37,8 @@ class Namespace:
         return Recorded(self, self.block.nodes[-1])
 
     def common_shape(self, *shapes: Sizes) -> Sizes:
+        if len(distinct := {shape for shape in shapes if shape}) < 2:
+            return distinct.pop() if distinct else ()
         sizes = zip_longest(*map(reversed, shapes), fillvalue=1)
         return tuple(reduce(self.assumptions.same, [x for x in axis if x != 1] or [1]) for axis in sizes)[::-1]
 

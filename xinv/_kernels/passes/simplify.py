@@ -19,7 +19,8 @@ def simplify(graph: Block) -> Block:
 def _rewrite(block: Block, renamed: dict[Node, Node], known: dict[Any, Node]) -> Block:
     nodes = []
     for old in block.nodes:
-        node = _fused(replace(old, args=tuple(renamed.get(x, x) for x in old.args)))
+        args = tuple([renamed.get(x, x) for x in old.args])
+        node = _fused(Node(old.op, args, old.shape, old.kind, old.attribute, old.outputs, old.body))
         if node.op == "reduce" and node.attribute.op == "dot" and node.attribute.length == 1:
             *new, node = _single_term(node)
             nodes += new
@@ -27,11 +28,16 @@ def _rewrite(block: Block, renamed: dict[Node, Node], known: dict[Any, Node]) ->
             # A rare branch computes its values again, so that the common path need not keep them.
             is_rare = node.op == "when" and node.attribute
             node.body = _rewrite(node.body, renamed, {} if is_rare else dict(known))
-        key = node if node.outputs else (node.op, node.args, node.shape, node.kind, repr(node.attribute))
+        key = node if node.outputs else (node.op, node.args, node.shape, node.kind, _exactly(node))
         renamed[old] = known.setdefault(key, node)
         if renamed[old] is node:
             nodes.append(node)
     return Block(block.parameters, nodes, tuple(renamed.get(x, x) for x in block.results))
+
+
+def _exactly(node: Node) -> Any:
+    """Zeros of either sign, and the structural one, compare equal."""
+    return repr(node.attribute) if node.op == "constant" else node.attribute
 
 
 def _fused(node: Node) -> Node:
