@@ -56,11 +56,7 @@ def main() -> None:
     parser = selection_parser("bench.compiling", __doc__)
     parser.add_argument("--batches", nargs="+", choices=BATCHES, default=BATCHES)
     parser.add_argument("--mebibytes", type=int, default=_MEBIBYTES, help="the size of a large batch")
-    options = parser.parse_args()
-    print(f"xinv from {TREE}", file=sys.stderr)
-    if not (rows := list(compiling(**vars(options)))):
-        parser.error("these functions are not timed at such orders")
-    print(report.table(rows))
+    report.print_selection(parser, compiling, f"xinv from {TREE}")
 
 
 if __name__ == "__main__":

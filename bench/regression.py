@@ -73,11 +73,7 @@ def regression(
 
 def main() -> None:
     parser = selection_parser("bench.regression", __doc__)
-    options = parser.parse_args()
-    print(f"xinv from {TREE}, over {RELEASE}", file=sys.stderr)
-    if not (rows := list(regression(**vars(options)))):
-        parser.error("these functions are not timed at such orders")
-    print(report.table(rows))
+    report.print_selection(parser, regression, f"xinv from {TREE}, over {RELEASE}")
 
 
 if __name__ == "__main__":

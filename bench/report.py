@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import argparse
+import sys
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from statistics import median
+from typing import Any
 
 from bench.timing import Curve, Figure, Ratios, Row
 
@@ -80,3 +83,12 @@ def plot(rows: Sequence[Row], path: Path) -> None:
     canvas.axes[0].set_ylabel("speed-up over the fastest of\nNumPy, SciPy, JAX and PyTorch")
     canvas.axes[0].legend(loc="upper right")
     canvas.savefig(path, dpi=110)
+
+
+def print_selection(parser: argparse.ArgumentParser, suite: Callable[..., Iterable[Any]], heading: str) -> None:
+    """Run a suite on what the command line selects, and print its table."""
+    options = parser.parse_args()
+    print(heading, file=sys.stderr)
+    if not (rows := list(suite(**vars(options)))):
+        parser.error("these functions are not timed at such orders")
+    print(table(rows))
