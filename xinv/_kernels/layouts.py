@@ -11,10 +11,11 @@ IN_ORDER_UP_TO = 48
 # The same for the projector method, whose blocked form pays sooner.
 ELIMINATES_IN_ORDER_UP_TO = {"float32": 28, "float64": 24, "complex64": 22, "complex128": 22}
 
+_SUBSTITUTIONS = ("substitute_lower", "substitute_upper", "substitute_unit_lower", "substitute_unit_upper")
 # The tuned loops, and the number of the operand that each overwrites. It only reads the others.
 OVERWRITTEN_BY = {
     **dict.fromkeys(("eliminate", "factorize", "pivots"), 0),
-    **dict.fromkeys(("substitute_lower", "substitute_upper", "substitute_unit_lower", "substitute_unit_upper"), 1),
+    **dict.fromkeys(_SUBSTITUTIONS, 1),
     "product": None,
 }
 
@@ -29,6 +30,8 @@ class Layout(NamedTuple):
     # Which loops are unrolled: a method's "step" loops, and the "outer" and "inner" loops over entries.
     unrolls: tuple[str, ...] = ()
     tuned: tuple[str, ...] = tuple(OVERWRITTEN_BY)
+    # The tuned loops that leave their first result in the operand that they overwrite.
+    in_place: tuple[str, ...] = ("factorize", *_SUBSTITUTIONS)
     inlines_calls: bool = False
     on_gpu: bool = False
 
@@ -41,4 +44,12 @@ FIXED = Layout("fixed", f"compiled with the work on a row unrolled, and {_IN_LAN
 LANES = Layout("lanes", f"compiled with its loops, and {_IN_LANES}", has_open_sizes=True)
 ROWS = Layout("rows", "compiled for all orders at once, with vectors along the rows", True, has_open_sizes=True)
 THREAD = UNROLLED._replace(name="thread", description="a matrix in the registers of each thread", on_gpu=True)
-WARP = Layout("warp", "a matrix over the lanes of a warp", True, tuned=("eliminate",), inlines_calls=True, on_gpu=True)
+WARP = Layout(
+    "warp",
+    "a matrix over the lanes of a warp",
+    along_rows=True,
+    tuned=("eliminate",),
+    in_place=("eliminate",),
+    inlines_calls=True,
+    on_gpu=True,
+)

@@ -70,7 +70,10 @@ INVERT = Operation("eliminate", _invert, (Field("nn"),), (Field("nn"), Field("",
 
 
 def _invert_blocked(tk: Toolkit, a: Array) -> Array:
-    """Take the steps on a panel of rows, then apply them to all other rows with one product."""
+    """Take the steps on a panel of rows and on one of columns, then on all else with one product.
+
+    That product has the terms of the single steps. One with the inverted panel would spoil ``X A − I``.
+    """
     xp, n = tk.xp, a.shape[-1]
     height = PANEL_ROWS * (1 + n // 512)
     a = _pad_with_identity(tk, a, -n % height)
@@ -79,18 +82,24 @@ def _invert_blocked(tk: Toolkit, a: Array) -> Array:
     def panel_step(block: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
         w, position = state
         start = block * height
-        span = start + offsets
+        span, inside = start + offsets, (index >= start) & (index < start + height)
 
-        def step(i: Any, inner: tuple[Array, Array]) -> tuple[Array, Array]:
-            panel, moved = _pivot(tk, *inner, i, start + i)
-            return eliminate(tk, panel, i, start + i), moved
+        def along_rows(i: Any, inner: tuple[Array, Array]) -> tuple[Array, Array]:
+            rows, moved = _pivot(tk, *inner, i, start + i)
+            row, column = rows[..., i, :], xp.where(offsets > i, rows[..., :, start + i], 0.0)
+            return project(tk, rows, column, row, row[..., start + i])[0], moved
 
-        panel, moved = tk.loop(height, step, (xp.take(w, span, axis=-2), unmoved(tk, w)))
+        def along_columns(i: Any, inner: tuple[Array, Array]) -> tuple[Array, Array]:
+            columns = eliminate(tk, inner[0], start + i, i)
+            return columns, xp.where(offsets == i, columns, inner[1])
+
+        rows, moved = tk.loop(height, along_rows, (xp.take(w, span, axis=-2), unmoved(tk, w)))
         w = take_columns(tk, w, invert_permutation(tk, moved))
-        inside = (index >= start) & (index < start + height)
-        own_rows = xp.astype(index[:, None] == span, w.dtype)
-        weights = xp.where(inside[:, None], own_rows, xp.take(w, span, axis=-1))
-        w = xp.where(inside[:, None] | inside, 0.0, w) + tk.matmul(weights, panel)
+        columns, weights = tk.loop(height, along_columns, (xp.take(w, span, axis=-1),) * 2)
+        # A pivot row starts again from zero at its own step.
+        weights = xp.where(inside[:, None] & (index[:, None] > span), 0.0, weights)
+        w = xp.where(inside[:, None], 0.0, w) - tk.matmul(weights, rows)
+        w = xp.where(inside, xp.take(columns, index % height, axis=-1), w)
         return w, xp.take_along_axis(moved, position, axis=-1)
 
     w, position = tk.loop(a.shape[-1] // height, panel_step, (a, unmoved(tk, a)))

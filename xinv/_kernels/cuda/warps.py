@@ -54,7 +54,7 @@ class _WarpStatements(Statements):
 
     def write_routine(self, x: Instruction) -> list[str]:
         name, slabs = x.attribute
-        return self._fenced([f"{name}(lane, {', '.join(self.array(slab.region) for slab in slabs[1:])});"])
+        return self._fenced([f"{name}(lane, {', '.join(self.array(slab.region) for slab in slabs)});"])
 
     def write_for(self, x: Instruction) -> list[str]:
         self._depth += 1

@@ -100,15 +100,13 @@ class _Lowering:
             self.unpack(output, region)
 
     def _routine(self, node: Node) -> None:
-        """A tuned loop gets its operands and then its results. The operand that it overwrites becomes a result."""
+        """A tuned loop gets its operands and then its results."""
         taken, copies = OVERWRITTEN_BY[node.attribute], dict[int, Region]()
         for number, x in enumerate(node.args):
             if (node, number) not in self._fusion.read_in_place:
                 copies[number] = self._take(x, node) if number == taken and x.rank > 1 else self._copy(x, True)
         results = [Region(x.shape, x.kind) for x in node.outputs]
-        # The lanes' rows cannot be put in order in place.
-        is_moved = node.attribute == "eliminate" and not self._layout.along_rows
-        if taken is not None and len(results[0].shape) == 2 and not is_moved:
+        if taken is not None and node.attribute in self._layout.in_place:
             results[0] = copies[taken]
         batch = results[0].shape[:-2]
         with self._nests.loops(batch, long_axes(batch)) as (outer,):

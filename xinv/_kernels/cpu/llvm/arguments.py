@@ -14,8 +14,11 @@ class Word(IntEnum):
     PLANE = 1  # how far imaginary parts lie after real ones
     NEXT_OPERAND = 2  # what the next member or block will read and write
     NEXT_RESULT = 3
-    SPARE = 4  # three words for the loop's own use
-    ARRAYS = 7
+    SWAPS = 4  # this and the next three are for the loops' own use
+    STEP = 5
+    IS_UPPER = 6
+    IS_UNIT = 7
+    ARRAYS = 8
 
 
 class ArrayWords(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from xinv._kernels.cpu.llvm import team
 from xinv._kernels.cpu.llvm.arguments import Word
 from xinv._kernels.cpu.llvm.scalars import Format
-from xinv._kernels.cpu.llvm.writer import INT, Module, Pointer, Type, Value
+from xinv._kernels.cpu.llvm.writer import Module, Pointer, Type, Value
 from xinv._kernels.cpu.tuned.toolbox import Cursor, Toolbox, define, entry_point, subroutine
 from xinv._kernels.ir.numbers import partwise
 
@@ -16,8 +16,10 @@ from xinv._kernels.ir.numbers import partwise
 TILE, PANEL = 4, 128
 # With fewer rows than this, copying a strip of P to contiguous memory costs more than it saves.
 _PACK_FROM = 32
-# What becomes of C and the sum S of the products: C − S with S taken whole or term by term; S; or C + S.
-_SUBTRACT, _SUBTRACT_IN_ORDER, _ASSIGN, _ADD = range(4)
+SMALL_TRIANGLE = 32
+# What becomes of C and the sum S of the products: C − S; S; C + S; or C − S, with S taken term by term.
+# The last two go on to substitute in a lower triangle M, with ones on its diagonal or not, and C for P.
+_SUBTRACT, _ASSIGN, _ADD, _SUBTRACT_IN_ORDER, _SOLVE_UNIT, _SOLVE = range(6)
 
 
 class Factor(NamedTuple):
@@ -33,8 +35,13 @@ def subtract_product(
     t: Toolbox, c: Cursor, m: Factor, p: Cursor, pitch: Value, rows: Value, depth: Value, columns: Value, in_order: Any
 ) -> None:
     """``C −= M P`` along rows, for C and P of one pitch. Columns are rounded up to whole vectors."""
-    mode = in_order.cast("zext", INT) if in_order else _SUBTRACT
+    mode = in_order.choose(t.f.integer(_SUBTRACT_IN_ORDER), _SUBTRACT)
     _in_pieces(t, c, pitch, *m, p, pitch, rows, depth, columns, mode)
+
+
+def solve_triangle(t: Toolbox, c: Cursor, m: Factor, pitch: Value, rows: Value, columns: Value, is_unit: Value) -> None:
+    """``C = M⁻¹ C`` along rows, for a lower triangle of order ``SMALL_TRIANGLE`` at most."""
+    _in_pieces(t, c, pitch, *m, c, pitch, rows, rows, columns, _SOLVE - is_unit)
 
 
 @subroutine
@@ -57,7 +64,8 @@ def _in_strips(
     packed_pitch, zeros = widest * lanes * p.parts, t.f.allocate(t.unit, widest * lanes)
     zeros.store(f.constant(Type(t.unit.element, widest * lanes), 0))
     adds_c = mode.equals(_SUBTRACT) | mode.equals(_ADD)
-    sign = (mode < _ASSIGN).choose(f.constant(t.form.real, 1.0), -1.0).splat(lanes)
+    sign = mode.equals(_SUBTRACT).choose(f.constant(t.form.real, 1.0), -1.0).splat(lanes)
+    solves = mode >= _SOLVE_UNIT
 
     def tile(c: Cursor, i: Value, p: Cursor, p_pitch: Value, vectors: int) -> None:
         """One that would cross the lower edge repeats the last row instead."""
@@ -67,26 +75,38 @@ def _in_strips(
         sums = {(r, v * lanes): t.variable(t.constant(0.0)) for r in range(TILE) for v in range(vectors)}
         for row in c_rows if vectors > 1 else ():
             (row.pointer + (vectors * lanes - 1)).prefetch()
-        with f.when(mode.equals(_SUBTRACT_IN_ORDER)):
+        with f.when(mode >= _SUBTRACT_IN_ORDER):
             for (r, j), total in sums.items():
                 total[0] = (c_rows[r] + j).load(lanes)
-        with t.along(0, depth) as d:
+        with f.loop(0, solves.choose(i, depth)) as d:
             factors = {j: (p + d * p_pitch + j).load(lanes) for j in range(0, vectors * lanes, lanes)}
             for r, row in enumerate(m_rows):
                 weight = t.spread(row[d * m.across])
                 for j, factor in factors.items():
                     sums[r, j][0] = t.fnma(weight, factor, sums[r, j].load())
-        plane = adds_c.choose(c.plane, 0)
-        old = [Cursor(Pointer(adds_c.choose(x.pointer.address, zeros.address), t.unit), plane, c.parts) for x in c_rows]
-        finish = partial(t.op, "fma", sign)
-        results = [partwise(finish, total.load(), (old[r] + j).load(lanes)) for (r, j), total in sums.items()]
-        for (r, j), result in zip(sums, results, strict=True):
-            c_rows[r][j] = result
+        with f.when(solves):
+            for e in range(TILE):
+                column, own = (i + e).min(rows - 1) * m.across, [j for r, j in sums if r == e]
+                with f.when(mode.equals(_SOLVE)):
+                    divide = t.dividing_by(m_rows[e][column])
+                    for j in own:
+                        sums[e, j][0] = divide(sums[e, j].load())
+                for r in range(e + 1, TILE):
+                    weight = t.spread(m_rows[r][column])
+                    for j in own:
+                        sums[r, j][0] = t.fnma(weight, sums[e, j].load(), sums[r, j].load())
+        with f.when(mode < _SUBTRACT_IN_ORDER):
+            plane, finish = adds_c.choose(c.plane, 0), partial(t.op, "fma", sign)
+            starts = [Pointer(adds_c.choose(x.pointer.address, zeros.address), t.unit) for x in c_rows]
+            for (r, j), total in sums.items():
+                total[0] = partwise(finish, total.load(), Cursor(starts[r] + j, plane, c.parts).load(lanes))
+        for (r, j), total in reversed(sums.items()):  # a row comes after its repetitions, which substitution spoils
+            c_rows[r][j] = total.load()
 
     def strip(j: Value, vectors: int) -> None:
         source, step, plane = (f.variable(x) for x in ((p + j).pointer.address, p_pitch, p.plane))
         if vectors == widest:
-            with f.when((rows >= _PACK_FROM) & (columns > 64)):
+            with f.when((rows >= _PACK_FROM) & (columns > 64) & ~solves):
                 with t.along(0, depth) as d:
                     for v in range(0, vectors * lanes, lanes):
                         packed[d * packed_pitch + v] = (p + (d * p_pitch + j + v)).load(lanes)

@@ -1,25 +1,23 @@
 """Elimination and factorisation with vectors along rows, for any order.
 
-Both go through panels of rows, which threads can share, and halve a panel until only a few rows are left.
+The factorisation goes through panels of rows, which threads can share, and halves a panel until only a few
+rows are left. Large inverses come from it too.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 from xinv._contract import DIVIDES_UP_TO
 from xinv._kernels.cpu.llvm import team
 from xinv._kernels.cpu.llvm.arguments import Word
 from xinv._kernels.cpu.llvm.scalars import Format
-from xinv._kernels.cpu.llvm.writer import INT, Module, Value, pointer_to, round_up
+from xinv._kernels.cpu.llvm.writer import INT, Module, Pointer, Value, pointer_to, round_up
 from xinv._kernels.cpu.tuned.product import PANEL, TILE, Factor, subtract_product
+from xinv._kernels.cpu.tuned.substitution import substitute_along_rows
 from xinv._kernels.cpu.tuned.toolbox import Cursor, Toolbox, define, entry_point, subroutine
-from xinv._kernels.ir.numbers import Entry, partwise
+from xinv._kernels.ir.numbers import partwise
 from xinv._kernels.layouts import ELIMINATES_IN_ORDER_UP_TO, IN_ORDER_UP_TO
-
-_SWAPS, _GROWTH, _STEP = range(Word.SPARE, Word.SPARE + 3)
-_ROWS_AT_ONCE = 64  # bounds the weights, which live on the stack
 
 
 class _Matrix:
@@ -28,9 +26,7 @@ class _Matrix:
     def __init__(self, t: Toolbox) -> None:
         self.t, (self.start, shape) = t, t.array(0)
         self.n, self.pitch = shape.rows, shape.row_step
-        self.swaps = pointer_to(INT, t.record[_SWAPS])
-        # One for each panel of rows, so that threads do not share one.
-        self._growth = pointer_to(t.form.real, t.record[_GROWTH])
+        self.swaps = pointer_to(INT, t.record[Word.SWAPS])
 
     def row(self, i: Value) -> Cursor:
         return self.start + i * self.pitch
@@ -44,10 +40,6 @@ class _Matrix:
 
     def index(self, j: Value, lanes: int = 0) -> Value:
         return self.t.f.ramp(self.t.form.real.as_integer, lanes or self.t.lanes) + self.narrow(j)
-
-    def note_growth(self, row: Value, size: Value) -> None:
-        place = self._growth + row // PANEL
-        place.store(size.max(place.load()))
 
     def choose_pivot(self, k: Value) -> Value:
         """The first column of the largest entry from k on. Sizes compare as integers, which is faster."""
@@ -69,11 +61,7 @@ class _Matrix:
 
 
 def _begin(t: Toolbox) -> _Matrix:
-    n = t.array(0)[1].rows
-    swaps, growth = t.f.allocate(INT, n), t.f.allocate(t.form.real, n // PANEL + 1)
-    t.record[_SWAPS], t.record[_GROWTH] = swaps.as_integer(), growth.as_integer()
-    with t.along(0, n // PANEL + 1) as panel:
-        growth[panel] = 0.0
+    t.record[Word.SWAPS] = t.f.allocate(INT, t.array(0)[1].rows).as_integer()
     _clear_padding(t)
     return _Matrix(t)
 
@@ -88,43 +76,34 @@ def _clear_padding(t: Toolbox) -> None:
             w.row(i)[j] = t.select(w.index(j) < w.narrow(length), (w.row(i) + j).load(t.lanes), t.constant(0.0))
 
 
-def _in_panels(t: Toolbox, take_steps: Callable[..., None], task: Callable[..., None]) -> None:
+@subroutine
+def _split_in_panels(t: Toolbox) -> None:
     n = _Matrix(t).n
-    take_steps(t, 0, n.min(PANEL))
+    _split(t, 0, n.min(PANEL))
     with t.f.when(n > PANEL), t.along(0, n, PANEL) as step:
-        t.record[_STEP] = step
-        team.share(t.record[Word.TEAM], define(t, task, 0), t.record, (n - 1) // PANEL)
+        t.record[Word.STEP] = step
+        team.share(t.record[Word.TEAM], define(t, _panel_task, 0), t.record, (n - 1) // PANEL)
+
+
+def _leave_if_stopped(t: Toolbox) -> None:
+    """The swaps are then incomplete."""
     with t.f.when(team.is_stopped(t.record[Word.TEAM]), rare=True):
         t.f.leave()
 
 
-def _panel_task(t: Toolbox, number: Value, take_steps: Callable[..., None], apply_steps: Callable[..., None]) -> None:
+def _panel_task(t: Toolbox, number: Value) -> None:
     """Apply a panel's steps to another. The next panel then takes its own, and need not wait for the others."""
-    n, step = _Matrix(t).n, t.record[_STEP]
+    n, step = _Matrix(t).n, t.record[Word.STEP]
     row = step + (number + 1) * PANEL
     row = (row < n).choose(row, row - round_up(n, PANEL))
-    apply_steps(t, step, (step + PANEL).min(n), row, (row + PANEL).min(n))
+    _apply_splits(t, step, (step + PANEL).min(n), row, (row + PANEL).min(n))
     with t.f.when(row.equals(step + PANEL)):
-        take_steps(t, row, (row + PANEL).min(n))
+        _split(t, row, (row + PANEL).min(n))
 
 
-def _halve(
-    t: Toolbox, first: Value, last: Value, block: int, take_steps: Callable[..., None], apply_steps: Callable[..., None]
-) -> None:
-    """If there are many rows: each half in turn, applied to the other."""
-    with t.f.when(last - first > block):
-        middle = first + round_up((last - first) >> 1, block)
-        take_steps(t, first, middle)
-        apply_steps(t, first, middle, middle, last)
-        take_steps(t, middle, last)
-        apply_steps(t, middle, last, first, middle)
-        t.f.leave()
-
-
-def _eliminate_in_order(w: _Matrix) -> None:
+def _eliminate_in_order(w: _Matrix, growth: Pointer) -> None:
     t, lanes = w.t, w.t.lanes
     pivot_row = t.local(round_up(ELIMINATES_IN_ORDER_UP_TO[t.form.dtype], t.form.block))
-    growth = t.f.variable(t.f.constant(t.form.real, 0))
     with t.along(0, w.n) as k:
         row, chosen = w.row(k), w.choose_pivot(k)
         reciprocal, displaced = t.div(1.0, row[chosen]), row[k]
@@ -143,74 +122,38 @@ def _eliminate_in_order(w: _Matrix) -> None:
                 for row, weight, old in zip(rows, weights, moved, strict=True):
                     entries = t.select(is_chosen, old, (row + j).load(lanes))
                     row[j] = t.select(is_k, weight, t.fnma(weight, (pivot_row + j).load(lanes), entries))
-    w.note_growth(t.f.integer(0), growth.load())
 
 
-def _take_pivot_column(t: Toolbox, row: Cursor, k: Value, chosen: Value) -> Entry:
-    """Swap the two entries, return the one that lands in column k, and leave zero there."""
-    weight, row[chosen] = row[chosen], row[k]
-    row[k] = t.constant(0.0, 0)
-    return weight
-
-
-@subroutine
-def _project(t: Toolbox, first: Value, last: Value) -> None:
-    """Take steps first to last on those rows alone."""
-    _halve(t, first, last, TILE, _project, _apply_projections)
-    w, growth = _Matrix(t), t.f.variable(t.f.constant(t.form.real, 0))
-    rows = [w.row(first + i) for i in range(TILE)]
-    with t.along(first, last) as k:
-        pivot_row, chosen = w.row(k), w.choose_pivot(k)
-        scale = t.spread(t.div(-1.0, pivot_row[chosen]))
-        weights = [_take_pivot_column(t, row, k, chosen) for row in rows]
-        for weight in weights:
-            growth.store(t.magnitude(weight).max(growth.load()))
-        weights, pivot_row[k] = list(map(t.spread, weights)), t.constant(-1.0, 0)
+def _invert_by_factors(w: _Matrix, inverse: Cursor, growth: Pointer) -> None:
+    """Taking many steps in one product would multiply by an inverted panel, and spoil ``X A − I``."""
+    t, largest = w.t, w.t.f.variable(w.t.f.constant(w.t.form.vector, 0))
+    _split_in_panels(t)
+    with t.along(0, w.n) as i:
+        # With each row of L divided by its pivot, the substitution has no divisions.
+        sizes, scale = t.f.variable(t.f.constant(t.form.vector, 0)), t.spread(t.div(1.0, w.row(i)[i]))
         with w.across() as j:
-            step = t.mul((pivot_row + j).load(t.lanes), scale)
-            for row, weight in zip(rows, weights, strict=True):
-                row[j] = t.fma(weight, step, (row + j).load(t.lanes))
-            pivot_row[j] = step
-    w.note_growth(first, growth.load())
-
-
-@subroutine
-def _apply_projections(t: Toolbox, first: Value, last: Value, row_start: Value, row_stop: Value) -> None:
-    """Apply the finished steps first to last to other rows, all in one product."""
-    w, depth, weights = _Matrix(t), last - first, t.local(_ROWS_AT_ONCE // t.form.parts * PANEL)
-    growth = t.f.variable(t.real(t.constant(0.0, TILE)))
-    with t.along(row_start, row_stop, _ROWS_AT_ONCE // t.form.parts) as start:
-        count = round_up((row_stop - start).min(_ROWS_AT_ONCE // t.form.parts), TILE)
-        with t.along(0, count, TILE) as i:
-            rows = [w.row(start + i + r) for r in range(TILE)]
-            with t.along(0, depth) as d:
-                chosen = w.swaps[first + d]
-                taken = [_take_pivot_column(t, row, first + d, chosen) for row in rows]
-                column = partwise(lambda *scalars: Value.stack(scalars), *taken)
-                weights[i * depth + d * TILE] = t.apply("neg", column)
-                growth.store(t.magnitude(column).max(growth.load()))
-        subtract_product(
-            t, w.row(start), Factor(weights, depth, 1, TILE), w.row(first), w.pitch, count, depth, w.n, None
-        )
-    w.note_growth(row_start, growth.load().fold(Value.max))
-
-
-def _projection_task(t: Toolbox, number: Value) -> None:
-    _panel_task(t, number, _project, _apply_projections)
+            entries, index = (w.row(i) + j).load(t.lanes), w.index(j)
+            sizes.store(t.magnitude(entries).max(sizes.load()))
+            w.row(i)[j] = t.select(index < w.narrow(i), t.mul(entries, scale), entries)
+            inverse[i * w.pitch + j] = t.select(index.equals(w.narrow(i)), scale, t.constant(0.0))
+        largest.store(sizes.load().max(largest.load()))
+    growth.store(largest.load().fold(Value.max))
+    substitute_along_rows(t, is_upper=0, is_unit=1, of_identity=True)
+    substitute_along_rows(t, is_upper=1, is_unit=1)
 
 
 def _eliminate(t: Toolbox) -> None:
-    w, f = _begin(t), t.f
-    is_short = w.n <= ELIMINATES_IN_ORDER_UP_TO[t.form.dtype]
+    w, f, inverse = _begin(t), t.f, t.array(1)[0]
+    is_short, growth = w.n <= ELIMINATES_IN_ORDER_UP_TO[t.form.dtype], f.variable(f.constant(t.form.real, 0))
     with f.when(is_short):
-        _eliminate_in_order(w)
+        _eliminate_in_order(w, growth)
+        with t.along(0, w.n * w.pitch, t.lanes) as j:
+            inverse[j] = (w.start + j).load(t.lanes)
     with f.when(~is_short):
-        _in_panels(t, _project, _projection_task)
-    growth = f.variable(f.constant(t.form.real, 0))
+        _invert_by_factors(w, inverse, growth)
+    _leave_if_stopped(t)
     with t.along(0, w.n) as turn:
-        k = w.n - 1 - turn
-        growth.store(pointer_to(t.form.real, t.record[_GROWTH])[k // PANEL].max(growth.load()))
-        one, other = w.row(k), w.row(w.swaps[k])
+        one, other = (inverse + i * w.pitch for i in (w.n - 1 - turn, w.swaps[w.n - 1 - turn]))
         with w.across() as j:
             one[j], other[j] = (other + j).load(t.lanes), (one + j).load(t.lanes)
     t.array(2)[0].pointer.store(growth.load().splat(t.lanes))
@@ -218,8 +161,14 @@ def _eliminate(t: Toolbox) -> None:
 
 @subroutine
 def _split(t: Toolbox, first: Value, last: Value) -> None:
-    """Take steps first to last on those rows alone."""
-    _halve(t, first, last, t.form.block, _split, _apply_splits)
+    """Take steps first to last on those rows alone. If they are many: each half in turn, applied to the other."""
+    with t.f.when(last - first > t.form.block):
+        middle = first + round_up((last - first) >> 1, t.form.block)
+        _split(t, first, middle)
+        _apply_splits(t, first, middle, middle, last)
+        _split(t, middle, last)
+        _apply_splits(t, middle, last, first, middle)
+        t.f.leave()
     w, lanes = _Matrix(t), t.lanes
     with t.along(first, last) as k:
         pivot_row, chosen = w.row(k), w.choose_pivot(k)
@@ -245,8 +194,8 @@ def _apply_splits(t: Toolbox, first: Value, last: Value, row_start: Value, row_s
         rows = [w.row(row_start + i + r) for r in range(TILE)]
         with t.along(first, last) as k:
             chosen = w.swaps[k]
-            for row in rows:
-                row[k], row[chosen] = row[chosen], row[k]
+            for row, entries in [(row, (row[chosen], row[k])) for row in rows]:
+                row[k], row[chosen] = entries
     with t.f.when(row_start >= last):
         _divide_by_upper(t, first, last, row_start, count)
         _subtract_steps(w, first, last, row_start, count, w.n)
@@ -277,13 +226,10 @@ def _divide_by_upper(t: Toolbox, first: Value, last: Value, row_start: Value, co
         w.row(i)[first] = x
 
 
-def _splitting_task(t: Toolbox, number: Value) -> None:
-    _panel_task(t, number, _split, _apply_splits)
-
-
 def _factorize(t: Toolbox, only_pivots: bool) -> None:
     w, sign = _begin(t), t.f.variable(t.f.constant(t.form.real, 1))
-    _in_panels(t, _split, _splitting_task)
+    _split_in_panels(t)
+    _leave_if_stopped(t)
     pivots, position = t.array(1)[0], t.array(2)[0].pointer
     with t.along(0, w.n) as k:
         sign.store(w.swaps[k].equals(k).choose(sign.load(), -sign.load()))

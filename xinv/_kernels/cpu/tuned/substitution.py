@@ -6,18 +6,17 @@ from xinv._kernels.cpu.llvm import team
 from xinv._kernels.cpu.llvm.arguments import Word
 from xinv._kernels.cpu.llvm.scalars import Format
 from xinv._kernels.cpu.llvm.writer import Module, Type, Value, round_up
-from xinv._kernels.cpu.tuned.product import TILE, Factor, subtract_product
+from xinv._kernels.cpu.tuned.product import SMALL_TRIANGLE, TILE, Factor, solve_triangle, subtract_product
 from xinv._kernels.cpu.tuned.toolbox import Cursor, Toolbox, define, entry_point, subroutine
 from xinv._kernels.ir.numbers import Entry
 from xinv._kernels.layouts import IN_ORDER_UP_TO
 
 _COLUMNS_AT_ONCE = 96
-_IS_UPPER, _IS_UNIT = Word.SPARE, Word.SPARE + 1
 
 
 def _as_lower(t: Toolbox) -> tuple[Cursor, Value, Value, Cursor, Value, Value]:
     """The triangle and its steps, the right sides and their pitch, and the order. An upper one is read backwards."""
-    (triangle, shape), (sides, side_shape), is_upper = t.array(0), t.array(1), t.record[_IS_UPPER]
+    (triangle, shape), (sides, side_shape), is_upper = t.array(0), t.array(1), t.record[Word.IS_UPPER]
     last, direction = is_upper * (shape.rows - 1), 1 - 2 * is_upper
     triangle, sides = triangle + last * (shape.row_step + shape.column_step), sides + last * side_shape.row_step
     steps = (direction * step for step in (shape.row_step, shape.column_step))
@@ -26,7 +25,7 @@ def _as_lower(t: Toolbox) -> tuple[Cursor, Value, Value, Cursor, Value, Value]:
 
 def _divided(t: Toolbox, x: Entry, diagonal: Cursor) -> Entry:
     quotient = t.variable(x)
-    with t.f.when(t.record[_IS_UNIT].equals(0)):
+    with t.f.when(t.record[Word.IS_UNIT].equals(0)):
         quotient[0] = t.div(x, diagonal.load())
     return quotient.load()
 
@@ -64,36 +63,51 @@ def _in_lanes(t: Toolbox) -> None:
 
 
 @subroutine
-def _forward(
-    t: Toolbox, triangle: Cursor, down: Value, across: Value, sides: Cursor, pitch: Value, count: Value, columns: Value
-) -> None:
-    """Solve for the first half, take it out of the second with one product, and solve for that."""
-    with t.f.when(count > TILE):
-        half, in_order = round_up(count >> 1, TILE), t.array(0)[1].rows <= IN_ORDER_UP_TO
-        rest, below = sides + half * pitch, triangle + half * down
-        _forward(t, triangle, down, across, sides, pitch, half, columns)
-        subtract_product(
-            t, rest, Factor(below, down, down, across), sides, pitch, count - half, half, columns, in_order
-        )
-        _forward(t, below + half * across, down, across, rest, pitch, count - half, columns)
+def _forward(t: Toolbox, triangle: Cursor, down: Value, across: Value, sides: Cursor, *sizes: Value) -> None:
+    """Solve for the first half, take it out of the second with one product, and solve for that.
+
+    Row i of the right sides is zero from column ``reach + i + 1`` on.
+    """
+    pitch, count, columns, reach = sizes
+    with t.f.when(count > (reach < columns).choose(t.f.integer(SMALL_TRIANGLE // 2), SMALL_TRIANGLE)):
+        half, in_order = round_up(count >> 1, 2 * TILE), t.array(0)[1].rows <= IN_ORDER_UP_TO
+        rest, below, used = sides + half * pitch, triangle + half * down, columns.min(reach + half)
+        _forward(t, triangle, down, across, sides, pitch, half, columns, reach)
+        subtract_product(t, rest, Factor(below, down, down, across), sides, pitch, count - half, half, used, in_order)
+        _forward(t, below + half * across, down, across, rest, pitch, count - half, columns, reach + half)
         t.f.leave()
-    with t.along(0, columns, t.lanes) as j:
-        _solve_tile(t, triangle, down, across, sides + j, pitch, count)
+    used = columns.min(reach + count)
+    solve_triangle(t, sides, Factor(triangle, down, down, across), pitch, count, used, t.record[Word.IS_UNIT])
 
 
 def _some_columns(t: Toolbox, task: Value) -> None:
     triangle, down, across, sides, pitch, n = _as_lower(t)
     first = task * _COLUMNS_AT_ONCE
-    _forward(t, triangle, down, across, sides + first, pitch, n, (t.array(1)[1].columns - first).min(_COLUMNS_AT_ONCE))
+    columns = (t.array(1)[1].columns - first).min(_COLUMNS_AT_ONCE)
+    _forward(t, triangle, down, across, sides + first, pitch, n, columns, columns)
+
+
+def _some_columns_of_identity(t: Toolbox, task: Value) -> None:
+    triangle, down, across, sides, pitch, n = _as_lower(t)
+    first = task * _COLUMNS_AT_ONCE
+    triangle, sides = triangle + first * (down + across), sides + first * (pitch + 1)
+    _forward(t, triangle, down, across, sides, pitch, n - first, (n - first).min(_COLUMNS_AT_ONCE), 0)
+
+
+def substitute_along_rows(t: Toolbox, is_upper: int, is_unit: int, of_identity: bool = False) -> None:
+    """With the triangle in the first argument, on the second. Only a lower triangle can be ``of_identity``."""
+    t.record[Word.IS_UPPER], t.record[Word.IS_UNIT] = is_upper, is_unit
+    task = define(t, _some_columns_of_identity if of_identity else _some_columns, 0)
+    tasks = (t.array(1)[1].columns + (_COLUMNS_AT_ONCE - 1)) // _COLUMNS_AT_ONCE
+    team.share(t.record[Word.TEAM], task, t.record, tasks)
 
 
 def emit_substitutions(module: Module, form: Format, unit: Type) -> None:
     for is_upper, side in enumerate(("lower", "upper")):
         for is_unit in (0, 1):
             with entry_point(module, f"substitute_{'unit_' * is_unit}{side}", form, unit) as t:
-                t.record[_IS_UPPER], t.record[_IS_UNIT] = is_upper, is_unit
                 if unit.lanes:
+                    t.record[Word.IS_UPPER], t.record[Word.IS_UNIT] = is_upper, is_unit
                     _in_lanes(t)
                 else:
-                    tasks = (t.array(1)[1].columns + (_COLUMNS_AT_ONCE - 1)) // _COLUMNS_AT_ONCE
-                    team.share(t.record[Word.TEAM], define(t, _some_columns, 0), t.record, tasks)
+                    substitute_along_rows(t, is_upper, is_unit)

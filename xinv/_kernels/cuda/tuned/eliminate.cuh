@@ -26,7 +26,7 @@ XINV_INLINE Real magnitude(Entry a) { return absolute(a); }
 XINV_INLINE Entry reciprocal(Entry a) { return Real(1) / a; }
 #endif
 
-XINV_INLINE void eliminate(int lane, scalar* matrix, Real* largest_entry) {
+XINV_INLINE void eliminate(int lane, const scalar* matrix, scalar* inverse, Real* largest_entry) {
   const Real zero = scalar(0), one = scalar(1);
   Entry w[N];
 #pragma unroll
@@ -64,7 +64,7 @@ XINV_INLINE void eliminate(int lane, scalar* matrix, Real* largest_entry) {
 #pragma unroll
   for (int i = 0; i < N; ++i) {
     const int row = from_lane(chosen_at_lane, i);
-    if (lane < N) write(matrix, row * N + turn, w[i]);
+    if (lane < N) write(inverse, row * N + turn, w[i]);
   }
   *largest_entry = growth;
 }
