@@ -43,7 +43,7 @@ def routed(operation: Operation, dtype: str) -> Iterator[Job]:
 
 def code_of(job: Job) -> source.Source:
     assert job.cuda_kernel
-    return source.build(job.signature, job.cuda_kernel)
+    return source.build((job.at_first_look() if job.cuda_second_look else job).signature, job.cuda_kernel)
 
 
 def nvrtc(text: str, target: str, ptx: bool = False) -> tuple[bytes, str]:

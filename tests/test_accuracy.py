@@ -78,18 +78,17 @@ def test_results_near_underflow_are_right_or_refused(xp, n):
 
 @pytest.mark.parametrize("n", [8, 13, 24, 40])
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_pivot_growth_is_never_passed_off_as_accurate(xp, n, dtype):
+def test_pivot_growth_costs_neither_accuracy_nor_a_member(xp, n, dtype):
     growing = gallery.pivot_growth(n, batch=100, dtype=dtype)
     a = np.concatenate([growing, growing.mT])
     x, _, ok = xp.run(xinv.inv_ex, a)
-    assert ok[:100].all() and inverse_ratio(a, x)[ok].max() < 30
-    assert np.isnan(x[~ok]).all()
+    assert ok.all() and inverse_ratio(a, x).max() < 30
 
 
-def test_growth_is_caught_by_the_residual_and_waived_by_rtol_zero():
+def test_growth_in_another_method_is_caught_by_the_residual_and_waived_by_rtol_zero():
     a = gallery.pivot_growth(40).T
-    assert not xinv.inv_ex(a).ok
-    kept = xinv.inv_ex(a, rtol=0)
+    assert not xinv.inv_ex(a, method="splitting").ok
+    kept = xinv.inv_ex(a, method="splitting", rtol=0)
     assert kept.ok and inverse_ratio(a, kept.inverse) > 30
 
 

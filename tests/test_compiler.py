@@ -70,7 +70,7 @@ def test_functions_of_one_name_do_not_share_a_kernel(layout):
 
 def test_functions_that_compute_the_same_do():
     def address(operation, n):
-        return build(Signature(operation, ((n, n),), "float64"), layouts.ROWS, None, target.host()).address
+        return build(Signature(operation, ((n, n),), "float64").of_look(0), layouts.ROWS, None, target.host()).address
 
     assert address(ops.INV, 3) == address(ops.INVERSIONS["projector"], 77) != address(ops.DET, 3)
 
@@ -108,13 +108,14 @@ from xinv._api.crossovers import choose_cuda_kernel
 from xinv._kernels.cuda import source
 from xinv._kernels.signature import Signature
 from xinv._methods.operations import INV
-a = xinv.testing.gallery.pivot_growth(24).T
+def is_spoiled(n, count=1):
+    a = np.tile(xinv.testing.gallery.pivot_growth(n).T, (count, 1, 1))
+    return xinv.testing.inverse_ratio(a, xinv.inv(a)).max() > 30
 with xinv.config(engine="portable"):
-    print(xinv.inv_ex(a).ok)
-print(xinv.inv_ex(a).ok, xinv.inv_ex(np.tile(a, (500, 1, 1))).ok.any())
-print(xinv.inv_ex(xinv.testing.gallery.pivot_growth(40).T).ok)
+    print(is_spoiled(24))
+print(is_spoiled(24), is_spoiled(24, 500), is_spoiled(40))
 for n in (5, 24):
-    signature = Signature(INV, ((n, n),), "float32")
+    signature = Signature(INV, ((n, n),), "float32").of_look(0)
     print(f"scalar({2**40 * n}.0)" in source.build(signature, choose_cuda_kernel(signature)).text)
 """
 
@@ -147,7 +148,7 @@ def test_a_few_kernels_serve_every_order_and_are_compiled_once(tmp_path):
         return int(count), results
 
     first, results = process()
-    assert 5 <= first <= 10 and process() == (0, results)
+    assert 5 <= first <= 11 and process() == (0, results)
     smallest = min((x for x in tmp_path.rglob("*") if x.is_file()), key=lambda x: x.stat().st_size)
     smallest.write_bytes(smallest.read_bytes()[:-100])
     assert process() == (1, results)

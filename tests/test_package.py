@@ -48,6 +48,7 @@ def test_imports_run_one_way(layer):
             "xinv",
             "__future__",
             "collections",
+            "dataclasses",
             "functools",
             "math",
             "typing",

@@ -43,12 +43,12 @@ def test_first_call_from_many_threads_compiles_once(script):
         from concurrent.futures import ThreadPoolExecutor
         from xinv._kernels.cpu.runtime import loader
         loads, load, barrier = [], loader.load, threading.Barrier(8)
-        loader.load = lambda *args, **options: loads.append(1) or load(*args, **options)
+        loader.load = lambda key, *rest: loads.append(key) or load(key, *rest)
         def first(_):
             barrier.wait()
             return works()
-        print(all(ThreadPoolExecutor(8).map(first, range(8))), len(loads))
-    """) == ["True", "1"]
+        print(all(ThreadPoolExecutor(8).map(first, range(8))), len(loads), len(set(loads)))
+    """) == ["True", "2", "2"]  # the kernel, and what joins it to a second look
 
 
 @pytest.mark.parametrize("method", [pytest.param("fork", marks=posix_only), "spawn"])
@@ -120,7 +120,7 @@ def test_ctrl_c_stops_the_threads_that_share_a_large_member(script):
         except KeyboardInterrupt:
             while any(thread.name == "xinv kernel" for thread in threading.enumerate()):
                 time.sleep(0.01)
-            print(not abs(results[0][0] @ a[0] - 1) < 1e-3)
+            print(not abs(results[0][0] @ a - np.eye(1, 5000)).max() < 1e-3)
         print(works())
     """) == ["True", "True"]
 

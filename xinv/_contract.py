@@ -87,6 +87,19 @@ class Toolkit:
             return otherwise
         return tuple(self.select(mask, new, old) for new, old in zip(compute(), otherwise, strict=True))
 
+    def revise(self, mask: Array, change: Callable[[Array], Array], x: Array) -> Array:
+        """``change(x)`` for the members in ``mask``. Where there are none, a kernel need not even copy x."""
+        return self.where_needed(mask, lambda: (change(x),), (x,))[0]
+
+    def look_again(self, doubt: Array, second: Callable[..., Arrays], operands: Arrays, results: Arrays) -> Arrays:
+        """For the members in ``doubt``, take the results of a second look, if its first result says so."""
+
+        def better() -> Arrays:
+            improved, *found = second(self, *operands)
+            return tuple(self.select(improved, new, old) for new, old in zip(found, results, strict=True))
+
+        return self.where_needed(doubt, better, results)
+
     def known_empty(self, mask: Array) -> bool:
         """Whether ``mask`` is all false, if that can be told without waiting for a device."""
         return False
@@ -176,6 +189,10 @@ class Operation:
     ``tangent(toolkit, operands, results, changes)`` gives the change of each result (None where it has
     none), and is linear in ``changes``. ``vendor`` is a twin of ``function`` that leaves the factorisation
     to the array library.
+
+    With ``looks``, the function is made of those two, and an engine may run them apart: the second only on the
+    members that the first is in doubt about. ``first_look_of`` marks the twin of such an operation that stops
+    after the first.
     """
 
     name: str
@@ -184,6 +201,8 @@ class Operation:
     results: tuple[Field, ...]
     tangent: Callable[[Toolkit, Arrays, Arrays, Arrays], Arrays] | None = None
     vendor: Callable[..., Arrays] | None = None
+    looks: tuple[Operation, Operation] | None = None
+    first_look_of: Operation | None = None
 
     def __post_init__(self) -> None:
         _FIRST_OF_ITS_NAME.setdefault(self.name, self)

@@ -44,19 +44,19 @@ class Harness:
         return self._programs[text, sanitizer]
 
     def launch(self, text, sanitizer, grid, block, args):
-        count, shared, *arrays = args
-        assert type(count) is type(shared) is np.int64 and all(x.flags.c_contiguous for x in arrays)
-        files = [self._folder / f"buffer{i}" for i in range(len(arrays))]
-        for array, file in zip(arrays, files, strict=True):
+        words = [x if type(x) is np.int64 else self._folder / f"buffer{i}" for i, x in enumerate(args)]
+        buffers = [(x, word) for x, word in zip(args, words, strict=True) if x is not word]
+        for array, file in buffers:
+            assert array.flags.c_contiguous
             array.tofile(file)
         # The sanitizers of older compilers cannot cope with the address randomisation of newer systems.
         fixed = ["setarch", platform.machine(), "-R"] if shutil.which("setarch") else []
-        command = [*fixed, self._program(text, sanitizer), *map(str, (*grid, *block, count, shared)), *files]
+        command = [*fixed, self._program(text, sanitizer), *map(str, (*grid, *block, *words))]
         options = {"TSAN_OPTIONS": "halt_on_error=1 atexit_sleep_ms=0", "ASAN_OPTIONS": "detect_leaks=0"}
         done = subprocess.run(command, capture_output=True, text=True, timeout=200, env=os.environ | options)
         if done.returncode:
             raise RuntimeError(done.stderr)
-        for array, file in zip(arrays, files, strict=True):
+        for array, file in buffers:
             if file.read_bytes() != array.tobytes():
                 array[...] = np.fromfile(file, array.dtype).reshape(array.shape)
 

@@ -38,7 +38,7 @@ def test_flush_to_zero_reaches_no_arithmetic(n):
 
 def test_each_entry_is_read_once_and_written_once():
     ptx = nvrtc(code_of(job(INV, 3, "float64", operands=1)).text, "compute_80", ptx=True)[0].decode()
-    assert (ptx.count("ld.global"), ptx.count("st.global")) == (9, 9 + 2)
+    assert (ptx.count("ld.global"), ptx.count("st.global")) == (9, 9 + 3)
 
 
 @pytest.mark.parametrize("size", [4, 8])

@@ -1,11 +1,12 @@
 // Runs a CUDA kernel's own text on the CPU, with one real thread for each thread of a block.
-// Usage: program BLOCKS THREADS COUNT SHARED FILE...  Each file is one buffer, and is written back afterwards.
+// Usage: program BLOCKS THREADS ARGUMENT...  A pointer is given as a file, which is written back afterwards.
 #include <atomic>
 #include <cmath>
 #include <cstdio>
 #include <cstdlib>
 #include <cstring>
 #include <thread>
+#include <type_traits>
 #include <utility>
 #include <vector>
 #include <math.h>
@@ -18,6 +19,7 @@
 
 struct Index { unsigned x; };
 static thread_local Index threadIdx, blockIdx;
+static Index gridDim;
 
 struct Barrier {
   unsigned size = 32;
@@ -66,38 +68,45 @@ inline float __int_as_float(int x) { return same_bits<float>(x); }
 inline long long __double_as_longlong(double x) { return same_bits<long long>(x); }
 inline double __longlong_as_double(long long x) { return same_bits<double>(x); }
 
-template <class... Pointer, std::size_t... I>
-void call(void (*kernel)(long long, long long, Pointer...), char** argv, std::vector<char>* buffers,
-          std::index_sequence<I...>) {
-  kernel(std::atoll(argv[3]), std::atoll(argv[4]), reinterpret_cast<Pointer>(buffers[I].data())...);
+template <class T> T argument(const char* text, std::vector<char>& buffer) {
+  if constexpr (std::is_pointer_v<T>) return reinterpret_cast<T>(buffer.data());
+  else return std::atoll(text);
 }
 
-template <class... Pointer> int launch(void (*kernel)(long long, long long, Pointer...), int argc, char** argv) {
-  if (argc != 5 + sizeof...(Pointer)) return 2;
-  std::vector<char> buffers[sizeof...(Pointer)];  // of exactly the right size, for AddressSanitizer
-  for (int i = 5; i < argc; ++i) {
+template <class... Argument, std::size_t... I>
+void call(void (*kernel)(Argument...), char** argv, std::vector<char>* buffers, std::index_sequence<I...>) {
+  kernel(argument<Argument>(argv[3 + I], buffers[I])...);
+}
+
+template <class... Argument> int launch(void (*kernel)(Argument...), int argc, char** argv) {
+  if (argc != 3 + sizeof...(Argument)) return 2;
+  const bool is_file[] = {std::is_pointer_v<Argument>...};
+  std::vector<char> buffers[sizeof...(Argument)];  // of exactly the right size, for AddressSanitizer
+  for (int i = 3; i < argc; ++i) {
+    if (!is_file[i - 3]) continue;
     FILE* file = std::fopen(argv[i], "rb");
     std::fseek(file, 0, SEEK_END);
-    buffers[i - 5].resize(std::ftell(file));
+    buffers[i - 3].resize(std::ftell(file));
     std::rewind(file);
-    if (std::fread(buffers[i - 5].data(), buffers[i - 5].size(), 1, file) != 1) return 3;
+    if (std::fread(buffers[i - 3].data(), buffers[i - 3].size(), 1, file) != 1) return 3;
     std::fclose(file);
   }
-  const unsigned blocks = std::atoi(argv[1]);
+  const unsigned blocks = gridDim.x = std::atoi(argv[1]);
   block_barrier.size = std::atoi(argv[2]);
   std::vector<std::thread> threads;
   for (unsigned thread = 0; thread < block_barrier.size; ++thread)
     threads.emplace_back([&, thread] {
       threadIdx.x = thread;
       for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x) {
-        call(kernel, argv, buffers, std::index_sequence_for<Pointer...>{});
+        call(kernel, argv, buffers, std::index_sequence_for<Argument...>{});
         block_barrier.wait();  // the next block reuses the shared memory
       }
     });
   for (auto& thread : threads) thread.join();
-  for (int i = 5; i < argc; ++i) {
+  for (int i = 3; i < argc; ++i) {
+    if (!is_file[i - 3]) continue;
     FILE* file = std::fopen(argv[i], "wb");
-    std::fwrite(buffers[i - 5].data(), buffers[i - 5].size(), 1, file);
+    std::fwrite(buffers[i - 3].data(), buffers[i - 3].size(), 1, file);
     std::fclose(file);
   }
   return 0;

@@ -98,9 +98,20 @@ CROSSOVERS = {
     ops.RESOLVENT: Crossovers(_up_to(4, 3), lanes=16, rows=_MANY_PRODUCTS, thread=2),
     ops.EIGENVECTOR: Crossovers(_up_to(8, 6)),
 }
+# So that one compilation serves every order, only layouts with open sizes take a second look.
+_SECOND_LOOK = Crossovers(fixed=0, lanes=16, thread=0)
+_OF_PARTS = {
+    ops.SETTLE: _SECOND_LOOK,
+    ops.INV_IN_PLAN: CROSSOVERS[ops.INV],
+    ops.SOLVE_IN_PLAN: CROSSOVERS[ops.SOLVE],
+    **{operation.looks[0]: limits for operation, limits in CROSSOVERS.items() if operation.looks},
+    **{operation.looks[1]: _SECOND_LOOK for operation in CROSSOVERS if operation.looks},
+}
 _NO_KERNELS = Crossovers(fixed=0, lanes=0, rows=0, thread=0)
 # Without a kernel of ours, a GPU runs many launches for each step, against a few for its vendor's routine.
 GPU_VENDOR_FROM = 5
+# One GPU thread takes the second look at a member. Beyond this order that would stall the device for seconds.
+GPU_SECOND_LOOK_UP_TO = 128
 
 
 def for_dtype(limit: Limit, dtype: str) -> float:
@@ -108,7 +119,8 @@ def for_dtype(limit: Limit, dtype: str) -> float:
 
 
 def _first_that_fits(signature: Signature, *candidates: Layout) -> Layout | None:
-    limits = CROSSOVERS.get(signature.operation, _NO_KERNELS)
+    operation = signature.operation.first_look_of or signature.operation
+    limits = CROSSOVERS.get(operation) or _OF_PARTS.get(operation, _NO_KERNELS)
     for layout in candidates:
         size = limits.size(signature) if layout.has_open_sizes else signature.longest_axis
         if size <= for_dtype(getattr(limits, layout.name), signature.dtype):

@@ -31,6 +31,7 @@ class Job:
     cpu_kernel: Layout | None
     choose_cpu_kernel: Chooser  # for the operations that a kernel calls
     cuda_kernel: Layout | None
+    cuda_second_look: bool  # whether it has a kernel, whichever engine takes the first
     vendor_on_cpu: bool
     vendor_on_gpu: bool
     forced: str | None
@@ -43,6 +44,9 @@ class Job:
 
     def in_working_precision(self) -> Job:
         return self if self.result_dtype == self.signature.dtype else replace(self, result_dtype=self.signature.dtype)
+
+    def at_first_look(self) -> Job:
+        return replace(self.in_working_precision(), signature=self.signature.of_look(0))
 
     def with_thread_count(self) -> Job:
         return self if self.threads else replace(self, threads=default_count())
@@ -63,6 +67,7 @@ class Backend:
     """Any library that follows the array API standard."""
 
     toolkit_class: type[Toolkit] = Toolkit
+    branches_on_device = False  # whether ``look_again`` can skip its work without values at hand
 
     def __init__(self, name: str, xp: Any) -> None:
         self.name, self.xp = name, xp
@@ -93,6 +98,10 @@ class Backend:
     def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """A function of arrays, as one program if the library can make one."""
         return function
+
+    def look_again(self, doubt: Array, second: Callable[..., Arrays], operands: Arrays, results: Arrays) -> Arrays:
+        """The toolkit's, for code outside any operation."""
+        return self.toolkit().look_again(doubt, second, operands, results)
 
     def unboxed(self, x: Array) -> Array:
         """A result as the library's own functions would return it."""

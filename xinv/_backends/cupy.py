@@ -1,9 +1,10 @@
-"""CuPy: one kernel launch on the input's device and the current stream. This has never run on a GPU."""
+"""CuPy: one launch for each look, on the input's device and the current stream. This has never run on a GPU."""
 
 from __future__ import annotations
 
 import math
 import warnings
+from functools import partial
 from typing import Any
 
 import cupy
@@ -85,24 +86,30 @@ class _CuPy(Backend):
         if len(devices) > 1:
             raise ValueError(f"the arrays must be on one device, but are on devices {sorted(devices)}")
         with operands[0].device:
-            if self.engine(job, operands[0]) != "cuda-kernel":
+            if not ((job.cuda_kernel or job.cuda_second_look) and has_compiler()):
                 return super().execute(job, operands)
             return self.narrow(job, self.launch(job, operands))
 
     def launch(self, job: Job, operands: Arrays) -> Arrays:
         """RawKernel checks no dtype and ignores strides, so each operand is made exactly what it expects."""
-        assert job.cuda_kernel
         signature, batches = job.signature, job.batch_shapes(operands)
-        batch = broadcast_batches(batches)
+        batch, first = broadcast_batches(batches), job.at_first_look() if job.cuda_second_look else job
         shared = [number for number, own in enumerate(batches) if math.prod(own) == 1]
         arrays = [
             cupy.ascontiguousarray(x if number in shared else cupy.broadcast_to(x, batch + b.shape), b.dtype)
             for number, (x, b) in enumerate(zip(operands, signature.operands, strict=True))
         ]
-        results = tuple(cupy.empty(batch + b.shape, b.dtype) for b in signature.results)
-        code = source.build(signature, job.cuda_kernel)
-        raw_kernel(code.text)(*code.launch([*arrays, *results], math.prod(batch), shared))
-        return results
+        if job.cuda_kernel:
+            results = [cupy.empty(batch + b.shape, b.dtype) for b in first.signature.results]
+            code = source.build(first.signature, job.cuda_kernel)
+            raw_kernel(code.text)(*code.launch([*arrays, *results], math.prod(batch), shared))
+        else:
+            results = [cupy.asarray(x, order="C") for x in super().execute(first, operands)]
+        if job.cuda_second_look:
+            doubt, look = results.pop(), source.build_second_look(signature.of_look(1))
+            empty = partial(cupy.empty, dtype=signature.real_dtype)
+            raw_kernel(look.text)(*look.launch([*arrays, doubt, *results], math.prod(batch), shared, empty))
+        return tuple(results)
 
 
 BACKEND = _CuPy("cupy", xp)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,7 +15,7 @@ from jax.interpreters import ad, batching, mlir
 
 from xinv._backends import jax_ffi
 from xinv._backends.base import Backend, Engine, Job
-from xinv._backends.jax_exports import is_exported
+from xinv._backends.jax_exports import as_exported, is_exported
 from xinv._contract import Array, Arrays, State, Toolkit
 
 # XLA calls a library for each member of a batched product, which costs more than a tiny product does.
@@ -53,6 +54,25 @@ class _Toolkit(Toolkit):
         return jax.lax.stop_gradient(x)
 
 
+@jax.custom_batching.custom_vmap
+def _any_member(mask: Array) -> Array:
+    return jnp.any(mask)
+
+
+@_any_member.def_vmap
+def _any_mapped_member(size: int, is_mapped: Any, mask: Array) -> tuple[Array, bool]:
+    """With one answer for each mapped member, a ``cond`` would run both of its branches."""
+    return _any_member(mask), False
+
+
+class _OneDeviceToolkit(_Toolkit):
+    """A second look costs so much more than a wait for one flag that a GPU skips it too."""
+
+    def look_again(self, doubt: Array, second: Callable[..., Arrays], operands: Arrays, results: Arrays) -> Arrays:
+        look = partial(super().look_again, doubt, second, operands)
+        return jax.lax.cond(_any_member(doubt), look, lambda old: old, results)
+
+
 class _SkippingToolkit(_Toolkit):
     """For a program on one CPU device, where looking at the whole batch costs no wait and no communication."""
 
@@ -68,6 +88,7 @@ class _SkippingToolkit(_Toolkit):
 
 class _Jax(Backend):
     toolkit_class = _Toolkit
+    branches_on_device = True
 
     def default_dtype(self, kind: str, like: Array) -> str:
         return ("int" if kind == "indexing" else "float") + ("64" if jax.config.jax_enable_x64 else "32")
@@ -77,6 +98,9 @@ class _Jax(Backend):
 
     def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return jax.jit(function)
+
+    def look_again(self, doubt: Array, second: Callable[..., Arrays], operands: Arrays, results: Arrays) -> Arrays:
+        return _OneDeviceToolkit(jnp).look_again(doubt, second, operands, results)
 
     def is_traced(self, x: Array) -> bool:
         return isinstance(x, jax.core.Tracer)
@@ -100,11 +124,15 @@ class _Jax(Backend):
         return tuple(_primitive.bind(*_varying_alike(operands), job=job.in_working_precision()))
 
 
+class _JaxOnOneDevice(_Jax):
+    toolkit_class = _OneDeviceToolkit
+
+
 class _JaxOnOneCpu(_Jax):
     toolkit_class = _SkippingToolkit
 
 
-BACKEND, _ON_ONE_CPU = _Jax("jax", jnp), _JaxOnOneCpu("jax", jnp)
+BACKEND, _ON_ONE_DEVICE, _ON_ONE_CPU = (kind("jax", jnp) for kind in (_Jax, _JaxOnOneDevice, _JaxOnOneCpu))
 _primitive = Primitive("xinv")
 _primitive.multiple_results = True
 
@@ -159,9 +187,10 @@ def _differentiate(operands: Arrays, changes: Arrays, *, job: Job) -> tuple[Arra
     return results, [ad.Zero(jax.typeof(x).to_tangent_aval()) if t is None else t for t, x in pairs]
 
 
-def _lower_array_code(ctx: Any, *operands: Any, job: Job, vendor: bool, backend: Backend = BACKEND) -> Any:
+def _lower_array_code(ctx: Any, *operands: Any, job: Job, vendor: bool, if_alone: Backend) -> Any:
     """The methods are lowered without mesh types, which constants in loops would not match. XLA then
     propagates the sharding through them."""
+    backend = if_alone if getattr(ctx.module_context.axis_context, "num_devices", None) == 1 else BACKEND
 
     def run(*arrays: Array) -> Arrays:
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
@@ -179,16 +208,18 @@ def _lower_array_code(ctx: Any, *operands: Any, job: Job, vendor: bool, backend:
 
 
 def _lower_for_cpu(ctx: Any, *operands: Any, job: Job) -> Any:
-    # Every custom call in an artifact has to be allowed by name, so where array code will do, it is used.
-    if jax_ffi.serves(job) and (is_exported(job.signature) or not ctx.module_context.lowering_parameters.for_export):
-        return jax_ffi.lower(ctx, operands, job)
-    alone = not job.forced and getattr(ctx.module_context.axis_context, "num_devices", None) == 1
-    backend = _ON_ONE_CPU if alone else BACKEND
-    return _lower_array_code(ctx, *operands, job=job, vendor=job.vendor_on_cpu, backend=backend)
+    if jax_ffi.serves(job):
+        if not ctx.module_context.lowering_parameters.for_export:
+            return jax_ffi.lower(ctx, operands, job)
+        # Every custom call in an artifact has to be allowed by name, so where array code will do, it is used.
+        if is_exported(signature := as_exported(job.signature)):
+            return jax_ffi.lower(ctx, operands, replace(job, signature=signature))
+    if_alone = _ON_ONE_DEVICE if job.forced else _ON_ONE_CPU
+    return _lower_array_code(ctx, *operands, job=job, vendor=job.vendor_on_cpu, if_alone=if_alone)
 
 
 def _lower_elsewhere(ctx: Any, *operands: Any, job: Job) -> Any:
-    return _lower_array_code(ctx, *operands, job=job, vendor=job.vendor_on_gpu)
+    return _lower_array_code(ctx, *operands, job=job, vendor=job.vendor_on_gpu, if_alone=_ON_ONE_DEVICE)
 
 
 _primitive.def_impl(_evaluate)

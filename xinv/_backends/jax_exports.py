@@ -22,6 +22,11 @@ _LONGEST_AXIS = {
 _TRIANGLES_AGAIN_ABOVE = {"float32": 16, "float64": 12, "complex64": 12, "complex128": 10}
 
 
+def as_exported(signature: Signature) -> Signature:
+    """A first look alone has no name in the format, so the whole operation stands for it."""
+    return signature.of_call(signature.operation.first_look_of or signature.operation, signature.shapes)
+
+
 def is_exported(signature: Signature) -> bool:
     name, longest = signature.operation.name, signature.longest_axis
     is_large_triangle = name == "triangles" and longest > _TRIANGLES_AGAIN_ABOVE[signature.dtype]

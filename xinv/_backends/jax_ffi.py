@@ -16,7 +16,7 @@ import jax
 from jax.extend.mlir import ir
 
 from xinv._backends.base import Job
-from xinv._backends.jax_exports import is_exported, target_name
+from xinv._backends.jax_exports import as_exported, is_exported, target_name
 from xinv._kernels.cpu import target
 from xinv._kernels.cpu.build import Chooser, callees
 from xinv._kernels.cpu.runtime import xla
@@ -52,17 +52,23 @@ class _Registration:
         assert host and version
         self.name, self._selector = target_name(signature, threads), selector_for(signature, choose, host)
         self._handler = xla.Handler(signature, threads, version, host)
-        self._is_special = self._is_known = False
+        self._is_special = self._is_known = self._is_called = self._is_long = False
         # An exported program calls these itself.
-        self._callees = [] if is_exported(signature) else [_registered(x, choose, threads) for x in callees(signature)]
+        called = [] if is_exported(as_exported(signature)) or signature.operation.looks else callees(signature)
+        self._callees = [_registered(x, choose, threads) for x in map(as_exported, called)]
 
     def prepare(self, count: int) -> None:
         with compiling:
+            self._is_long |= self._selector.is_long(count)
+            self._is_called = True
             self._use(self._selector.repays(count, _EXPECTED_RUNS))
 
     def _use(self, special: bool, is_callee: bool = False) -> None:
         self._is_special |= special
-        self._handler.run_with(self._selector.special(is_callee) if self._is_special else self._selector.general())
+        kernel = self._selector.special(is_callee) if self._is_special else self._selector.general()
+        if self._is_called:  # XLA cannot come back to compile a second look
+            kernel.prepare(self._is_long)
+        self._handler.run_with(kernel)
         if not self._is_known:  # only now, so that XLA never has a handler without a kernel
             capsule = jax.ffi.pycapsule(ctypes.c_void_p(self._handler.address))
             jax.ffi.register_ffi_target(self.name, capsule, platform="cpu")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import starmap
 from typing import Any
 
@@ -32,6 +32,16 @@ class _Toolkit(FrexpToolkit):
 
     def known_empty(self, mask: Array) -> bool:
         return not mask.any()
+
+    def look_again(self, doubt: Array, second: Callable[..., Arrays], operands: Arrays, results: Arrays) -> Arrays:
+        if not doubt.any():
+            return results
+        improved, *found = second(self, *(x[doubt] for x in operands))
+        chosen, merged = np.array(doubt), tuple(map(np.array, results))
+        chosen[doubt] = improved
+        for old, new in zip(merged, found, strict=True):
+            old[chosen] = new[improved]
+        return merged
 
     def select(self, mask: Array, chosen: Array, otherwise: Array) -> Array:
         is_whole_result = np.shape(otherwise) in ((), chosen.shape) and mask.shape == chosen.shape[: mask.ndim]

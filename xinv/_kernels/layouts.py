@@ -44,6 +44,9 @@ FIXED = Layout("fixed", f"compiled with the work on a row unrolled, and {_IN_LAN
 LANES = Layout("lanes", f"compiled with its loops, and {_IN_LANES}", has_open_sizes=True)
 ROWS = Layout("rows", "compiled for all orders at once, with vectors along the rows", True, has_open_sizes=True)
 THREAD = UNROLLED._replace(name="thread", description="a matrix in the registers of each thread", on_gpu=True)
+WORKSPACE = THREAD._replace(
+    name="workspace", description="a matrix for each thread, in global memory", has_open_sizes=True, unrolls=()
+)
 WARP = Layout(
     "warp",
     "a matrix over the lanes of a warp",

@@ -79,6 +79,12 @@ class Signature:
         """The signature of an operation that this one calls."""
         return Signature(operation, shapes, self.dtype, self.index_dtype)
 
+    def of_look(self, number: int) -> Signature:
+        """That of the first or the second look, counted from 0."""
+        looks = (self.operation.first_look_of or self.operation).looks
+        assert looks
+        return self.of_call(looks[number], self.shapes)
+
     def _buffer(self, shape: Shape, kind: Kind) -> Buffer:
         dtypes = {"value": self.dtype, "real": self.real_dtype, "index": self.index_dtype, "flag": "bool"}
         return Buffer(shape, kind, dtypes[kind])

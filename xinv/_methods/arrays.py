@@ -109,6 +109,18 @@ def times_vector(tk: Toolkit, a: Array, vector: Array) -> Array:
     return tk.xp.sum(a * vector[..., None, :], axis=-1)
 
 
+def vector_times(tk: Toolkit, vector: Array, a: Array) -> Array:
+    return tk.xp.sum(vector[..., :, None] * a, axis=-2)
+
+
+def scattered(tk: Toolkit, like: Array) -> Array:
+    """A real column of entries in [0, 1) without pattern: no small whole combination of square roots is zero."""
+    xp = tk.xp
+    column = xp.zeros_like(real_part(tk, like[..., :, :1]))
+    turns = 7 * xp.sqrt(xp.astype(tk.indices(like.shape[-2], like), column.dtype)[:, None] + 0.577)
+    return column + (turns - xp.floor(turns))
+
+
 def chain(tk: Toolkit, first: Array, *rest: Array) -> Array:
     """The product of several matrices, from the left."""
     for factor in rest:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from functools import partial
 
 from xinv._contract import Array, Arrays, Operation, Toolkit
 from xinv._methods import annihilation, faddeev, projector, splitting
@@ -19,25 +19,31 @@ from xinv._methods.scaling import (
     shrinking_exponent,
     times_power,
 )
-from xinv._methods.verdict import RATIO_LIMIT, has_grown, judge_condition, unless_waived
+from xinv._methods.structure import invert_in_order, solve_by_library
+from xinv._methods.verdict import RATIO_LIMIT, has_grown, has_values, is_clear, judge_condition, unless_waived
 
 
 def by_projector(tk: Toolkit, a: Array, rtol: Array = None) -> Arrays:
+    """This and the next are first looks, and end in the flag ``doubt``."""
     scales, size = _balance(tk, a)
-    y, growth = tk.routine(projector.INVERT, scales.matrix)
+    y, growth = invert_in_order(tk, partial(tk.routine, projector.INVERT), scales.matrix)
     return _conclude(tk, a, scales, size, y, rtol, suspect=has_grown(growth, a.shape[-1]))
 
 
+def by_library(tk: Toolkit, a: Array, rtol: Array = None) -> Arrays:
+    scales, size = _balance(tk, a)
+    return _conclude(tk, a, scales, size, solve_by_library(tk, scales.matrix), rtol)
+
+
 def by_splitting(tk: Toolkit, a: Array, rtol: Array = None, *, triangles: Operation) -> Arrays:
-    return _conclude(tk, a, *_balance(tk, a), splitting.invert(tk, a, triangles)[0], rtol)
+    y = invert_in_order(tk, lambda a: splitting.invert(tk, a, triangles)[:1], a)[0]
+    return _conclude(tk, a, *_balance(tk, a), y, rtol)[:3]
 
 
 def by_annihilation(tk: Toolkit, a: Array, rtol: Array = None) -> Arrays:
-    return _always_checked(tk, annihilation.invert, a, rtol)
-
-
-def by_library(tk: Toolkit, a: Array, rtol: Array = None) -> Arrays:
-    return _always_checked(tk, lambda tk, s: tk.library_solve(s, identity_like(tk, s)), a, rtol)
+    scales, size = _balance(tk, a)
+    (y,) = invert_in_order(tk, lambda s: (annihilation.invert(tk, s),), scales.matrix)
+    return _conclude(tk, a, scales, size, y, rtol)[:3]
 
 
 def by_faddeev(tk: Toolkit, a: Array, rtol: Array = None) -> Arrays:
@@ -49,7 +55,7 @@ def by_faddeev(tk: Toolkit, a: Array, rtol: Array = None) -> Arrays:
     y = tk.select(whole, balance_inverse(tk, scales, y), y)
     # For a singular matrix the recurrence returns noise whose rcond can look fine.
     converged = norm(tk, tk.matmul(scales.matrix, y) - identity_like(tk, y)) < 0.5
-    x, rcond, ok = _conclude(tk, a, scales, size, y, rtol)
+    x, rcond, ok, _ = _conclude(tk, a, scales, size, y, rtol)
     ok = ok & unless_waived(converged, rtol)
     return or_nan(tk, ok, x), xp.where(converged | ok, rcond, 0.0), ok
 
@@ -59,7 +65,7 @@ def factors(tk: Toolkit, a: Array, *, triangles: Operation) -> Arrays:
     xp = tk.xp
     scales, size = _balance(tk, a)
     y, upper, lower, position = splitting.invert(tk, a, triangles)
-    _, _, ok = _conclude(tk, a, scales, size, y, None)
+    ok = _conclude(tk, a, scales, size, y, None)[2]
     order = invert_permutation(tk, position)
     columns = xp.take_along_axis(scales.lift + scales.columns, order, axis=-1)
     upper = times_power(tk, upper, columns[..., :, None] - columns[..., None, :])
@@ -68,11 +74,6 @@ def factors(tk: Toolkit, a: Array, *, triangles: Operation) -> Arrays:
     # Among NaNs any pivot will do, so kernels would not agree on the order.
     order = tk.select(size < math.inf, order, tk.indices(a.shape[-1], a))
     return or_nan(tk, ok, upper), or_nan(tk, ok, lower), order, ok
-
-
-def _always_checked(tk: Toolkit, invert: Callable[[Toolkit, Array], Array], a: Array, rtol: Array) -> Arrays:
-    scales, size = _balance(tk, a)
-    return _conclude(tk, a, scales, size, invert(tk, scales.matrix), rtol)
 
 
 def _balance(tk: Toolkit, a: Array) -> tuple[Balance, Array]:
@@ -84,23 +85,25 @@ def _balance(tk: Toolkit, a: Array) -> tuple[Balance, Array]:
 def _conclude(
     tk: Toolkit, a: Array, scales: Balance, size: Array, y: Array, rtol: Array, suspect: Array = None
 ) -> Arrays:
-    """``(inverse, rcond, ok)`` from the norm and the inverse ``y`` of the balanced matrix.
+    """``(inverse, rcond, ok, doubt)`` from the norm and the inverse ``y`` of the balanced matrix.
 
     Given ``suspect``, the residual is computed only for those members and near an end of the exponent range.
     """
     xp, inverse_norm = tk.xp, norm(tk, y)
     rcond, ok = judge_condition(tk, size * inverse_norm, rtol)
+    is_plain = is_clear(tk, rcond)
 
     def verify() -> Arrays:
         x = restore_inverse(tk, scales, y)
-        return (all_finite(tk, x) & unless_waived(_keeps_promise(tk, a, scales, x), rtol),)
+        finite, accurate = all_finite(tk, x), _keeps_promise(tk, a, scales, x)
+        return ok & finite & unless_waived(accurate, rtol), is_plain & finite & accurate
 
-    if suspect is None:
-        (ok,) = tk.where_needed(ok, verify, (ok,))
-    else:
-        doubtful = suspect | _is_near_range_end(tk, scales, inverse_norm)
-        (ok,) = tk.where_needed(ok & doubtful, verify, (ok,), rare=True)
-    return restore_inverse(tk, scales, y, xp.where(ok, xp.ones_like(rcond), math.nan)), rcond, ok
+    wanted = ok | is_plain
+    if suspect is not None:
+        wanted = wanted & (suspect | _is_near_range_end(tk, scales, inverse_norm))
+    ok, is_plain = tk.where_needed(wanted, verify, (ok, is_plain), rare=suspect is not None)
+    x = restore_inverse(tk, scales, y, xp.where(ok, xp.ones_like(rcond), math.nan))
+    return x, rcond, ok, has_values(size) & ~is_plain
 
 
 def _is_near_range_end(tk: Toolkit, scales: Balance, inverse_norm: Array) -> Array:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
-from xinv._contract import Arrays, Field, Operation, Toolkit
+from xinv._contract import Array, Arrays, Field, Operation, Toolkit
 from xinv._methods import (
     complete_pivoting,
     derivatives,
@@ -14,25 +15,75 @@ from xinv._methods import (
     generalized,
     inverse,
     polynomial,
+    second_look,
     singular_values,
     solving,
     splitting,
+    units,
     updates,
 )
+from xinv._methods.second_look import Look, look_once, look_twice
 
 _SQUARE, _VECTOR, _SCALAR = Field("nn"), Field("n"), Field("")
 _REAL, _RANK, _OK = Field("", "real"), Field("", "index"), Field("", "flag")
 
 
-def _inversion(name: str, function: Callable[..., Arrays], vendor: Callable[..., Arrays] | None = None) -> Operation:
-    return Operation(name, function, (_SQUARE, _REAL), (_SQUARE, _REAL, _OK), derivatives.inverse, vendor)
+_INVERTS = (_SQUARE, _REAL), (_SQUARE, _REAL, _OK)
 
+
+def _inversion(name: str, function: Callable[..., Arrays]) -> Operation:
+    return Operation(name, function, *_INVERTS, derivatives.inverse)
+
+
+def _in_two_looks(
+    name: str,
+    fields: tuple[tuple[Field, ...], tuple[Field, ...]],
+    tangent: Callable[..., Arrays],
+    ours: tuple[Look, Look],
+    vendors: tuple[Look, Look] | None = None,
+) -> Operation:
+    (operands, results), (first, second) = fields, ours
+    looks = (
+        Operation(f"{name}_first_look", first, operands, (*results, _OK), vendor=vendors and vendors[0]),
+        Operation(f"{name}_second_look", second, operands, (_OK, *results)),
+    )
+    vendor = vendors and partial(look_twice, first=vendors[0], second=vendors[1])
+    return Operation(name, partial(look_twice, first=first, second=second), operands, results, tangent, vendor, looks)
+
+
+def _in_one_look(whole: Operation) -> Operation:
+    """For methods that have their own way with hard members."""
+    assert whole.looks
+    first = whole.looks[0]
+    function, vendor = partial(look_once, first=first.function), first.vendor and partial(look_once, first=first.vendor)
+    return Operation(f"{whole.name}_once", function, whole.operands, whole.results, None, vendor, first_look_of=whole)
+
+
+def _settle(tk: Toolkit, a: Array) -> Arrays:
+    return tk.call(SETTLE, a)
+
+
+# Nearly all of a second look is this one kernel.
+SETTLE = Operation(
+    "settle", units.settle, (_SQUARE,), (_SQUARE, *[Field("n", "real")] * 2, Field("n", "index"), _REAL, _OK)
+)
+_settle_by_library = partial(units.settle, factorize=units.by_library)
+_INV_LOOKS = inverse.by_projector, partial(second_look.invert, settle=_settle)
+_SOLVE_LOOKS = solving.solve, partial(second_look.solve, settle=_settle)
+_SOLVES = (_SQUARE, Field("nk"), _REAL), (Field("nk"), _REAL, _OK)
 
 TRIANGLES = Operation("triangles", splitting.inverse_triangles, (_SQUARE,), (_SQUARE, Field("n", "real")))
-INV = _inversion("inv", inverse.by_projector, inverse.by_library)
+INV = _in_two_looks(
+    "inv",
+    _INVERTS,
+    derivatives.inverse,
+    _INV_LOOKS,
+    (inverse.by_library, partial(second_look.invert, settle=_settle_by_library)),
+)
+INV_ONCE = _in_one_look(INV)
 INVERSIONS = {
     "auto": INV,
-    "projector": _inversion("inv_projector", inverse.by_projector),
+    "projector": _in_two_looks("inv_projector", _INVERTS, derivatives.inverse, _INV_LOOKS),
     "splitting": _inversion("inv_splitting", partial(inverse.by_splitting, triangles=TRIANGLES)),
     "annihilation": _inversion("inv_annihilation", inverse.by_annihilation),
     "faddeev": _inversion("inv_faddeev", inverse.by_faddeev),
@@ -43,13 +94,17 @@ FACTORS = Operation(
     (_SQUARE,),
     (_SQUARE, _SQUARE, Field("n", "index"), _OK),
 )
-SOLVE = Operation(
+SOLVE = _in_two_looks(
     "solve",
-    solving.solve,
-    (_SQUARE, Field("nk"), _REAL),
-    (Field("nk"), _REAL, _OK),
+    _SOLVES,
     partial(derivatives.solve, invert=INV),
-    solving.solve_by_library,
+    _SOLVE_LOOKS,
+    (solving.solve_by_library, partial(second_look.solve, settle=_settle_by_library)),
+)
+# For the members that a sparse plan is in doubt about. Under these names a saved JAX program gains no custom call.
+INV_IN_PLAN = replace(INV, name="inv_in_plan", vendor=None)
+SOLVE_IN_PLAN = replace(
+    SOLVE, name="solve_in_plan", tangent=partial(derivatives.solve, invert=INV_IN_PLAN), vendor=None
 )
 
 
@@ -62,13 +117,19 @@ def _charpoly_tangent(tk: Toolkit, operands: Arrays, results: Arrays, changes: A
     return derivatives.charpoly(tk, operands, results, changes, resolvent=RESOLVENT)
 
 
-DET = Operation("det", determinant.det, (_SQUARE,), (_SCALAR,), _det_tangent, determinant.det_by_library)
-SLOGDET = Operation(
+def _determinant(name: str, results: tuple[Field, ...], tangent: Look, finish: Look, vendor: Look) -> Operation:
+    ours = partial(determinant.det, finish=finish), partial(second_look.det, settle=_settle, finish=finish)
+    vendors = vendor, partial(second_look.det_by_library, first=vendor)
+    return _in_two_looks(name, ((_SQUARE,), results), tangent, ours, vendors)
+
+
+DET = _determinant("det", (_SCALAR,), _det_tangent, determinant.as_number, determinant.det_by_library)
+DET_ONCE = _in_one_look(DET)
+SLOGDET = _determinant(
     "slogdet",
-    determinant.slogdet,
-    (_SQUARE,),
     (_SCALAR, _REAL),
     partial(derivatives.slogdet, invert=INV),
+    determinant.as_logarithm,
     determinant.slogdet_by_library,
 )
 
@@ -78,7 +139,7 @@ _OFFSET = Operation(
 )
 ADJUGATE = Operation(
     "adjugate",
-    partial(polynomial.adjugate, invert=INV, det=DET),
+    partial(polynomial.adjugate, invert=INV_ONCE, det=DET_ONCE),
     (_SQUARE,),
     (_SQUARE,),
     partial(derivatives.adjugate, det=DET, offset=_OFFSET),
@@ -86,7 +147,7 @@ ADJUGATE = Operation(
 CHARPOLY = Operation("charpoly", polynomial.charpoly, (_SQUARE,), (Field("p"),), _charpoly_tangent)
 RESOLVENT = Operation(
     "resolvent_coefficients",
-    partial(polynomial.resolvent_coefficients, polynomial=CHARPOLY, adjugate=ADJUGATE, invert=INV),
+    partial(polynomial.resolvent_coefficients, polynomial=CHARPOLY, adjugate=ADJUGATE, invert=INV_ONCE),
     (_SQUARE,),
     (Field("nnn"),),
     derivatives.resolvent_coefficients,
@@ -96,7 +157,7 @@ EIGENVECTOR = Operation("eigenvectors", polynomial.eigenvector, (_SQUARE, _SCALA
 _UPDATED = (_SQUARE, _SCALAR, _OK)
 UPDATE = Operation(
     "update",
-    partial(updates.update, invert=INV, det=DET),
+    partial(updates.update, invert=INV_ONCE, det=DET_ONCE),
     (_SQUARE, Field("nk"), Field("kn")),
     _UPDATED,
     derivatives.update,
@@ -111,11 +172,11 @@ REPLACE_ROW = Operation(
 SVD = Operation("svd", singular_values.decompose, (Field("mn"), _REAL), (Field("mr"), Field("r", "real"), Field("nr")))
 # These are operations of their own, so that they have kernels where the singular values have none.
 FULL_RANK = Operation(
-    "inverse_if_full_rank", partial(generalized.inverse_if_full_rank, invert=INV), (_SQUARE, _REAL), (_SQUARE, _OK)
+    "inverse_if_full_rank", partial(generalized.inverse_if_full_rank, invert=INV_ONCE), (_SQUARE, _REAL), (_SQUARE, _OK)
 )
 PIVOT_PLACES = Operation("pivot_places", complete_pivoting.pivot_places, (_SQUARE,), (Field("n", "real"),) * 2)
 FADDEEV_AT_RANK = Operation("faddeev_at_rank", faddeev.invert_at_rank, (_SQUARE, _REAL), (_SQUARE,))
-_PARTS = generalized.Parts(SVD, INV, FULL_RANK, PIVOT_PLACES, FADDEEV_AT_RANK)
+_PARTS = generalized.Parts(SVD, INV_ONCE, FULL_RANK, PIVOT_PLACES, FADDEEV_AT_RANK)
 
 
 def _generalized(name: str, function: Callable[..., Arrays], tangent: Callable[..., Arrays] | None = None) -> Operation:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from xinv._contract import Array, Toolkit
-from xinv._methods.arrays import magnitude
+from xinv._methods.arrays import count, magnitude
 
 
 def choose(tk: Toolkit, candidates: Array, allowed: Array) -> Array:
@@ -61,3 +61,11 @@ def follow_swap(tk: Toolkit, position: Array, k: Any, other: Array) -> Array:
 def invert_permutation(tk: Toolkit, order: Array) -> Array:
     index = tk.indices(order.shape[-1], order)
     return tk.xp.sum(tk.xp.where(order[..., None, :] == index[:, None], index, 0), axis=-1)
+
+
+def permutation_sign(tk: Toolkit, order: Array, like: Array) -> Array:
+    """1 or −1, in the dtype of the real array ``like``."""
+    xp, index = tk.xp, tk.indices(order.shape[-1], order)
+    inversions = count(tk, (order[..., None, :] > order[..., :, None]) & (index < index[:, None]))
+    halves = xp.astype(inversions, like.dtype) * 0.5
+    return xp.prod(1 - 4 * (halves - xp.floor(halves)), axis=-1)

@@ -86,6 +86,15 @@ def times_power(tk: Toolkit, x: Array, exponent: Array) -> Array:
     return x
 
 
+def balance_right_side(tk: Toolkit, rows: Array, b: Array) -> tuple[Array, Array]:
+    """``b * 2**rows`` with each column brought near 1, and by which exponent."""
+    xp, rows = tk.xp, rows[..., :, None]
+    lowest = 8.0 * tk.limits(b).min_exponent
+    exponents = xp.where(b == 0, lowest, rows - shrinking_exponent(tk, magnitude(tk, b)))
+    shift = tk.fast_max(exponents, axis=-2, keepdims=True)
+    return times_power(tk, b, rows - shift), shift
+
+
 def split_product(tk: Toolkit, factors: Array) -> tuple[Array, Array]:
     """The product along the last axis as ``(mantissa, exponent)``, which cannot leave the range."""
     xp = tk.xp

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from xinv._contract import Array, Toolkit
 
 # LAPACK accepts residual ratios below 30. The rest is room for the rounding of the check itself.
@@ -10,6 +12,10 @@ RATIO_LIMIT = 24.0
 REFINE_ABOVE = 8.0
 # Up to this order, pivoting cannot grow entries enough to break the accuracy promise.
 HARMLESS_ORDER = 4
+# Up to this order a plain residual will do for a solution, since its sums round by at most n / 2 rounding errors.
+PLAIN_SUMS_UP_TO = 32
+# In units of ε: a member gets a second look unless its rcond, or for a determinant each pivot, is above this.
+CLEAR_RCOND, CLEAR_PIVOT = 2.0, 16.0
 
 
 def has_grown(growth: Array, n: int) -> Array:
@@ -20,7 +26,31 @@ def has_grown(growth: Array, n: int) -> Array:
 def judge_condition(tk: Toolkit, condition: Array, rtol: Array) -> tuple[Array, Array]:
     """rcond, and whether it is above the tolerance."""
     rcond = tk.xp.where(condition > 0, 1 / condition, 0.0)
-    return rcond, rcond > (tk.limits(rcond).eps if rtol is None else rtol)
+    return rcond, is_above_tolerance(tk, rcond, rtol)
+
+
+def is_above_tolerance(tk: Toolkit, rcond: Array, rtol: Array) -> Array:
+    return rcond > (tk.limits(rcond).eps if rtol is None else rtol)
+
+
+def is_clear(tk: Toolkit, rcond: Array) -> Array:
+    return rcond > CLEAR_RCOND * tk.limits(rcond).eps
+
+
+def has_values(size: Array) -> Array:
+    """From its norm: whether a member is neither zero nor NaN, as padding is, and so may repay a second look."""
+    return (size > 0) & (size < math.inf)
+
+
+def are_pivots_doubtful(tk: Toolkit, sizes: Array) -> Array:
+    least, most = tk.fast_min(sizes, axis=-1), tk.fast_max(sizes, axis=-1)
+    return ((least <= CLEAR_PIVOT * tk.limits(sizes).eps) & (most > 0)) | has_grown(most * 0.25, sizes.shape[-1])
+
+
+def is_solved(error: Array, n: int) -> Array:
+    """From the backward error of a solution, in rounding errors. A plain residual may hide n / 2 of them."""
+    is_small = error < RATIO_LIMIT
+    return is_small & (error < RATIO_LIMIT + 4 - n / 2) if n <= PLAIN_SUMS_UP_TO else is_small
 
 
 def unless_waived(accurate: Array, rtol: Array) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from xinv._kernels.cpu.llvm.emitter import emit
 from xinv._kernels.cpu.llvm.scalars import Format
 from xinv._kernels.cpu.runtime import loader
 from xinv._kernels.cpu.runtime.kernel import Kernel
+from xinv._kernels.cpu.runtime.two_looks import TwoLooks
 from xinv._kernels.cpu.target import Target
 from xinv._kernels.cpu.tuned.library import tuned_code
 from xinv._kernels.ir.graph import Block, Node
@@ -81,9 +83,17 @@ def callees(signature: Signature) -> list[Signature]:
     return [_callee(signature, x) for x in pipeline.graph_of(signature, ROWS).graph.walk() if x.op == "call"]
 
 
+def _second_look(signature: Signature, choose: Chooser | None, target: Target, is_long: bool) -> Kernel:
+    layout = (is_long and choose and choose(signature, True)) or ROWS
+    return build(signature, layout, None if layout is ROWS else choose, target)
+
+
 @built_once(1024)
 def build(signature: Signature, layout: Layout, choose: Chooser | None, target: Target) -> Kernel:
     """Callees get the layout that ``choose`` gives, or without it the one that serves every size."""
+    if signature.operation.looks or signature.operation.first_look_of:
+        second = partial(_second_look, signature.of_look(1), choose, target) if signature.operation.looks else None
+        return TwoLooks(signature, build(signature.of_look(0), layout, choose, target), second, target)
     variant, form = _variant(signature, layout, target), Format.of(signature, target)
     letters: dict[str, float] = {**signature.sizes, "tuned": 1}
     when_shared = {"tuned": 0}  # the work that is left for one thread

@@ -51,6 +51,9 @@ class Selector:
         self._entries_so_far += entries
         return bool(self._special) or entries >= _ENTRIES_AT_ONCE or self._entries_so_far >= _ENTRIES_IN_ALL
 
+    def is_long(self, count: int) -> bool:
+        return count * self._member_entries >= _ENTRIES_AT_ONCE
+
     def for_batch(self, count: int) -> Kernel:
         return (self._special or self.special()) if self.repays(count) else (self._general or self.general())
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from xinv._kernels.ir.loops import Access, Index, Instruction, Region, Scalar, slope_of
 from xinv._kernels.passes.memory import dense
@@ -35,6 +35,7 @@ _EXPRESSIONS = {
     "counted": "scalar({})",
     "position": "(int({0}.v) + {1}) % {1}",
     "place": "int(smaller(larger({}, scalar(0)), scalar({} - 1)).v)",
+    "clamp": "{0} < {1} ? {0} : {1} - 1",
     "inside": "{} < {}",
 }
 _C_TYPES = {"real": "Real", "flag": "bool", "int": "int"}
@@ -71,7 +72,7 @@ class Statements:
         """Lanes past the end of an axis repeat its last entry."""
         region, terms = access.region, [str(access.part)]
         for i, size, stride in zip(index, region.shape, dense(region).strides, strict=True):
-            terms.append(f"{f'clamped({self.text(i)}, {size})' if slope_of(i) else self.text(i)} * {stride}")
+            terms.append(f"{f'clamped({self.text(i)}, {size})' if slope_of(i) else self.text(i)} * {self.text(stride)}")
         return " + ".join(terms)
 
     def lines(self, body: list[Instruction]) -> Iterator[str]:
@@ -100,10 +101,13 @@ class Statements:
 
     def write_for(self, x: Instruction) -> list[str]:
         i, pragma = self.text(x), "#pragma unroll 1" if x.attribute.role != "inner" else "#pragma unroll 4"
-        return [pragma, f"for (int {i} = 0; {i} < {x.args[0]}; ++{i}) {{", *self.lines(x.body or []), "}"]
+        header = f"for (int {i} = 0; {i} < {self.text(x.args[0])}; {i} += {x.attribute.step}) {{"
+        return [pragma, header, *self.lines(x.body or []), "}"]
 
 
-def kernel_header(ports: list[Region], operand_count: int, index_dtype: str, threads: int) -> list[str]:
+def kernel_header(
+    ports: list[Region], operand_count: int, index_dtype: str, threads: int, extra: Sequence[str] = ()
+) -> list[str]:
     """Bit i of ``shared`` says that operand i holds one member for the whole batch."""
     types = {"flag": "unsigned char", "index": "int" if index_dtype == "int32" else "long long"}
     parameters = [
@@ -113,5 +117,5 @@ def kernel_header(ports: list[Region], operand_count: int, index_dtype: str, thr
     # Asking for just one resident block keeps ptxas from spilling to fit in more.
     return [
         f'extern "C" __global__ void __launch_bounds__({threads}, 1) xinv_kernel(',
-        f"    long long count, long long shared, {', '.join(parameters)}) {{",
+        f"    long long count, long long shared, {', '.join([*parameters, *extra])}) {{",
     ]

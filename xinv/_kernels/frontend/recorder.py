@@ -119,6 +119,16 @@ class _Recorder(Toolkit):
             body.results = self.conformed(super().where_needed(mask, compute, results), types)
         return results
 
+    def revise(self, mask: Array, change: Callable[[Array], Array], x: Array) -> Array:
+        if self._layout.on_gpu:  # a branch would cost registers or shared memory
+            return self.select(mask, change(x), x)
+        body, types = Block(), [(x.node.shape, x.dtype)]
+        (x,) = self._compound("when", False, (self.xp.any(mask), x), types, body)
+        with self._inside(body):
+            # A concatenation gets memory of its own, so nothing is overwritten before it has been read.
+            body.results = self.conformed((self.xp.concat([self.select(mask, change(x), x)], 0),), types)
+        return x
+
     def loop(self, count: int, step: Callable[[Any, State], State], state: State) -> State:
         rebuild: Any = getattr(state, "_make", tuple)
         return rebuild(self._loop(count, lambda k, arrays: step(k, rebuild(arrays)), state, stops_early=False))

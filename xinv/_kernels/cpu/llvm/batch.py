@@ -4,15 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from enum import IntEnum
 from typing import NamedTuple
 
 from xinv._kernels.cpu.llvm.writer import INT, INT32, POINTER, Function, Module, Pointer, Type, Value
 from xinv._kernels.cpu.target import Target
 from xinv._kernels.ir.sizes import Size
 
+# A kernel ignores the addresses beyond its own.
+MOST_PORTS = 8
+
+
+class Status(IntEnum):
+    """The bits that a kernel may return."""
+
+    NO_MEMORY = 1
+    NO_SECOND_LOOK = 2  # a member needs one, and it has not been compiled
+
 
 def batch_parameters(addresses: int) -> list[Type]:
-    """Of ``batch(first, last, shared, table, team, *addresses)``, which returns 1 if memory runs out.
+    """Of ``batch(first, last, shared, table, team, *addresses)``, which returns a ``Status``.
 
     Bit i of ``shared`` says that address i holds one member for the whole batch. ``team`` may be null.
     """

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from xinv._kernels.cpu.llvm.batch import Status
 from xinv._kernels.cpu.llvm.team import Board
 from xinv._kernels.cpu.runtime.threads import default_count, run_all
 
@@ -45,27 +46,33 @@ class Kernel:
         self, address: int, ports: int, table: np.ndarray, cost: float, block: int, assist: int, keep_alive: Any
     ) -> None:
         self.address, self.table_address, self.cost, self.assist = address, address_of(table), cost, assist
-        self._block, self._keep_alive = block, (table, keep_alive)
+        self.block, self._keep_alive = block, (table, keep_alive)
         self._batch = _function_at(address, 5, ports)
 
     def __call__(self, arrays: Sequence[np.ndarray], count: int, threads: int | None, shared: int = 0) -> None:
         """Run on contiguous, aligned operands and results. A bit of ``shared`` marks an operand with one member."""
         if count * self.cost < 2 * SHORTEST_SLICE:
             self._run(arrays, shared, None, count, count, 0)
-        elif self.cost * self._block < 10 * LONGEST_SLICE:
+        elif self.cost * self.block < 10 * LONGEST_SLICE:
             self._run_long(arrays, shared, count, threads or default_count())
         else:
             self._run_interruptibly(arrays, shared, count, threads or default_count())
 
+    def prepare(self, is_long: bool = True) -> None:
+        """Compile what would otherwise wait until a member needs it. Only long batches repay its fastest form."""
+
     def slice_length(self, duration: float) -> int:
         """How many members take about this long, in whole blocks and, if many, whole cache lines."""
         length = math.ceil(duration / self.cost)
-        return length + -length % (self._block if length < 64 else 64)
+        return length + -length % (self.block if length < 64 else 64)
 
     def _run(self, arrays: Any, shared: int, team: np.ndarray | None, count: int, length: int, first: int) -> None:
         board = 0 if team is None else address_of(team)
-        if self._batch(first, min(first + length, count), shared, self.table_address, board, *map(address_of, arrays)):
-            raise MemoryError("no memory for the workspace of a matrix")
+        last = min(first + length, count)
+        while status := self._batch(first, last, shared, self.table_address, board, *map(address_of, arrays)):
+            if status & Status.NO_MEMORY:
+                raise MemoryError("no memory for the workspace of a matrix")
+            self.prepare()
 
     def _run_long(self, arrays: Any, shared: int, count: int, threads: int, teams: _Teams | None = None) -> None:
         """Whole members to each thread while there are enough; then all threads to each member."""

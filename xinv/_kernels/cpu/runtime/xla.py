@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from xinv._kernels.cpu.llvm.batch import MOST_PORTS, Status
 from xinv._kernels.cpu.llvm.team import Board, pause
 from xinv._kernels.cpu.llvm.writer import INT, INT32, POINTER, Function, Module, Pointer, Type, Value, pointer_to
 from xinv._kernels.cpu.runtime import loader
@@ -31,8 +32,6 @@ _METADATA_EXTENSION, _RESOURCE_EXHAUSTED, _FAILED_PRECONDITION = 1, 8, 9
 _OUT_OF_MEMORY = ctypes.create_string_buffer(b"xinv: no memory for the workspace of a matrix")
 _UNKNOWN_FRAME = ctypes.create_string_buffer(b"xinv: XLA's call frame is smaller than its version promises")
 
-# A kernel ignores the addresses beyond its own.
-_MOST_PORTS = 8
 # XLA knows a handler only by its address, so each is a stub that passes its own descriptor on.
 _STUBS = 64
 
@@ -41,7 +40,7 @@ _Descriptor = IntEnum(
 )
 # The record that the threads of a call share. They take slices of the batch, or else join the team.
 _Call = IntEnum("_Call", "NEXT DONE OWNERS STATUS COUNT AS_TEAM DESCRIPTOR ADDRESSES", start=0)
-_BOARD = _Call.ADDRESSES + _MOST_PORTS
+_BOARD = _Call.ADDRESSES + MOST_PORTS
 
 
 def _words(address: Value) -> Pointer:
@@ -73,8 +72,9 @@ def _fail_if(condition: Value, frame: Pointer, message: Value, code: int) -> Non
 
 
 def _run(kernel: Pointer, first: Any, last: Value, team: Any, addresses: Pointer) -> Value:
-    batch, ports = kernel[_Descriptor.CODE].cast("inttoptr", POINTER), (addresses[i] for i in range(_MOST_PORTS))
-    return kernel.function.call(batch, INT32, first, last, 0, kernel[_Descriptor.TABLE], team, *ports).cast("zext", INT)
+    batch, ports = kernel[_Descriptor.CODE].cast("inttoptr", POINTER), (addresses[i] for i in range(MOST_PORTS))
+    status = kernel.function.call(batch, INT32, first, last, 0, kernel[_Descriptor.TABLE], team, *ports)
+    return status.cast("zext", INT) & Status.NO_MEMORY
 
 
 def _emit_workers(module: Module) -> None:
@@ -113,7 +113,7 @@ def _emit_handler(f: Function, version: tuple[int, int], target: Target) -> None
     _fail_if(frame[0] < 8 * _FRAME_WORDS, frame, kernel[_Descriptor.UNKNOWN_FRAME], _FAILED_PRECONDITION)
 
     operands, results = _words(frame[_FRAME_OPERANDS]), _words(frame[_FRAME_RESULTS])
-    addresses, operand_count = f.allocate(INT, _MOST_PORTS), kernel[_Descriptor.OPERANDS]
+    addresses, operand_count = f.allocate(INT, MOST_PORTS), kernel[_Descriptor.OPERANDS]
     with f.loop(0, kernel[_Descriptor.PORTS]) as i:
         place = (i < operand_count).choose((operands + i).address, (results + (i - operand_count)).address)
         addresses[i] = _words(Pointer(place, INT).load())[_BUFFER_DATA]
@@ -131,7 +131,7 @@ def _emit_handler(f: Function, version: tuple[int, int], target: Target) -> None
     _fail_if(call.as_integer().equals(0), frame, no_memory, _RESOURCE_EXHAUSTED)
     call[_Call.OWNERS], call[_Call.COUNT], call[_Call.DESCRIPTOR] = 1, count, kernel.as_integer()
     call[_Call.AS_TEAM] = as_team.cast("zext", INT)
-    (call + _Call.ADDRESSES).copy_from(addresses, _MOST_PORTS)
+    (call + _Call.ADDRESSES).copy_from(addresses, MOST_PORTS)
     pool = f.variable(f.integer(0))
     _succeeds(frame, _API_THREAD_COUNT, pool.as_integer())
     with f.loop(0, helpers.min(pool.load() - 1)):
@@ -181,7 +181,7 @@ class Handler:
         self.address = self._code.address(f"stub{number}")
         self._slot = ctypes.c_int64.from_address(self._code.address("descriptors") + 8 * number)
         ports = len(signature.operands + signature.results)
-        assert ports <= _MOST_PORTS
+        assert ports <= MOST_PORTS
         messages = map(ctypes.addressof, (_OUT_OF_MEMORY, _UNKNOWN_FRAME))
         self._fixed = [threads, len(signature.operands), ports, len(signature.shapes[0]), *messages]
         self._descriptors: dict[Kernel, np.ndarray] = {}

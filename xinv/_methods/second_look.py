@@ -1,0 +1,116 @@
+"""The slow path, for the members that a first look could not call plainly fine.
+
+A first look gives its results and then a flag, ``doubt``. A second look takes the same operands, and gives a flag,
+``improved``, and then results. They replace the first only where it is set, so a second look never loses a member.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from xinv._contract import Array, Arrays, Toolkit
+from xinv._methods import determinant
+from xinv._methods.arrays import all_finite, column_sums, identity_like, magnitude, nonzero, norm, or_nan
+from xinv._methods.pivoting import permutation_sign, take_columns, take_rows, unmoved
+from xinv._methods.residuals import accurate_residual
+from xinv._methods.scaling import balance_right_side, normalize, times_power
+from xinv._methods.units import Settled, in_units, shuffle
+from xinv._methods.verdict import RATIO_LIMIT, REFINE_ABOVE, is_above_tolerance
+
+Look = Callable[..., Arrays]
+
+_NEWTON_STEPS = 2
+_REFINEMENTS = 5
+
+
+def look_twice(tk: Toolkit, *operands: Array, first: Look, second: Look) -> Arrays:
+    *results, doubt = first(tk, *operands)
+    return tk.look_again(doubt, second, operands, tuple(results))
+
+
+def look_once(tk: Toolkit, *operands: Array, first: Look) -> Arrays:
+    return first(tk, *operands)[:-1]
+
+
+def _concluded(tk: Toolkit, improved: Array, x: Array, rcond: Array, rtol: Array) -> Arrays:
+    ok = is_above_tolerance(tk, rcond, rtol)
+    return improved & all_finite(tk, x), or_nan(tk, ok, x), rcond, ok
+
+
+def invert(tk: Toolkit, a: Array, rtol: Array = None, *, settle: Look) -> Arrays:
+    """A residual that is small in the best units may not be in the caller's. Newton's step makes it small in all."""
+    xp, (y, rows, columns, _, rcond, is_sound) = tk.xp, Settled(*settle(tk, a))
+    allowed = RATIO_LIMIT * a.shape[-1] * tk.limits(a).eps / 2
+
+    def newton(y: Array) -> Array:
+        return y - tk.matmul(y, tk.matmul(in_units(tk, a, rows, columns), y) - identity_like(tk, y))
+
+    def check(state: Arrays) -> Arrays:
+        y, old, is_pending = state
+        x = in_units(tk, y, columns, rows)
+        (unit_a, a_shift), (unit_x, x_shift) = normalize(tk, a), normalize(tk, x)
+        one = times_power(tk, xp.ones_like(a_shift), a_shift + x_shift)
+        residual = tk.matmul(unit_a, unit_x) - identity_like(tk, x) * one[..., None, None]
+        is_small = norm(tk, residual) < allowed * norm(tk, unit_a, near_one=True) * norm(tk, unit_x, near_one=True)
+        goes_on = is_pending & ~is_small
+        return tk.revise(goes_on, newton, y), tk.select(is_pending, x, old), goes_on
+
+    def restore() -> Arrays:
+        _, x, is_pending = tk.iterate(_NEWTON_STEPS + 1, check, (y, y, is_sound))
+        return _concluded(tk, ~is_pending, x, rcond, rtol)
+
+    return tk.where_needed(is_sound, restore, (is_sound, y, rcond, is_sound))
+
+
+def solve(tk: Toolkit, a: Array, b: Array, rtol: Array = None, *, settle: Look) -> Arrays:
+    """Refines in the best units, until the solution has come to rest and keeps the promise in the caller's."""
+    xp, (y, rows, columns, _, rcond, is_sound) = tk.xp, Settled(*settle(tk, a))
+    eps = tk.limits(a).eps
+
+    def iterate() -> Arrays:
+        s, (c, shift) = in_units(tk, a, rows, columns), balance_right_side(tk, rows, b)
+        exponents = columns[..., :, None] + shift
+
+        def refine(state: Arrays) -> Arrays:
+            z, old_error, goes_on = state
+            change = tk.matmul(y, accurate_residual(tk, s, z, c))
+            better = z + change
+            error = _backward_error(tk, a, better, exponents, b)
+            is_moving = xp.any(column_sums(tk, change) > math.sqrt(eps) * column_sums(tk, better), axis=-1)
+            goes_further = goes_on & (is_moving | (error > REFINE_ABOVE))
+            return tk.select(goes_on, better, z), xp.where(goes_on, error, old_error), goes_further
+
+        z, error, _ = tk.iterate(_REFINEMENTS, refine, (tk.matmul(y, c), xp.zeros_like(rcond), is_sound))
+        return _concluded(tk, error < RATIO_LIMIT, times_power(tk, z, exponents), rcond, rtol)
+
+    return tk.where_needed(is_sound, iterate, (is_sound, b, rcond, is_sound))
+
+
+def _backward_error(tk: Toolkit, a: Array, z: Array, exponents: Array, b: Array) -> Array:
+    """Of ``x = z * 2**exponents``, in rounding errors, for the worst column."""
+    xp, limits = tk.xp, tk.limits(a)
+    sizes = xp.where(z == 0, 8.0 * limits.min_exponent, tk.exponent(magnitude(tk, z)) + exponents)
+    top = tk.fast_max(sizes, axis=-2, keepdims=True)
+    x, (a, a_shift) = times_power(tk, z, exponents - top), normalize(tk, a)
+    residual = accurate_residual(tk, a, x, times_power(tk, b, a_shift[..., None, None] - top))
+    errors = column_sums(tk, residual) / nonzero(tk, column_sums(tk, x))
+    return xp.max(errors, axis=-1) / norm(tk, a, near_one=True) * (2 / limits.eps)
+
+
+def det(tk: Toolkit, a: Array, *, settle: Look, finish: Callable[..., Arrays]) -> Arrays:
+    xp, (_, rows, columns, order, _, is_sound) = tk.xp, Settled(*settle(tk, a))
+    improved = is_sound | xp.any(order != unmoved(tk, a), axis=-1)
+
+    def factorize() -> Arrays:
+        mantissa, exponent, _ = determinant.from_pivots(tk, take_rows(tk, in_units(tk, a, rows, columns), order))
+        return mantissa * permutation_sign(tk, order, rows), exponent - xp.sum(rows + columns, axis=-1)
+
+    return improved, *finish(tk, *tk.where_needed(improved, factorize, (a[..., 0, 0], rows[..., 0])))
+
+
+def det_by_library(tk: Toolkit, a: Array, *, first: Look) -> Arrays:
+    """A library shows no pivots, so all that can be told is that they overflowed. Another order avoids that."""
+    order = shuffle(tk, a)
+    signed, *others, doubt = first(tk, take_columns(tk, a, order))
+    return ~doubt, signed * permutation_sign(tk, order, magnitude(tk, a[..., 0])), *others
