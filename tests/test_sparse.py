@@ -30,6 +30,7 @@ def blocks_only(monkeypatch):
         return with_pivoting(self, task, backend, a, *b)
 
     monkeypatch.setattr(Runner, "_with_pivoting", only_without_blocks)
+    monkeypatch.setattr(Runner, "_look_again", lambda self, task, backend, doubt, results, *operands: results)
 
 
 def assert_describes(plan, a):
@@ -155,13 +156,13 @@ def test_a_bad_block_in_a_good_matrix(xp):
         a,
         b,
     )
-    waits = xp.name not in ("jax-jit", "cupy", "jax-gpu")
+    looks_again = xp.name != "cupy"
     for good, errors in (
         (ok, inverse_ratio(a, x)),
         (np.isfinite(solution).all(-1), solve_ratio(a, solution[..., None], b[:, None])),
         (np.isfinite(diagonal).all(-1), 1e12 * abs(diagonal - np.linalg.diagonal(xinv.inv_ex(a).inverse)).max(-1)),
     ):
-        assert good[3] and not good[4] and (good[:3].all() or not waits) and errors[good].max() < 30
+        assert good[3] and not good[4] and (good[:3].all() or not looks_again) and errors[good].max() < 30
 
 
 def test_a_bad_block_in_a_sparse_matrix():

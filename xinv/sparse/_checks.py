@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -9,8 +10,9 @@ import numpy as np
 from xinv._backends.base import Backend
 from xinv._contract import Array
 from xinv._methods.arrays import all_finite, at_least, column_sums, conjugate, magnitude, nonzero, norm, phase
+from xinv._methods.residuals import Storage, accurate_residual
 from xinv._methods.scaling import shrinking_exponent
-from xinv._methods.verdict import RATIO_LIMIT, REFINE_ABOVE
+from xinv._methods.verdict import PLAIN_SUMS_UP_TO, REFINE_ABOVE, has_values, is_solved
 from xinv.sparse._products import Part, take
 from xinv.sparse._scipy import sparse
 
@@ -44,6 +46,7 @@ class Checker:
         self._n, self._roundoff = whole.shape[0], tk.limits(values).eps / 2
         rows, columns = np.zeros((2, values.shape[-1]), np.intp)
         rows[whole.places], columns[whole.places] = whole.rows, whole.columns
+        self._row_of, self._column_of, self._longest_row = rows, columns, int(np.bincount(whole.rows).max())
 
         sizes = magnitude(tk, tk.constant(values))
         exponents = tk.exponent(whole.transposed.row_maxima(backend, sizes))
@@ -65,6 +68,24 @@ class Checker:
 
     def _residual(self, x: Array, b: Array) -> Array:
         return b - self._whole.times(self.backend, self._values, x)
+
+    @property
+    def has_values(self) -> Array:
+        return has_values(self._balanced_norm)
+
+    def _accurate_residual(self, x: Array, b: Array) -> Array:
+        if self._longest_row <= PLAIN_SUMS_UP_TO:
+            return self._residual(x, b)
+        backend, times = self.backend, partial(self._whole.times, self.backend)
+        balanced = self._values * take(backend, self.columns[..., 0], self._column_of, -1)
+        balanced = balanced * take(backend, self.rows[..., 0], self._row_of, -1)
+
+        def row_sums(entries: Array) -> Array:
+            return take(backend, times(entries, self.xp.ones_like(self.rows))[..., 0], self._row_of, -1)
+
+        residual = accurate_residual(self.tk, balanced, x / self.columns, b * self.rows, Storage(times, row_sums))
+        # The scales of a zero member overflow, and that must not reach a gradient.
+        return self.xp.where(self.xp.isfinite(residual), residual / self.rows, b)
 
     def _judge(self, residual: Array, inverse_norm: Array) -> Verdict:
         """From the residuals of the probes, and the norm of the inverse, both for the balanced matrix."""
@@ -112,7 +133,7 @@ class Checker:
         tk, xp = self.tk, self.xp
         x = solver.solve(b)
         for turn in range(_REFINEMENTS + 1):
-            residual = self._residual(x, b)
+            residual = self._accurate_residual(x, b)
             r, y = tk.constant(residual), tk.constant(x)
             original = column_sums(tk, r) / (self._norm[..., None] * nonzero(tk, column_sums(tk, y)))
             size = self._balanced_norm[..., None] * nonzero(tk, column_sums(tk, y / self.columns))
@@ -120,4 +141,4 @@ class Checker:
             if turn == _REFINEMENTS or tk.known_empty(error > REFINE_ABOVE):
                 break
             x = tk.select(error > REFINE_ABOVE, x + solver.solve(residual), x)
-        return x, (error < RATIO_LIMIT) & all_finite(tk, x)
+        return x, is_solved(error, self._longest_row) & all_finite(tk, x)

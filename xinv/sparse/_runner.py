@@ -1,4 +1,4 @@
-"""Runs a structure on values: by blocks, then with full pivoting for whatever the checks do not trust."""
+"""Runs a structure on values: by blocks, then as a whole for whatever the checks do not trust."""
 
 from __future__ import annotations
 
@@ -13,9 +13,10 @@ from xinv._api.routing import run
 from xinv._api.settings import current
 from xinv._backends.base import Backend
 from xinv._backends.numpy import NUMPY
-from xinv._contract import Array, Arrays
+from xinv._contract import Array, Arrays, Operation, Toolkit
 from xinv._methods.arrays import or_nan
-from xinv._methods.operations import INV, SOLVE
+from xinv._methods.operations import INV, INV_IN_PLAN, SOLVE, SOLVE_IN_PLAN
+from xinv._methods.verdict import is_clear
 from xinv.sparse import _host
 from xinv.sparse._checks import Checker
 from xinv.sparse._elimination import Elimination
@@ -44,6 +45,7 @@ class Attempt(NamedTuple):
     rcond: Array
     trusted: Array
     blocks_ok: Array
+    has_values: Array
 
 
 class Runner:
@@ -51,7 +53,7 @@ class Runner:
 
     def __init__(self, structure: Structure, by_blocks: bool) -> None:
         self.structure, self.pattern, self.by_blocks = structure, structure.pattern, by_blocks
-        self._programs: dict[Any, Callable[..., Attempt]] = {}
+        self._programs: dict[Any, Callable[..., Any]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Runner, (self.structure, self.by_blocks)
@@ -81,20 +83,29 @@ class Runner:
                 fields = (np.stack(field) for field in zip(*each, strict=True))
                 return tuple(x.reshape(batch + x.shape[1:]) for x in fields)
 
-        if (key := (task, backend, current.get())) not in self._programs:
-            self._programs[key] = backend.compiled(partial(self._by_blocks, task, backend))
-        attempt = self._programs[key](a, *b)
-        x, rcond, ok = _verdict(backend, attempt)
+        attempt = self._program(Runner._by_blocks, task, backend)(a, *b)
+        results = _, rcond, _ = _verdict(backend, attempt)
         # Without a border, a singular block proves the matrix singular.
-        doubtful = ~attempt.trusted if structure.border else ~attempt.trusted & attempt.blocks_ok
-        if not backend.is_readable_now(doubtful) or not backend.xp.any(doubtful):
-            return x, rcond, ok
-        again = self._with_pivoting(task, backend, a, *b)
-        return (
-            again
-            if doubtful.ndim == 0
-            else tuple(map(partial(backend.toolkit().select, doubtful), again, (x, rcond, ok)))
-        )
+        doubt = ~attempt.trusted if structure.border else ~attempt.trusted & attempt.blocks_ok
+        if a.dense is None:
+            return self._with_pivoting(task, backend, a, *b) if doubt else results
+        doubt = attempt.has_values & (doubt | (attempt.trusted & ~is_clear(backend.toolkit(), rcond)))
+        if not (backend.xp.any(doubt) if backend.is_readable_now(doubt) else backend.branches_on_device):
+            return results
+        return self._program(Runner._look_again, task, backend)(doubt, results, a.dense, *b)
+
+    def _program(self, method: Callable[..., Any], task: Task, backend: Backend) -> Callable[..., Any]:
+        if (key := (method, task, backend, current.get())) not in self._programs:
+            self._programs[key] = backend.compiled(partial(method, self, task, backend))
+        return self._programs[key]
+
+    def _look_again(self, task: Task, backend: Backend, doubt: Array, results: Arrays, a: Array, *b: Array) -> Arrays:
+        def densely(_: Toolkit, was_ok: Array, *operands: Array) -> Arrays:
+            x, rcond, ok = _densely(task, backend, SOLVE_IN_PLAN if b else INV_IN_PLAN, *operands)
+            return ok | ~was_ok, x, rcond, ok
+
+        a = backend.xp.broadcast_to(a, (*doubt.shape, *a.shape[-2:]))
+        return tuple(map(backend.unboxed, backend.look_again(doubt, densely, (results[2], a, *b), results)))
 
     def _values(self, backend: Backend, a: Matrices) -> Array:
         values = self.pattern.dense_values(backend, a.dense) if a.values is None else a.values
@@ -109,7 +120,7 @@ class Runner:
         x = _host.inverse(elimination) if backend is NUMPY and values.ndim == 1 else elimination.inverse()
         rcond, trusted = checker.of_inverse(x)
         x = x.toarray() if a.dense is not None and sparse.issparse(x) else x
-        return Attempt(x, rcond, trusted & elimination.ok, elimination.ok)
+        return Attempt(x, rcond, trusted & elimination.ok, elimination.ok, checker.has_values)
 
     def _with_pivoting(self, task: Task, backend: Backend, a: Matrices, *b: Array) -> Arrays:
         n, dense = self.pattern.n, a.dense
@@ -120,8 +131,12 @@ class Runner:
             _host.require_memory(float(n) ** 2, a.values.itemsize)
             dense = np.zeros((n, n), a.values.dtype)
             dense.ravel()[self.pattern.flat] = a.values
-        x, rcond, ok = run(backend, SOLVE if b else INV, (dense, *b), backend.dtype_name(dense))
-        return backend.xp.linalg.diagonal(x) + 0 if task == "diagonal" else x, rcond, ok
+        return _densely(task, backend, SOLVE if b else INV, dense, *b)
+
+
+def _densely(task: Task, backend: Backend, operation: Operation, a: Array, *b: Array) -> Arrays:
+    x, rcond, ok = run(backend, operation, (a, *b), backend.dtype_name(a))
+    return backend.xp.linalg.diagonal(x) + 0 if task == "diagonal" else x, rcond, ok
 
 
 def _use_solver(solver: Elimination | _host.PivotedLU, checker: Checker, b: Array = None) -> Attempt:
@@ -133,7 +148,7 @@ def _use_solver(solver: Elimination | _host.PivotedLU, checker: Checker, b: Arra
         accurate = xp.all(xp.isfinite(x), axis=-1)
     else:
         x, accurate = checker.refined(solver, b)
-    return Attempt(x, rcond, trusted & accurate, solver.ok)
+    return Attempt(x, rcond, trusted & accurate, solver.ok, checker.has_values)
 
 
 def _verdict(backend: Backend, attempt: Attempt) -> Arrays:
