@@ -1,23 +1,16 @@
-"""Seeded test matrices, as NumPy arrays. ``batch`` is a length or a shape."""
+"""Matrices built to have one property: a spectrum, a rank, pivot growth or a border."""
 
 from __future__ import annotations
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-__all__ = [
-    "bordered",
-    "hilbert",
-    "kahan",
-    "pivot_growth",
-    "random",
-    "with_condition",
-    "with_rank",
-    "with_singular_values",
-]
-
 Size = int | tuple[int, ...]
 Seed = int | np.random.Generator
+
+
+def batch_shape(batch: Size) -> tuple[int, ...]:
+    return batch if isinstance(batch, tuple) else (batch,)
 
 
 def _matrix_shape(shape: Size) -> tuple[int, ...]:
@@ -27,7 +20,7 @@ def _matrix_shape(shape: Size) -> tuple[int, ...]:
 def random(shape: Size, *, batch: Size = (), dtype: DTypeLike = "float64", seed: Seed = 0) -> np.ndarray:
     """Standard normal entries. ``shape`` is an order n, or ``(m, n)``."""
     rng = np.random.default_rng(seed)
-    size = (*(batch if isinstance(batch, tuple) else (batch,)), *_matrix_shape(shape))
+    size = (*batch_shape(batch), *_matrix_shape(shape))
     a = rng.standard_normal(size)
     return (a + 1j * rng.standard_normal(size) if np.dtype(dtype).kind == "c" else a).astype(dtype)
 
