@@ -1,6 +1,9 @@
+import math
+from fractions import Fraction
+
 import numpy as np
 import pytest
-from support import run_python
+from support import DTYPES, run_python
 
 import xinv
 from xinv import __main__ as command
@@ -25,6 +28,37 @@ def test_residuals_see_a_known_error(scale):
     np.testing.assert_allclose(solve_ratio(a, x, np.eye(2)), 2.0**-30 / u)
     np.testing.assert_allclose(penrose_residuals(a, x), [2.0**-30, 2.0**-30, 0, 0])
     assert not inverse_ratio(a, x * np.nan) < 30
+
+
+def exact_residual_norm(a, x, b):
+    """Of ``a @ x - b`` for vectors x and b. Each entry is rounded once, at the end."""
+    (ar, ai), (xr, xi), (br, bi) = (
+        [np.frompyfunc(Fraction, 1, 1)(part.astype(float)) for part in (z.real, z.imag)] for z in (a, x, b)
+    )
+    return sum(map(math.hypot, ar @ xr - ai @ xi - br, ar @ xi + ai @ xr - bi))
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("family", ["equal_correlations", "graded_sparse", "random"])
+def test_the_ratios_against_exact_arithmetic(family, dtype):
+    a, b = gallery.draw(family, 40, dtype=dtype), gallery.random((40, 2), dtype=dtype, seed=1)
+    x, size = np.linalg.solve(a, b), np.linalg.norm(a, 1) * float(np.finfo(dtype).eps) / 2
+    exact = max(exact_residual_norm(a, x[:, k], b[:, k]) / (size * abs(x[:, k]).sum()) for k in range(2))
+    assert solve_ratio(a, x, b) == pytest.approx(exact, rel=1e-5, abs=1e-6)
+
+    a = gallery.draw(family, 10, dtype=dtype)
+    x, size = np.linalg.inv(a), np.linalg.norm(a, 1) * float(np.finfo(dtype).eps) / 2
+    exact = max(map(exact_residual_norm, [a] * 10, x.T, np.eye(10))) / (10 * size * np.linalg.norm(x, 1))
+    assert abs(inverse_ratio(a, x) - exact) <= (3 if np.iscomplexobj(a) else 1)
+
+
+@pytest.mark.parametrize("n", [101, 700, 2000])
+@pytest.mark.parametrize("unit", [1, 1j])
+def test_the_solve_ratio_of_long_sums_of_equal_terms(n, unit):
+    entry = 1 / (n + 1)
+    exact = abs(1 - (n + 1) * Fraction(entry)) / ((n + 1) * Fraction(entry)) * 2**53
+    ratio = solve_ratio(unit * (np.eye(n) + 1), np.full(n, entry / unit), np.ones(n))
+    assert ratio == pytest.approx(float(exact), abs=1e-6)
 
 
 def test_agreement_passes_and_fails(xp):
