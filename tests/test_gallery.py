@@ -109,6 +109,13 @@ def test_a_cascade_of_resonators_is_stable_and_passes_a_constant(n):
     np.testing.assert_allclose(np.linalg.solve(a, a[1, 0] * np.eye(n)[1])[::2], 1)
 
 
+def test_the_inverse_of_a_jordan_block_has_powers_up_to_the_range():
+    a = gallery.jordan_block(12, batch=50, dtype="float32").astype(float)
+    first_row = np.linalg.inv(a)[:, 0]
+    np.testing.assert_allclose(first_row, (-a[:, 0, 1:2]) ** np.arange(12))
+    assert 1e30 < abs(first_row).max() < np.finfo("float32").max
+
+
 def test_a_bidiagonal_chain_amplifies_within_the_range():
     a = gallery.bidiagonal_chain(12, batch=20, dtype="float32")
     assert ((a != 0) == np.eye(12) + np.eye(12, k=1)).all()

@@ -10,7 +10,13 @@ from xinv.testing.gallery._data import (
     saddle_point,
     vandermonde,
 )
-from xinv.testing.gallery._filters import bidiagonal_chain, companion, resonator_cascade, shifted_companion
+from xinv.testing.gallery._filters import (
+    bidiagonal_chain,
+    companion,
+    jordan_block,
+    resonator_cascade,
+    shifted_companion,
+)
 from xinv.testing.gallery._geometry import affine_transform, camera
 from xinv.testing.gallery._textbook import (
     bordered,
@@ -39,6 +45,7 @@ __all__ = [
     "hilbert",
     "in_mixed_units",
     "integral_equation",
+    "jordan_block",
     "kahan",
     "markov_generator",
     "multiple_shooting",

@@ -21,6 +21,7 @@ _MAKERS: list[Callable[..., np.ndarray]] = [
     _filters.companion,
     _filters.shifted_companion,
     _filters.resonator_cascade,
+    _filters.jordan_block,
     _filters.bidiagonal_chain,
     _boundary_values.finite_differences,
     _boundary_values.multiple_shooting,

@@ -76,6 +76,13 @@ def resonator_cascade(n: int, *, batch: Size = (), dtype: DTypeLike = "float64",
     return _shifted(a, center[..., None] * 2 ** rng.uniform(-3, 1, (*shape, 1, 1)), dtype)
 
 
+def jordan_block(n: int, *, batch: Size = (), dtype: DTypeLike = "float64", seed: Seed = 0) -> np.ndarray:
+    """``I + c N``, with ones just above the diagonal of N, and c from 1 to 10⁶ as far as the inverse stays in range."""
+    decades = min(6, 0.95 * np.log10(float(np.finfo(dtype).max)) / max(n - 1, 1))
+    gain = 10 ** np.random.default_rng(seed).uniform(0, decades, (*batch_shape(batch), 1, 1))
+    return (np.eye(n) + gain * np.eye(n, k=1)).astype(dtype)
+
+
 def bidiagonal_chain(n: int, *, batch: Size = (), dtype: DTypeLike = "float64", seed: Seed = 0) -> np.ndarray:
     """Stages that each amplify the next by up to 1000, as far as the inverse stays in range.
 
