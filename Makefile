@@ -9,7 +9,7 @@ CUDA ?= 13
 # Python compiles what is imported, once, where pip would compile every file that it installs.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs bench setup-all test-gpu bench-gpu test-oldest
+.PHONY: demo test fuzz lint docs bench setup-all test-gpu bench-gpu test-oldest
 
 demo: $(VENV)/demo.done
 	$(BIN)/python examples/guided_filter.py
@@ -17,6 +17,9 @@ demo: $(VENV)/demo.done
 # Idle BLAS threads spin, and would take the cores from the other test processes.
 test: $(VENV)/test.done
 	OMP_NUM_THREADS=1 XINV_NUM_THREADS=2 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+fuzz: $(VENV)/test.done
+	OMP_NUM_THREADS=1 $(BIN)/python -m tests.fuzz $(ARGS)
 
 lint: $(VENV)/dev.done
 	$(BIN)/ruff check .

@@ -1,6 +1,5 @@
-"""Differential fuzzing. For a long run: ``python tests/fuzz.py --matrices 10000000 --seed 1``."""
+"""Random matrices, scales, strides and special values: the kernels against the portable engine."""
 
-import argparse
 import time
 import traceback
 
@@ -10,7 +9,8 @@ import numpy as np
 import xinv
 from xinv.testing import gallery, inverse_ratio, penrose_residuals, solve_ratio
 
-DTYPES = ["float32", "float64", "complex64", "complex128"]
+from .rounds import DTYPES
+
 ORDERS = [1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 15, 16, 17, 23, 32, 33, 50, 70, 140]
 KINDS = [
     "normal",
@@ -143,26 +143,21 @@ def check_ranks(a, label):
     assert (penrose_residuals(a[normal], x[normal]).max(axis=1) < 50 * n * info.eps * condition).all(), label
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--matrices", type=int, default=10**7)
-    parser.add_argument("--seed", type=int, default=1)
-    options = parser.parse_args()
+def run(seeds, wanted):
+    """Rounds until ``wanted`` matrices have passed. Prints each failure, and returns whether there was none."""
     total, worst, rounds, failures, start = 0, 0.0, 0, 0, time.time()
-    while total < options.matrices:
+    for seed in seeds:
         rounds += 1
         try:
-            count, ratio = one_round(options.seed * 10**6 + rounds, 300_000)
+            count, ratio = one_round(seed, 300_000)
         except AssertionError as error:
             failures += 1
             print(f"line {traceback.extract_tb(error.__traceback__)[-1].lineno}: {error}", flush=True)
         else:
             total, worst = total + count, max(worst, ratio)
+        if total >= wanted:
+            break
     print(
         f"{total:,} matrices, {rounds} rounds, {time.time() - start:.0f} s: {failures} failed, worst ratio {worst:.1f}"
     )
-    raise SystemExit(failures > 0)
-
-
-if __name__ == "__main__":
-    main()
+    return not failures
