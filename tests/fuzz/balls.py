@@ -3,6 +3,8 @@
 import flint
 import numpy as np
 
+from .units import matched
+
 # Beyond this n³ times the precision, one inverse takes minutes.
 _MOST_WORK = 512**3 * 256
 
@@ -61,11 +63,17 @@ def is_sound(a, limit, largest):
     return None
 
 
+@np.errstate(divide="ignore")
 def log_determinant(a):
     """The complex logarithm, to double precision. NaN if that is out of reach."""
+    # Balls grow too wide in bad units. Powers of two change them exactly.
+    rows, columns = (exponents[0] for exponents in matched(a[None]))
+    powers = [flint.arb((1, exponent)) for exponent in (rows + columns).ravel().tolist()]
+    m = matrix(a)
+    m = type(m)(*a.shape, [entry * power for entry, power in zip(m.entries(), powers, strict=True)])
     for bits in _precisions(len(a)):
         with flint.ctx.workprec(bits):
-            value = flint.acb(matrix(a).det())
+            value = flint.acb(m.det()) / flint.arb((1, int(rows.sum() + columns.sum())))
             if value.rel_accuracy_bits() > 60 and value != 0:
                 return complex(value.mid().log())
     return np.nan
