@@ -8,19 +8,28 @@ from functools import partial
 from xinv._contract import Array, Arrays, Operation, Toolkit
 from xinv._methods import annihilation, faddeev, projector, splitting
 from xinv._methods.arrays import all_finite, column_sums, identity_like, largest, norm, or_nan
+from xinv._methods.condition import corrected
 from xinv._methods.pivoting import invert_permutation
 from xinv._methods.scaling import (
     Balance,
-    apply_scales,
     balance,
     balance_inverse,
     normalize,
+    rebalanced,
     restore_inverse,
     shrinking_exponent,
     times_power,
 )
 from xinv._methods.structure import invert_in_order, solve_by_library
-from xinv._methods.verdict import RATIO_LIMIT, has_grown, has_values, is_clear, judge_condition, unless_waived
+from xinv._methods.verdict import (
+    RATIO_LIMIT,
+    has_grown,
+    has_values,
+    is_above_tolerance,
+    is_clear,
+    reciprocal,
+    unless_waived,
+)
 
 
 def by_projector(tk: Toolkit, a: Array, rtol: Array = None) -> Arrays:
@@ -90,8 +99,10 @@ def _conclude(
     Given ``suspect``, the residual is computed only for those members and near an end of the exponent range.
     """
     xp, inverse_norm = tk.xp, norm(tk, y)
-    rcond, ok = judge_condition(tk, size * inverse_norm, rtol)
-    is_plain = is_clear(tk, rcond)
+    rcond = corrected(
+        tk, reciprocal(tk, size * inverse_norm), a, partial(rebalanced, tk, a, scales), partial(tk.matmul, y)
+    )
+    ok, is_plain = is_above_tolerance(tk, rcond, rtol), is_clear(tk, rcond)
 
     def verify() -> Arrays:
         x = restore_inverse(tk, scales, y)
@@ -121,7 +132,7 @@ def _keeps_promise(tk: Toolkit, a: Array, scales: Balance, x: Array) -> Array:
     """
     allowed = RATIO_LIMIT * a.shape[-1] * tk.limits(a).eps / 2
     y = balance_inverse(tk, scales, x)
-    s = apply_scales(tk, a, scales.lift, scales.rows, scales.columns)  # cheaper than keeping it in a kernel
+    s = rebalanced(tk, a, scales)
     residual = tk.matmul(s, y) - identity_like(tk, y)
     balanced = norm(tk, residual) < allowed * norm(tk, s, near_one=True) * norm(tk, y)
 

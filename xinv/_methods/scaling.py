@@ -50,6 +50,11 @@ def apply_scales(tk: Toolkit, a: Array, lift: Array, rows: Array, columns: Array
     return a * tk.power(lift)[..., None, :] * tk.power(rows)[..., :, None] * tk.power(columns)[..., None, :]
 
 
+def rebalanced(tk: Toolkit, a: Array, scales: Balance) -> Array:
+    """``scales.matrix`` computed again, which costs a kernel less than keeping it."""
+    return apply_scales(tk, a, scales.lift, scales.rows, scales.columns)
+
+
 def restore_inverse(tk: Toolkit, scales: Balance, y: Array, factor: Array = None) -> Array:
     """The inverse of the original matrix from that of the balanced one, times a factor for each member."""
     lift = tk.power(scales.lift)

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 
 from xinv._contract import Array, Arrays, Toolkit
 from xinv._methods import structure
-from xinv._methods.arrays import all_finite, at_most, column_sums, conjugate, nonzero, norm, or_nan, phase, scattered
+from xinv._methods.arrays import all_finite, at_most, column_sums, nonzero, norm, or_nan
+from xinv._methods.condition import Solver, corrected, inverse_norm_estimate, probe
 from xinv._methods.pivoting import invert_permutation, take_rows
 from xinv._methods.residuals import accurate_residual
 from xinv._methods.scaling import Balance, balance, balance_right_side, normalize, times_power
@@ -17,13 +17,12 @@ from xinv._methods.verdict import (
     PLAIN_SUMS_UP_TO,
     REFINE_ABOVE,
     has_values,
+    is_above_tolerance,
     is_clear,
     is_solved,
-    judge_condition,
+    reciprocal,
     unless_waived,
 )
-
-Solver = Callable[[Array], Array]
 
 
 def solve(tk: Toolkit, a: Array, b: Array, rtol: Array = None) -> Arrays:
@@ -54,25 +53,17 @@ def solve_by_library(tk: Toolkit, a: Array, b: Array, rtol: Array = None) -> Arr
     return _solve_with(tk, a, b, rtol, scales, forward, transposed)
 
 
-def inverse_norm_estimate(tk: Toolkit, image: Array, transposed: Solver) -> Array:
-    """One round of Hager's estimate of ``‖S⁻¹‖₁``, from ``image = S⁻¹ probe``.
-
-    It is a lower bound, and it is sharp where it matters: near a singular matrix S⁻¹ has rank one.
-    """
-    return norm(tk, transposed(conjugate(tk, phase(tk, image))).mT)
-
-
 def _solve_with(
     tk: Toolkit, a: Array, b: Array, rtol: Array, scales: Balance, forward: Solver, transposed: Solver
 ) -> Arrays:
     xp, s = tk.xp, scales.matrix
     c, shift = balance_right_side(tk, scales.rows, b)
-    # The null vector of an integer matrix is not orthogonal to this probe.
-    both = forward(xp.concat([c, xp.astype(1 + scattered(tk, s), s.dtype)], axis=-1))
+    both = forward(xp.concat([c, probe(tk, s)], axis=-1))
     y = both[..., :-1]
     size = norm(tk, s, near_one=True)
-    rcond, ok = judge_condition(tk, size * inverse_norm_estimate(tk, both[..., -1:], transposed), rtol)
-    is_plain = is_clear(tk, rcond)
+    rcond = reciprocal(tk, size * inverse_norm_estimate(tk, both[..., -1:], transposed))
+    rcond = corrected(tk, rcond, s, lambda: s, forward)
+    ok, is_plain = is_above_tolerance(tk, rcond, rtol), is_clear(tk, rcond)
 
     if s.shape[-1] > HARMLESS_ORDER:
         y, accurate = _refined(tk, a, scales, c, y, ok | is_plain, forward)

@@ -8,6 +8,7 @@ those units. An inverse from poor units is good enough to find better ones. For 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 from xinv._contract import Array, Arrays, Toolkit
@@ -27,10 +28,11 @@ from xinv._methods.arrays import (
     scattered,
     vector_times,
 )
+from xinv._methods.condition import corrected
 from xinv._methods.pivoting import invert_permutation, take_columns, take_rows, unmoved
 from xinv._methods.scaling import balance, times_power
 from xinv._methods.splitting import FACTORIZE, substitute
-from xinv._methods.verdict import RATIO_LIMIT, has_grown, is_clear, judge_condition
+from xinv._methods.verdict import RATIO_LIMIT, has_grown, is_clear, reciprocal
 
 ATTEMPTS = 4
 _POWER_ROUNDS = 4
@@ -153,7 +155,8 @@ def settle(tk: Toolkit, a: Array, *, factorize: Callable[..., Factorization] = b
             is_certain = (inverse_norm < too_large) & (error + n * limits.eps * condition < 0.5)
             is_certain = is_certain & (error < allowed * condition)
 
-            rcond = judge_condition(tk, xp.where(is_certain, condition, plain_condition), None)[0]
+            plain_rcond = corrected(tk, reciprocal(tk, plain_condition), s, lambda: s, partial(tk.matmul, y))
+            rcond = xp.where(is_certain, reciprocal(tk, condition), plain_rcond)
             # What would have passed the first look but for its growth needs no proof.
             is_sound = is_certain | (is_stable & ~is_rescaled & is_clear(tk, rcond))
             shuffles = ~is_sound & ~is_stable & may_have_grown

@@ -14,6 +14,8 @@ REFINE_ABOVE = 8.0
 HARMLESS_ORDER = 4
 # Up to this order a plain residual will do for a solution, since its sums round by at most n / 2 rounding errors.
 PLAIN_SUMS_UP_TO = 32
+# From this order on, the rounding errors of elimination can add up to more than ε ‖A‖.
+NOISE_ADDS_UP_FROM = 9
 # In units of ε: a member gets a second look unless its rcond, or for a determinant each pivot, is above this.
 CLEAR_RCOND, CLEAR_PIVOT = 2.0, 16.0
 
@@ -23,10 +25,13 @@ def has_grown(growth: Array, n: int) -> Array:
     return (growth > 2 * n) & (n > HARMLESS_ORDER)
 
 
-def judge_condition(tk: Toolkit, condition: Array, rtol: Array) -> tuple[Array, Array]:
-    """rcond, and whether it is above the tolerance."""
-    rcond = tk.xp.where(condition > 0, 1 / condition, 0.0)
-    return rcond, is_above_tolerance(tk, rcond, rtol)
+def reciprocal(tk: Toolkit, condition: Array) -> Array:
+    return tk.xp.where(condition > 0, 1 / condition, 0.0)
+
+
+def may_be_noise(tk: Toolkit, rcond: Array, n: int) -> Array:
+    """Whether this would pass by default, and yet a singular matrix could have it."""
+    return is_above_tolerance(tk, rcond, None) & (rcond < n * tk.limits(rcond).eps)
 
 
 def is_above_tolerance(tk: Toolkit, rcond: Array, rtol: Array) -> Array:
