@@ -34,8 +34,9 @@ def as_logarithm(tk: Toolkit, mantissa: Array, exponent: Array) -> Arrays:
 
 def det(tk: Toolkit, a: Array, *, finish: Callable[..., Arrays]) -> Arrays:
     scales, finite = balance(tk, a), all_finite(tk, a)
+    least_on_diagonal = tk.fast_min(magnitude(tk, tk.diagonal(scales.matrix)), axis=-1)
     mantissa, exponent, pivots = from_pivots(tk, scales.matrix)
-    doubt = finite & (are_pivots_doubtful(tk, magnitude(tk, pivots)) | ~tk.xp.isfinite(mantissa))
+    doubt = finite & (are_pivots_doubtful(tk, magnitude(tk, pivots), least_on_diagonal) | ~tk.xp.isfinite(mantissa))
     return *finish(tk, or_nan(tk, finite, mantissa), exponent - total_exponent(tk, scales)), doubt
 
 

@@ -47,9 +47,11 @@ def has_values(size: Array) -> Array:
     return (size > 0) & (size < math.inf)
 
 
-def are_pivots_doubtful(tk: Toolkit, sizes: Array) -> Array:
-    least, most = tk.fast_min(sizes, axis=-1), tk.fast_max(sizes, axis=-1)
-    return ((least <= CLEAR_PIVOT * tk.limits(sizes).eps) & (most > 0)) | has_grown(most * 0.25, sizes.shape[-1])
+def are_pivots_doubtful(tk: Toolkit, sizes: Array, least_on_diagonal: Array) -> Array:
+    """Small pivots may come from poor units, unless a diagonal without small entries shows that they are good."""
+    eps, least, most = tk.limits(sizes).eps, tk.fast_min(sizes, axis=-1), tk.fast_max(sizes, axis=-1)
+    is_small = (least <= CLEAR_PIVOT * eps) | (tk.fast_maximum(least, least_on_diagonal) <= eps ** (1 / 3))
+    return (is_small & (most > 0)) | has_grown(most * 0.25, sizes.shape[-1])
 
 
 def is_solved(error: Array, n: int) -> Array:
