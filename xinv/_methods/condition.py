@@ -34,7 +34,8 @@ def corrected(tk: Toolkit, rcond: Array, like: Array, matrix: Callable[[], Array
     Equal errors add up, and can lift the rcond of a singular matrix, such as a Laplacian, above ε. The vector that
     the solver magnifies most then solves ``S v = 0``, so solving for an accurate ``S v`` does not give v back.
     """
-    if like.shape[-1] < NOISE_ADDS_UP_FROM:
+    n = like.shape[-1]
+    if isinstance(n, int) and n < NOISE_ADDS_UP_FROM:  # a branch on an open order would cost a second kernel
         return rcond
 
     def measure() -> Arrays:
@@ -42,4 +43,4 @@ def corrected(tk: Toolkit, rcond: Array, like: Array, matrix: Callable[[], Array
         share = norm(tk, solver(accurate_residual(tk, matrix(), v, tk.xp.zeros_like(v)))) / norm(tk, v)
         return (tk.xp.where(share < _REFUTED_BELOW, rcond * at_least(tk, share, tk.limits(share).eps), rcond),)
 
-    return tk.where_needed(may_be_noise(tk, rcond, like.shape[-1]), measure, (rcond,), rare=True)[0]
+    return tk.where_needed(may_be_noise(tk, rcond, n), measure, (rcond,), rare=True)[0]

@@ -31,7 +31,7 @@ def reciprocal(tk: Toolkit, condition: Array) -> Array:
 
 def may_be_noise(tk: Toolkit, rcond: Array, n: int) -> Array:
     """Whether this would pass by default, and yet a singular matrix could have it."""
-    return is_above_tolerance(tk, rcond, None) & (rcond < n * tk.limits(rcond).eps)
+    return is_above_tolerance(tk, rcond, None) & (rcond < n * tk.limits(rcond).eps) & (n >= NOISE_ADDS_UP_FROM)
 
 
 def is_above_tolerance(tk: Toolkit, rcond: Array, rtol: Array) -> Array:
