@@ -7,6 +7,7 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
+import flint
 import numpy as np
 import pytest
 import scipy.io
@@ -81,3 +82,11 @@ def run_python(*arguments, timeout=240, cwd=None, **environment):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def exact_inverse(a):
+    """Of the matrix as it is stored, from ball arithmetic that is far more precise than any dtype."""
+    with flint.ctx.workprec(1500):
+        inverse = flint.acb_mat(a.astype(complex).tolist()).inv()
+        entries = np.array([complex(x) for x in inverse.entries()]).reshape(a.shape)
+    return entries if a.dtype.kind == "c" else entries.real

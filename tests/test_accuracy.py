@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 from support import DTYPES, LARGE_REAL, METHODS, SMALL_REAL, assert_close, lapack_types, real_matrix
 
 import xinv
@@ -83,6 +84,32 @@ def test_pivot_growth_costs_neither_accuracy_nor_a_member(xp, n, dtype):
     a = np.concatenate([growing, growing.mT])
     x, _, ok = xp.run(xinv.inv_ex, a)
     assert ok.all() and inverse_ratio(a, x).max() < 30
+
+
+def graded_or_kernel(n, dtype):
+    s, decades = np.linspace(0, 1, n), 10 if dtype == "float64" else 4
+    kernel = np.exp(-((s[:, None] - s) ** 2) / 0.08) + 10.0 ** (2 - decades) * np.eye(n)
+    return np.array([*gallery.with_condition(n, 10.0**decades, batch=3, seed=n), kernel], dtype)
+
+
+def assert_multiplies_as_well_as_lapack(a, inverse):
+    x = gallery.random((a.shape[-1], 50))
+    gesv = scipy.linalg.get_lapack_funcs("gesv", [a])  # as NumPy inverts, but in the dtype's own precision
+    theirs = np.array([gesv(member, np.eye(len(member), dtype=a.dtype))[2] for member in a])
+    ours, theirs = (np.linalg.norm(each @ (a @ x) - x, axis=(1, 2)) for each in (inverse, theirs))
+    assert (ours < 10 * np.maximum(theirs, theirs.mean() * (np.arange(len(a)) < 3))).all()
+
+
+def test_a_product_with_the_inverse_is_as_good_as_with_lapacks(xp):
+    a = graded_or_kernel(200, "float64")
+    assert_multiplies_as_well_as_lapack(a, xp.run(xinv.inv, a))
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_that_product_at_all_orders(dtype):
+    for n in 5, 8, 16, 24, 25, 32, 33, 50, 100, 257, 512:
+        a = graded_or_kernel(n, dtype)
+        assert_multiplies_as_well_as_lapack(a, xinv.inv(a))
 
 
 def test_growth_in_another_method_is_caught_by_the_residual_and_waived_by_rtol_zero():

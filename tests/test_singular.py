@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
-from support import METHODS, SINGULAR_REAL, real_matrix, singular_integers
+from support import DTYPES, METHODS, SINGULAR_REAL, real_matrix, singular_integers
 
 import xinv
 from xinv.testing import gallery
@@ -28,6 +28,22 @@ def test_solve_refuses_them_too(xp, n):
 def test_no_small_null_vector_escapes_the_estimate_in_solve():
     a = singular_integers(3, 200_000).astype("float32") * np.float32([[1], [2], [4]])
     assert np.isnan(xinv.solve(a, np.ones(3, "float32"), on_singular="nan")).all()
+
+
+def complete_laplacians(n, dtype, count=60):
+    return (np.arange(1, count + 1)[:, None, None] * (n * np.eye(n) - 1)).astype(dtype)
+
+
+def test_rounding_errors_that_add_up_hide_no_singular_matrix(xp):
+    a = complete_laplacians(40, "float64")
+    assert not xp.run(xinv.inv_ex, a).ok.any()
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_nor_at_any_other_order(dtype):
+    for n in range(2, 52):
+        a = complete_laplacians(n, dtype)
+        assert not xinv.inv_ex(a).ok.any() and np.isnan(xinv.solve(a, a[0, 0], on_singular="nan")).all()
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -171,6 +171,29 @@ def test_a_bad_block_in_a_sparse_matrix():
         assert_all_right(everything(plan, sp.csr_array(a), np.ones(262)), a, np.ones(262))
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_steady_state_of_a_random_walk(dtype):
+    n = 2000 if dtype == "float64" else 200
+    a = sp.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(n, n), format="lil", dtype=dtype)
+    a[0, 0], a[-1] = -1, 1
+    a, b = a.tocsr(), (np.arange(n) == n - 1).astype(dtype)
+    plan = analyze(a)
+    tracemalloc.start()
+    x = plan.solve(a, b)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert solve_ratio(a.toarray(), x, b) < 30 and (n < 2000 or peak < 2 * n * n)
+    np.testing.assert_allclose(x, 1 / n, rtol=n * n * np.finfo(dtype).eps)
+
+
+def test_a_dense_batch_in_awkward_units(xp, monkeypatch):
+    monkeypatch.setattr("xinv.sparse._plan._DENSE_KERNEL_UP_TO", 0)
+    a = np.stack([np.kron(np.eye(4), np.eye(8) + c * np.eye(8, k=1)) for c in (0.5, 1000)])
+    plan, b = analyze(a), np.ones((2, 32, 1))
+    (x, _, ok), solution = xp.run(lambda a, b: (plan.inv_ex(a), plan.solve(a, b)), a, b)
+    assert ok.all() and inverse_ratio(a, x).max() < 30 and solve_ratio(a, solution, b).max() < 30
+
+
 def test_structural_singularity_names_the_fault():
     a = np.eye(6)
     a[4], a[2, 4] = a[1], 1

@@ -10,8 +10,10 @@ from support import CUDA_NEEDS, has_cuda_toolchain
 
 from xinv._api.routing import job_for
 from xinv._api.settings import Settings
+from xinv._backends.base import Backend
 from xinv._backends.numpy import NUMPY
 
+_EXECUTE = Backend.execute
 MAIN = "\nint main(int argc, char** argv) { return launch(xinv_kernel, argc, argv); }\n"
 
 
@@ -76,6 +78,8 @@ def run(harness, monkeypatch):
         monkeypatch.setattr(
             backend, "raw_kernel", lambda text: lambda *args: harness.launch(edit(text), sanitizer, *args)
         )
+        # Where there is no kernel for the first look, NumPy takes it.
+        monkeypatch.setattr(Backend, "execute", lambda _, *arguments: _EXECUTE(NUMPY, *arguments))
         job = job_for(NUMPY, operation, operands, operands[0].dtype.name, Settings())
         return backend.BACKEND.launch(job, operands)
 

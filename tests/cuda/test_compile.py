@@ -7,7 +7,7 @@ import pytest
 
 from bench.cuda_resources import ARCHITECTURES, OPERATIONS, code_of, job, measure, nvrtc, routed
 from xinv._api.crossovers import WORKING_DTYPES
-from xinv._kernels.cuda import threads
+from xinv._kernels.cuda import source, threads
 from xinv._methods.operations import INV
 
 
@@ -27,6 +27,14 @@ def test_the_largest_routed_sizes_do_not_spill(name, dtype):
         for architecture in architectures:
             found = measure(code_of(case), architecture)
             assert found.local_bytes == 0 and found.shared_bytes <= threads.SHARED_BYTES and found.occupancy > 0
+
+
+@pytest.mark.parametrize(("name", "dtype"), [("inv", "float32"), ("solve", "float64"), ("det", "float32")])
+def test_one_kernel_takes_the_second_look_at_many_orders(name, dtype):
+    orders = (9, 20, 32) if name == "det" else (9, 33, 128)  # a longer product of pivots goes in groups
+    looks = [source.build_second_look(job(OPERATIONS[name], n, dtype).signature.of_look(1)) for n in orders]
+    assert len({look.text for look in looks}) == 1
+    assert b"xinv_kernel" in nvrtc(looks[0].text, "compute_80", ptx=True)[0]
 
 
 @pytest.mark.parametrize("n", [3, 12])

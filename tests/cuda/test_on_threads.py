@@ -9,8 +9,8 @@ from xinv._api.crossovers import CROSSOVERS, for_dtype
 from xinv._api.routing import run as run_on
 from xinv._api.settings import Settings
 from xinv._backends.numpy import NUMPY
-from xinv._methods.operations import INV, SOLVE
-from xinv.testing import gallery, inverse_ratio
+from xinv._methods.operations import INV, SLOGDET, SOLVE
+from xinv.testing import gallery, inverse_ratio, solve_ratio
 
 
 def portable(operation, *operands):
@@ -46,6 +46,23 @@ def test_growth_scaling_and_rtol(run, n, dtype):
     assert inverse_ratio(a, x)[ok].max() < 30
     assert run(INV, a, np.zeros((), dtype))[2].tolist() == [True] * 6 + [False, True]
     assert run(INV, mild, np.array([0, 1], dtype))[2].tolist() == [True, False]
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(4, "float32"), (16, "float32"), (70, "float32"), (8, "complex128")])
+def test_the_second_look(run, n, dtype):
+    """After the kernel for threads, that for warps, and array code."""
+    growing = gallery.pivot_growth(n, dtype=dtype)
+    chain = np.eye(n) + np.finfo(dtype).eps ** (-1.3 / (n - 1)) * 2 * np.eye(n, k=1)
+    a = np.array([chain, growing, growing.T, singular_integers(n, 1)[0], np.zeros((n, n)), chain.T], dtype)
+    good, b = np.array([True, True, True, False, False, True]), gallery.random((n, 2), dtype=dtype)
+    x, rcond, ok = run(INV, a)
+    assert (ok == good).all() and inverse_ratio(a, x)[ok].max() < 30 and rcond[0] > 0.01
+    if dtype == "float32":
+        x, _, ok = run(SOLVE, a, b)
+        assert (ok == good).all() and solve_ratio(a, x, b)[ok].max() < 30
+        sign, logarithm = run(SLOGDET, a)
+        assert_close(logarithm[ok], np.linalg.slogdet(a[ok].astype(float))[1], 1e-5)
+        assert (sign[ok] == 1).all()
 
 
 @pytest.mark.parametrize(
