@@ -84,11 +84,11 @@ def normalize(tk: Toolkit, a: Array) -> tuple[Array, Array]:
 
 def times_power(tk: Toolkit, x: Array, exponent: Array) -> Array:
     """``x * 2**exponent`` for any whole exponent, overflowing or underflowing only if the result does."""
-    bound = -tk.limits(x).min_exponent
-    for _ in range(3):
-        part = at_most(tk, at_least(tk, exponent, -bound), bound)
-        x, exponent = x * tk.power(part), exponent - part
-    return x
+    bound = -3 * tk.limits(x).min_exponent - 2
+    exponent = at_most(tk, at_least(tk, exponent, -bound), bound)
+    third = tk.xp.floor(exponent * (1 / 3) + 0.5)
+    factor = tk.power(third)
+    return x * factor * factor * tk.power(exponent - 2 * third)
 
 
 def balance_right_side(tk: Toolkit, rows: Array, b: Array) -> tuple[Array, Array]:
