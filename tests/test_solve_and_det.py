@@ -75,6 +75,11 @@ def test_det_at_the_extremes(xp, n):
     np.testing.assert_allclose(logarithm[3:], [n * np.log(1e200), -np.inf, np.nan], rtol=1e-14)
 
 
+def test_a_complex_determinant_overflows_to_infinity(xp):
+    det = xp.run(xinv.det, np.complex64([np.diag([size, size, size * (1 - 2j)]) for size in (1e12, 1e13, 1e37)]))
+    np.testing.assert_allclose([det.real, det.imag], [[1e36, np.inf, np.inf], [-2e36, -np.inf, -np.inf]], rtol=1e-6)
+
+
 @pytest.mark.parametrize(("n", "dtype"), [(3, "complex128"), (5, "float64"), (20, "float64")])
 def test_inverse_factors(xp, n, dtype):
     a = gallery.with_condition(n, 1e4, batch=9, dtype=dtype) * np.geomspace(1, 1e3, n)

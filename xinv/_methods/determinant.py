@@ -7,10 +7,11 @@ from collections.abc import Callable
 
 from xinv._contract import Array, Arrays, Toolkit
 from xinv._methods import splitting
-from xinv._methods.arrays import all_finite, magnitude, nonzero, or_nan, phase
-from xinv._methods.scaling import balance, split_product, times_power, total_exponent
+from xinv._methods.arrays import all_finite, at_most, is_complex, largest, magnitude, nonzero, or_nan, phase
+from xinv._methods.pivoting import take_columns, take_rows
+from xinv._methods.scaling import balance, shrinking_exponent, split_product, times_power, total_exponent
 from xinv._methods.structure import flipped, goes_backwards
-from xinv._methods.verdict import are_pivots_doubtful
+from xinv._methods.verdict import are_pivots_doubtful, may_have_poor_units
 
 
 def from_pivots(tk: Toolkit, s: Array) -> Arrays:
@@ -22,7 +23,29 @@ def from_pivots(tk: Toolkit, s: Array) -> Arrays:
     return xp.where(mantissa == 0, 0.0, mantissa * sign), exponent, pivots
 
 
+def from_library(tk: Toolkit, s: Array) -> Arrays:
+    """The same two, from the library's logarithm."""
+    xp, (sign, logarithm) = tk.xp, tk.xp.linalg.slogdet(s)
+    exponent = xp.where(xp.isfinite(logarithm), xp.round(logarithm / math.log(2)), 0.0)
+    return sign * xp.exp(logarithm - exponent * math.log(2)), exponent
+
+
+def in_order(tk: Toolkit, s: Array, order: Array) -> Arrays:
+    return from_pivots(tk, take_rows(tk, s, order))[:2]
+
+
+def in_order_by_library(tk: Toolkit, s: Array, order: Array) -> Arrays:
+    return from_library(tk, take_columns(tk, s, order))
+
+
 def as_number(tk: Toolkit, mantissa: Array, exponent: Array) -> Arrays:
+    if is_complex(tk, mantissa):
+        # Any product with a complex infinity is NaN, so only the last factor may overflow.
+        shift = shrinking_exponent(tk, magnitude(tk, mantissa))
+        mantissa, exponent = (
+            mantissa * tk.power(shift),
+            at_most(tk, exponent - shift, tk.limits(shift).max_exponent + 55.0),
+        )
     return (times_power(tk, mantissa, exponent),)
 
 
@@ -32,21 +55,21 @@ def as_logarithm(tk: Toolkit, mantissa: Array, exponent: Array) -> Arrays:
     return xp.where(singular, 0.0, phase(tk, mantissa)), xp.where(singular, -math.inf, logarithm)
 
 
-def det(tk: Toolkit, a: Array, *, finish: Callable[..., Arrays]) -> Arrays:
+def by_pivots(tk: Toolkit, s: Array, least_on_diagonal: Array) -> Arrays:
+    mantissa, exponent, pivots = from_pivots(tk, s)
+    return mantissa, exponent, are_pivots_doubtful(tk, magnitude(tk, pivots), least_on_diagonal)
+
+
+def by_library(tk: Toolkit, s: Array, least_on_diagonal: Array) -> Arrays:
+    """A library shows no pivots. Their product stands for the least, as if each of the others were 2."""
+    mantissa, exponent = from_library(tk, s)
+    least = times_power(tk, magnitude(tk, mantissa), exponent - (s.shape[-1] - 1))
+    return mantissa, exponent, may_have_poor_units(tk, least, least_on_diagonal) & (largest(tk, s) > 0)
+
+
+def det(tk: Toolkit, a: Array, *, finish: Callable[..., Arrays], factorize: Callable[..., Arrays]) -> Arrays:
     scales, finite = balance(tk, a), all_finite(tk, a)
     least_on_diagonal = tk.fast_min(magnitude(tk, tk.diagonal(scales.matrix)), axis=-1)
-    mantissa, exponent, pivots = from_pivots(tk, scales.matrix)
-    doubt = finite & (are_pivots_doubtful(tk, magnitude(tk, pivots), least_on_diagonal) | ~tk.xp.isfinite(mantissa))
+    mantissa, exponent, doubt = factorize(tk, scales.matrix, least_on_diagonal)
+    doubt = finite & (doubt | ~tk.xp.isfinite(mantissa))
     return *finish(tk, or_nan(tk, finite, mantissa), exponent - total_exponent(tk, scales)), doubt
-
-
-def slogdet_by_library(tk: Toolkit, a: Array) -> Arrays:
-    scales, finite = balance(tk, a), all_finite(tk, a)
-    sign, logarithm = tk.xp.linalg.slogdet(scales.matrix)
-    logarithm = logarithm - total_exponent(tk, scales) * math.log(2)
-    return or_nan(tk, finite, sign), or_nan(tk, finite, logarithm), finite & ~(logarithm < math.inf)
-
-
-def det_by_library(tk: Toolkit, a: Array) -> Arrays:
-    sign, logarithm, doubt = slogdet_by_library(tk, a)
-    return sign * tk.xp.exp(logarithm), doubt

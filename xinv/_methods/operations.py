@@ -117,20 +117,26 @@ def _charpoly_tangent(tk: Toolkit, operands: Arrays, results: Arrays, changes: A
     return derivatives.charpoly(tk, operands, results, changes, resolvent=RESOLVENT)
 
 
-def _determinant(name: str, results: tuple[Field, ...], tangent: Look, finish: Look, vendor: Look) -> Operation:
-    ours = partial(determinant.det, finish=finish), partial(second_look.det, settle=_settle, finish=finish)
-    vendors = vendor, partial(second_look.det_by_library, first=vendor)
+def _determinant(name: str, results: tuple[Field, ...], tangent: Look, finish: Look) -> Operation:
+    first, second = partial(determinant.det, finish=finish), partial(second_look.det, finish=finish)
+    ours = (
+        partial(first, factorize=determinant.by_pivots),
+        partial(second, settle=_settle, in_order=determinant.in_order),
+    )
+    vendors = (
+        partial(first, factorize=determinant.by_library),
+        partial(second, settle=_settle_by_library, in_order=determinant.in_order_by_library),
+    )
     return _in_two_looks(name, ((_SQUARE,), results), tangent, ours, vendors)
 
 
-DET = _determinant("det", (_SCALAR,), _det_tangent, determinant.as_number, determinant.det_by_library)
+DET = _determinant("det", (_SCALAR,), _det_tangent, determinant.as_number)
 DET_ONCE = _in_one_look(DET)
 SLOGDET = _determinant(
     "slogdet",
     (_SCALAR, _REAL),
     partial(derivatives.slogdet, invert=INV),
     determinant.as_logarithm,
-    determinant.slogdet_by_library,
 )
 
 _LAST_ORDER = Operation("the second derivative of adjugate", derivatives.zero, (_SQUARE,), (_SQUARE,))

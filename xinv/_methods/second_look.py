@@ -10,12 +10,11 @@ import math
 from collections.abc import Callable
 
 from xinv._contract import Array, Arrays, Toolkit
-from xinv._methods import determinant
 from xinv._methods.arrays import all_finite, column_sums, identity_like, magnitude, nonzero, norm, or_nan
-from xinv._methods.pivoting import permutation_sign, take_columns, take_rows, unmoved
+from xinv._methods.pivoting import permutation_sign, unmoved
 from xinv._methods.residuals import accurate_residual
 from xinv._methods.scaling import balance_right_side, normalize, times_power
-from xinv._methods.units import Settled, in_units, shuffle
+from xinv._methods.units import Settled, in_units
 from xinv._methods.verdict import RATIO_LIMIT, REFINE_ABOVE, is_above_tolerance
 
 Look = Callable[..., Arrays]
@@ -98,19 +97,12 @@ def _backward_error(tk: Toolkit, a: Array, z: Array, exponents: Array, b: Array)
     return xp.max(errors, axis=-1) / norm(tk, a, near_one=True) * (2 / limits.eps)
 
 
-def det(tk: Toolkit, a: Array, *, settle: Look, finish: Callable[..., Arrays]) -> Arrays:
+def det(tk: Toolkit, a: Array, *, settle: Look, in_order: Look, finish: Look) -> Arrays:
     xp, (_, rows, columns, order, _, is_sound) = tk.xp, Settled(*settle(tk, a))
     improved = is_sound | xp.any(order != unmoved(tk, a), axis=-1)
 
     def factorize() -> Arrays:
-        mantissa, exponent, _ = determinant.from_pivots(tk, take_rows(tk, in_units(tk, a, rows, columns), order))
+        mantissa, exponent = in_order(tk, in_units(tk, a, rows, columns), order)
         return mantissa * permutation_sign(tk, order, rows), exponent - xp.sum(rows + columns, axis=-1)
 
     return improved, *finish(tk, *tk.where_needed(improved, factorize, (a[..., 0, 0], rows[..., 0])))
-
-
-def det_by_library(tk: Toolkit, a: Array, *, first: Look) -> Arrays:
-    """A library shows no pivots, so all that can be told is that they overflowed. Another order avoids that."""
-    order = shuffle(tk, a)
-    signed, *others, doubt = first(tk, take_columns(tk, a, order))
-    return ~doubt, signed * permutation_sign(tk, order, magnitude(tk, a[..., 0])), *others

@@ -8,7 +8,6 @@ those units. An inverse from poor units is good enough to find better ones. For 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 from xinv._contract import Array, Arrays, Toolkit
@@ -28,11 +27,10 @@ from xinv._methods.arrays import (
     scattered,
     vector_times,
 )
-from xinv._methods.condition import corrected
 from xinv._methods.pivoting import invert_permutation, take_columns, take_rows, unmoved
 from xinv._methods.scaling import balance, times_power
 from xinv._methods.splitting import FACTORIZE, substitute
-from xinv._methods.verdict import RATIO_LIMIT, has_grown, is_clear, reciprocal
+from xinv._methods.verdict import RATIO_LIMIT, has_grown, is_clear, may_be_noise, reciprocal
 
 ATTEMPTS = 4
 _POWER_ROUNDS = 4
@@ -73,7 +71,7 @@ def shuffle(tk: Toolkit, a: Array) -> Array:
     return count(tk, (others < own) | ((others == own) & (index < index[:, None])))
 
 
-def by_splitting(tk: Toolkit, s: Array, order: Array) -> Factorization:
+def by_splitting(tk: Toolkit, s: Array, order: Array, last_inverse: Array) -> Factorization:
     xp, eps, index = tk.xp, tk.limits(s).eps, tk.indices(s.shape[-1], s)
     order = tk.select(structure.goes_backwards(tk, s), xp.flip(order, axis=-1), order)
     s = tk.revise(is_moved(tk, order), lambda s: take_rows(tk, s, order), s)
@@ -89,15 +87,17 @@ def by_splitting(tk: Toolkit, s: Array, order: Array) -> Factorization:
     return Factorization(_has_null_vector(tk, s, packed), invert)
 
 
-def by_library(tk: Toolkit, s: Array, order: Array) -> Factorization:
+def by_library(tk: Toolkit, s: Array, order: Array, last_inverse: Array) -> Factorization:
     """Libraries exchange rows, so here it is the columns that are put in order."""
     xp, eps = tk.xp, tk.limits(s).eps
 
+    def nudge(s: Array) -> Array:
+        """A zero pivot is out of reach, so after one the whole matrix is changed a little."""
+        turns = scattered(tk, s)
+        return s * (1 + eps * xp.floor(8 * turns * turns.mT))
+
     def invert() -> tuple[Array, Array]:
-        moved = take_columns(tk, s, order)
-        y = structure.solve_by_library(tk, moved)
-        nudged = moved * (1 + eps * xp.floor(8 * scattered(tk, s) * scattered(tk, s).mT))
-        (y,) = tk.where_needed(~all_finite(tk, y), lambda: (structure.solve_by_library(tk, nudged),), (y,))
+        y = structure.solve_by_library(tk, tk.revise(~all_finite(tk, last_inverse), nudge, take_columns(tk, s, order)))
         return take_rows(tk, y, invert_permutation(tk, order)), everywhere(tk, s)
 
     return Factorization(~everywhere(tk, s), invert)
@@ -138,9 +138,9 @@ def settle(tk: Toolkit, a: Array, *, factorize: Callable[..., Factorization] = b
     allowed, too_large = RATIO_LIMIT * n * limits.eps / 2, 2.0 ** (limits.max_exponent - 30)
 
     def attempt(state: Arrays) -> Arrays:
-        _, rows, columns, order, _, _, is_rescaled, goes_on = state
+        last_inverse, rows, columns, order, _, _, is_rescaled, goes_on = state
         s = in_units(tk, a, rows, columns)
-        factors = factorize(tk, s, order)
+        factors = factorize(tk, s, order, last_inverse)
 
         def examine() -> Arrays:
             y, may_have_grown = factors.invert()
@@ -155,10 +155,9 @@ def settle(tk: Toolkit, a: Array, *, factorize: Callable[..., Factorization] = b
             is_certain = (inverse_norm < too_large) & (error + n * limits.eps * condition < 0.5)
             is_certain = is_certain & (error < allowed * condition)
 
-            plain_rcond = corrected(tk, reciprocal(tk, plain_condition), s, lambda: s, partial(tk.matmul, y))
-            rcond = xp.where(is_certain, reciprocal(tk, condition), plain_rcond)
+            rcond = reciprocal(tk, xp.where(is_certain, condition, plain_condition))
             # What would have passed the first look but for its growth needs no proof.
-            is_sound = is_certain | (is_stable & ~is_rescaled & is_clear(tk, rcond))
+            is_sound = is_certain | (is_stable & ~is_rescaled & is_clear(tk, rcond) & ~may_be_noise(tk, rcond, n))
             shuffles = ~is_sound & ~is_stable & may_have_grown
             rescales = ~is_sound & ~shuffles
             return (

@@ -47,10 +47,14 @@ def has_values(size: Array) -> Array:
     return (size > 0) & (size < math.inf)
 
 
+def may_have_poor_units(tk: Toolkit, least_pivot: Array, least_on_diagonal: Array) -> Array:
+    """A small pivot may come from them, unless a diagonal without small entries shows that they are good."""
+    return tk.fast_maximum(least_pivot, least_on_diagonal) <= tk.limits(least_pivot).eps ** (1 / 3)
+
+
 def are_pivots_doubtful(tk: Toolkit, sizes: Array, least_on_diagonal: Array) -> Array:
-    """Small pivots may come from poor units, unless a diagonal without small entries shows that they are good."""
-    eps, least, most = tk.limits(sizes).eps, tk.fast_min(sizes, axis=-1), tk.fast_max(sizes, axis=-1)
-    is_small = (least <= CLEAR_PIVOT * eps) | (tk.fast_maximum(least, least_on_diagonal) <= eps ** (1 / 3))
+    least, most = tk.fast_min(sizes, axis=-1), tk.fast_max(sizes, axis=-1)
+    is_small = (least <= CLEAR_PIVOT * tk.limits(sizes).eps) | may_have_poor_units(tk, least, least_on_diagonal)
     return (is_small & (most > 0)) | has_grown(most * 0.25, sizes.shape[-1])
 
 
