@@ -14,7 +14,7 @@ from typing import Any
 
 import jax
 
-from bench import compiling, costs, dense, functions, pipelines, regression, report, startup, structure
+from bench import compiling, costs, dense, functions, pipelines, regression, report, second_look, startup, structure
 
 SUITES: dict[str, Callable[[], Iterator[Any]]] = {
     "real": dense.real,
@@ -26,6 +26,7 @@ SUITES: dict[str, Callable[[], Iterator[Any]]] = {
     "huge": structure.huge,
     "costs": costs.costs,
     "startup": startup.startup,
+    "second-look": second_look.second_look,
     "sweep": dense.sweep,
     "functions": functions.functions,
     "compiling": compiling.compiling,
