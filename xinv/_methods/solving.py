@@ -6,11 +6,11 @@ from functools import partial
 
 from xinv._contract import Array, Arrays, Toolkit
 from xinv._methods import structure
-from xinv._methods.arrays import all_finite, at_most, column_sums, nonzero, norm, or_nan
+from xinv._methods.arrays import all_finite, at_least, at_most, column_sums, nonzero, norm, or_nan
 from xinv._methods.condition import Solver, corrected, inverse_norm_estimate, probe
 from xinv._methods.pivoting import invert_permutation, take_rows
 from xinv._methods.residuals import accurate_residual
-from xinv._methods.scaling import Balance, balance, balance_right_side, normalize, times_power
+from xinv._methods.scaling import Balance, balance, balance_right_side, times_power
 from xinv._methods.splitting import FACTORIZE, substitute
 from xinv._methods.verdict import (
     HARMLESS_ORDER,
@@ -78,8 +78,8 @@ def _refined(tk: Toolkit, a: Array, scales: Balance, c: Array, y: Array, wanted:
     eps, s, n = tk.limits(a).eps, scales.matrix, a.shape[-1]
     s_norm = norm(tk, s, near_one=True)
     # Weights that turn the balanced residual into that of a. A lower bound does for the size of x.
-    unit_a, a_shift = normalize(tk, a)
-    a_norm = norm(tk, unit_a, near_one=True)
+    a_shift = at_least(tk, -scales.top, tk.limits(a).min_exponent)
+    a_norm = norm(tk, a * tk.power(a_shift)[..., None, None], near_one=True)
     row_weights = (tk.power(a_shift)[..., None] / tk.power(scales.rows))[..., :, None]
     column_weights = tk.power(at_most(tk, scales.lift + scales.columns, 32.0))[..., :, None]
 
