@@ -9,7 +9,7 @@ from typing import NamedTuple
 # only thin ones have a second layout, for their singular values, whose long sums all run down columns.
 IN_ORDER_UP_TO = 48
 # The same for the projector method, whose blocked form pays sooner.
-ELIMINATES_IN_ORDER_UP_TO = {"float32": 28, "float64": 24, "complex64": 22, "complex128": 22}
+ELIMINATES_IN_ORDER_UP_TO = {"float32": 36, "float64": 28, "complex64": 32, "complex128": 28}
 
 _SUBSTITUTIONS = ("substitute_lower", "substitute_upper", "substitute_unit_lower", "substitute_unit_upper")
 # The tuned loops, and the number of the operand that each overwrites. It only reads the others.
