@@ -104,7 +104,7 @@ def test_lowering_for_cuda_has_no_cpu_call_and_no_tf32(jax, name, n):
         assert not targets and not product_precisions(text)
     else:
         assert targets or name in (*METHODS, "charpoly")
-        assert product_precisions(text) == (set() if name == "det" else {"HIGHEST, HIGHEST"})
+        assert product_precisions(text) == ({"HIGHEST, HIGHEST"})
 
 
 def test_derivatives_ask_for_full_precision_too(jax):
@@ -159,6 +159,15 @@ def test_export_leaves_out_rolled_kernels(jax):
         allowed = [jax.export.DisabledSafetyCheck.custom_call("xinv_inv_12x12_float64_int64_t2")]
         text = jax.export.export(jax.jit(lambda a: xinv.pinv(a)), disabled_checks=allowed)(a).mlir_module()
     assert set(re.findall(r"@(xinv_\w+)", text)) == {"xinv_inv_12x12_float64_int64_t2"}
+
+
+def test_the_second_look_adds_no_custom_call_to_an_export(jax):
+    for platform, target in ("cuda", "cusolver_getrf_ffi"), ("cpu", "lapack_dgetrf_ffi"):
+        with xinv.config(engine="vendor"):
+            exported = jax.export.export(jax.jit(lambda a: xinv.slogdet(a)), platforms=[platform])(np.eye(70))
+        assert set(re.findall(r"custom_call @(\w+)", exported.mlir_module())) == {target}
+    a = gallery.in_mixed_units(gallery.graded_sparse(70))
+    assert_close(np.array(exported.call(a)), xinv.slogdet(a))
 
 
 def test_lowering_a_call_registers_the_kernels_of_its_export(jax, monkeypatch):

@@ -15,7 +15,7 @@ from jax.interpreters import ad, batching, mlir
 
 from xinv._backends import jax_ffi
 from xinv._backends.base import Backend, Engine, Job
-from xinv._backends.jax_exports import as_exported, is_exported
+from xinv._backends.jax_exports import as_exported, is_exported, with_own_second_look
 from xinv._contract import Array, Arrays, State, Toolkit
 
 # XLA calls a library for each member of a batched product, which costs more than a tiny product does.
@@ -191,6 +191,8 @@ def _lower_array_code(ctx: Any, *operands: Any, job: Job, vendor: bool, if_alone
     """The methods are lowered without mesh types, which constants in loops would not match. XLA then
     propagates the sharding through them."""
     backend = if_alone if getattr(ctx.module_context.axis_context, "num_devices", None) == 1 else BACKEND
+    if vendor and ctx.module_context.lowering_parameters.for_export:
+        job = replace(job, signature=with_own_second_look(job.signature))
 
     def run(*arrays: Array) -> Arrays:
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):

@@ -7,7 +7,9 @@ wherever the crossovers move. Every other call is exported as array code.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
+from xinv._contract import Array, Arrays, Toolkit
 from xinv._kernels.signature import Signature
 
 _UP_TO_8 = """
@@ -25,6 +27,19 @@ _TRIANGLES_AGAIN_ABOVE = {"float32": 16, "float64": 12, "complex64": 12, "comple
 def as_exported(signature: Signature) -> Signature:
     """A first look alone has no name in the format, so the whole operation stands for it."""
     return signature.of_call(signature.operation.first_look_of or signature.operation, signature.shapes)
+
+
+def with_own_second_look(signature: Signature) -> Signature:
+    """The vendor's second look would bring in custom calls of the library that are not in the format."""
+    if not signature.operation.looks or not (first := signature.operation.looks[0].vendor):
+        return signature
+    second = signature.operation.looks[1].function
+
+    def vendor(tk: Toolkit, *operands: Array) -> Arrays:
+        *results, doubt = first(tk, *operands)
+        return tk.look_again(doubt, second, operands, tuple(results))
+
+    return replace(signature, operation=replace(signature.operation, vendor=vendor))
 
 
 def is_exported(signature: Signature) -> bool:
