@@ -6,6 +6,8 @@ A block copies its members between global and shared memory in order, so that ac
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 from xinv._kernels.cuda.statements import Statements, kernel_header
 from xinv._kernels.ir.loops import Instruction, Program
@@ -40,9 +42,9 @@ def shared_bytes(signature: Signature, threads: int) -> int:
     return size * max(_regions(side, threads, size)[1] for side in (signature.operands, signature.results))
 
 
-def block_size(signature: Signature) -> int:
+def block_size(bytes_for: Callable[[int], int]) -> int:
     """Smaller blocks for larger members, so that several blocks still share a multiprocessor."""
-    return next((t for t in (128, 64) if shared_bytes(signature, t) <= SHARED_BYTES // 2), 32)
+    return next((t for t in (128, 64) if bytes_for(t) <= SHARED_BYTES // 2), 32)
 
 
 class _ThreadStatements(Statements):
@@ -74,7 +76,11 @@ class _ThreadStatements(Statements):
 
 def emit(signature: Signature, program: Program) -> tuple[str, int]:
     """The kernel, and its threads in a block."""
-    threads, size, operand_count = block_size(signature), signature.real_bytes, len(signature.operands)
+    threads, size, operand_count = (
+        block_size(partial(shared_bytes, signature)),
+        signature.real_bytes,
+        len(signature.operands),
+    )
     staged_in, staged_out = (_regions(side, threads, size)[0] for side in (signature.operands, signature.results))
     staged_out = {operand_count + i: region for i, region in staged_out.items()}
     lines = [

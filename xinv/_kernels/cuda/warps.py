@@ -6,7 +6,7 @@ A group of lanes, as many as the next power of two, has one member. Every lane o
 from __future__ import annotations
 
 from xinv._kernels.cuda.statements import Statements, kernel_header
-from xinv._kernels.cuda.threads import SHARED_BYTES
+from xinv._kernels.cuda.threads import block_size
 from xinv._kernels.ir.loops import Instruction, Program, Region, Scalar, slope_of
 from xinv._kernels.passes.memory import plan_memory
 from xinv._kernels.signature import Signature
@@ -75,7 +75,7 @@ def emit(signature: Signature, program: Program) -> tuple[str, int]:
     statements, group = _WarpStatements(program), group_size(signature)
     body, length = list(statements.lines(program.body)), int(statements.scratch.length) | 1
     warp_bytes = length * signature.real_bytes * 32 // group
-    threads = next((t for t in (128, 64) if warp_bytes * t // 32 <= SHARED_BYTES // 2), 32)
+    threads = block_size(lambda threads: warp_bytes * threads // 32)
     lines = [
         *kernel_header(program.ports, len(signature.operands), signature.index_dtype, threads),
         f"__shared__ scalar all_scratch[{threads // group * length}];",

@@ -69,8 +69,10 @@ def load(key: str, target: Target, make: Callable[[], tuple[bytes, Any]]) -> Cod
     return Code(entry, target)
 
 
-@built_once()
-def written_by(write: Callable[..., Module], target: Target, *arguments: Any) -> Code:
-    """Code that comes from no graph."""
+def own_copy(write: Callable[..., Module], target: Target, *arguments: Any) -> Code:
+    """Of code that comes from no graph, with global variables of its own."""
     title = f"{write.__name__}{arguments}"
     return load(title, target, lambda: (compile_module(write(*arguments), write.__name__, target), None))
+
+
+written_by = built_once()(own_copy)

@@ -175,7 +175,7 @@ class Handler:
     def __init__(self, signature: Signature, threads: int, version: tuple[int, int], target: Target) -> None:
         stubs = self._unused.setdefault((version, target), [])
         if not stubs:
-            code = loader.written_by.__wrapped__(handler_module, target, version, target)  # type: ignore[attr-defined]
+            code = loader.own_copy(handler_module, target, version, target)
             stubs += [(code, number) for number in range(_STUBS)]
         self._code, number = stubs.pop()
         self.address = self._code.address(f"stub{number}")
