@@ -137,6 +137,31 @@ def test_types_and_shapes_are_numpys(name, dtype, kind):
         np.testing.assert_allclose(x, y, atol=1e-6, strict=True)
 
 
+class Quantity(np.ndarray):
+    """Like a class with units, it decides for itself what NumPy's functions do."""
+
+    def __array_function__(self, function, types, args, kwargs):
+        return super().__array_function__(function, types, args, kwargs)
+
+
+@every_function
+def test_units_are_not_dropped_without_a_word(function):
+    a = np.array([[2.0, 1], [1, 2]])
+    for quantity in (a.view(Quantity), [a[0], a[1].view(Quantity)]):
+        with pytest.warns(UserWarning, match="Quantity as a plain array, so its units") as seen:
+            results = fields(function(quantity))
+        assert seen[0].filename == __file__ and not any(isinstance(x, Quantity) for x in results)
+        for x, expected in zip(results, fields(function(a)), strict=True):
+            np.testing.assert_array_equal(x, expected)
+
+
+def test_units_on_other_arguments():
+    one = np.ones(1).view(Quantity)
+    for call in (lambda: xinv.solve([[2.0]], one), lambda: xinv.pinv([[2.0]], rtol=one)):
+        with pytest.warns(UserWarning, match="units"):
+            call()
+
+
 def test_numpys_keywords_for_pinv():
     a = gallery.with_condition(3, 1e4, batch=2, dtype="complex128")
     for args, options in [

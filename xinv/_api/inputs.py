@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import warnings
 from collections.abc import Sequence
 from numbers import Complex, Number, Real
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
+from xinv._api.failures import _depth_of_caller
 from xinv._backends import backend_of
 from xinv._backends.base import Backend, broadcast_batches
 from xinv._backends.numpy import NUMPY
@@ -38,6 +40,7 @@ def gather(*values: Any, class_from: int = 0) -> Inputs:
                 break
         else:
             return Inputs(NUMPY, values, dtype)
+    _warn_of_lost_units(values)
     owners = [backend_of(x) for x in values]
     libraries = {owner.name: owner for owner in owners if owner}
     if len(libraries) > 1:
@@ -59,9 +62,27 @@ def gather(*values: Any, class_from: int = 0) -> Inputs:
 
 
 def _keeps_its_class(x: Any) -> bool:
-    """Subclasses that take over NumPy's functions, as those with units do, could not be wrapped truthfully."""
-    is_subclass = isinstance(x, np.ndarray) and type(x) is not np.ndarray
-    return is_subclass and type(x).__array_function__ is np.ndarray.__array_function__
+    return isinstance(x, np.ndarray) and type(x) is not np.ndarray and not _class_with_own_rules(x)
+
+
+def _class_with_own_rules(x: Any) -> type | None:
+    """A subclass that takes over NumPy's functions, as those with units do. No result could be wrapped truthfully."""
+    if isinstance(x, list | tuple):
+        return None if not x or isinstance(x[0], Number) else next(filter(None, map(_class_with_own_rules, x)), None)
+    overrides = isinstance(x, np.ndarray) and type(x).__array_function__ is not np.ndarray.__array_function__
+    return type(x) if overrides else None
+
+
+def _warn_of_lost_units(values: Sequence[Any]) -> None:
+    for x in values:
+        is_lazy = (backend_of(x) or NUMPY).name == "dask"
+        if found := _class_with_own_rules(x._meta if is_lazy else x):
+            warnings.warn(
+                f"xinv reads a {found.__name__} as a plain array, so its units, or whatever else the class adds, are "
+                "dropped from the result. Convert to consistent units and pass numpy.asarray(x) to silence this.",
+                stacklevel=_depth_of_caller(),
+            )
+            return
 
 
 def as_numpy(x: Any) -> np.ndarray:
@@ -154,20 +175,29 @@ def per_member(given: Inputs, name: str, value: Any) -> Array:
     return given.backend.adopt(as_numpy(value), given.arrays[0])
 
 
-def tolerance(given: Inputs, rtol: Any) -> Arrays:
-    """The operands that ``rtol`` adds: none for the default."""
-    if rtol is None:
+def integers(given: Inputs, name: str, value: Any) -> Array:
+    """An argument with one integer for each member."""
+    value = per_member(given, name, value)
+    if not is_integer_dtype(given.backend.dtype_name(value)):
+        raise TypeError(f"{name} must be an integer or an array of integers, but its dtype is {value.dtype}")
+    return value
+
+
+def tolerance(given: Inputs, value: Any, name: str = "rtol") -> Arrays:
+    """The operands that a tolerance adds: none for the default."""
+    if value is None:
         return ()
-    owner = backend_of(rtol) or NUMPY
+    owner = backend_of(value) or NUMPY
     if owner is NUMPY:
-        rtol = np.asarray(rtol)
-    name = owner.dtype_name(rtol)
-    if not is_integer_dtype(name) and "float" not in name:
-        raise TypeError(f"rtol must be a real number or an array of them, but is {rtol!r}")
-    if owner.is_readable_now(rtol) and not (owner.to_numpy(rtol) >= 0).all():
-        raise ValueError(f"rtol must be zero or positive, but is {rtol}")
+        _warn_of_lost_units([value])
+        value = np.asarray(value)
+    dtype = owner.dtype_name(value)
+    if not is_integer_dtype(dtype) and "float" not in dtype:
+        raise TypeError(f"{name} must be a real number or an array of them, but is {value!r}")
+    if owner.is_readable_now(value) and not (owner.to_numpy(value) >= 0).all():
+        raise ValueError(f"{name} must be zero or positive, but is {value}")
     if owner is NUMPY:
         with np.errstate(all="ignore"):
-            rtol = rtol.astype("float64" if _FLOAT_BITS[given.dtype] == 64 else "float32")
-    common_batch(a=given.arrays[0].shape[:-2], rtol=rtol.shape)
-    return (per_member(given, "rtol", rtol),)
+            value = value.astype("float64" if _FLOAT_BITS[given.dtype] == 64 else "float32")
+    common_batch(a=given.arrays[0].shape[:-2], **{name: value.shape})
+    return (per_member(given, name, value),)
