@@ -5,6 +5,8 @@ from support import assert_close, seeded
 import xinv
 from xinv.testing import gallery
 
+HALF = float(np.finfo("float32").eps) ** 0.5
+
 
 @pytest.mark.parametrize(("n", "k", "dtype"), [(3, 1, "float64"), (3, 2, "complex128"), (20, 3, "float64")])
 @seeded(2)
@@ -26,10 +28,66 @@ def test_singular_on_the_way_and_at_the_end(xp):
 
 
 def test_cancellation_is_never_ok_and_wrong(xp):
-    before = np.geomspace(1e-3, 1e12, 61, dtype="float32")
+    """A vague prior, as in the first step of recursive least squares."""
+    before = np.geomspace(1e-3, 1e30, 133, dtype="float32")
     x, _, ok = xp.run(xinv.update, before[:, None, None], *np.ones((2, 1, 1), "float32"))
-    assert ok[before < 100].all() and not ok[before > 1e7].any()
-    np.testing.assert_allclose(x[ok, 0, 0], (before / (1.0 + before))[ok], rtol=1e-3)
+    exact = before / (1 + before.astype(float))
+    assert ok[before < 1e13].all() and not ok.all()
+    np.testing.assert_allclose(x[ok, 0, 0], exact[ok], rtol=HALF)
+    refined = (before >= 1e4) & (before < 1e10)
+    np.testing.assert_allclose(x[refined, 0, 0], exact[refined], rtol=4 * HALF**2)
+
+
+def assert_half_of_the_digits(result, exact):
+    """In each row and column of the members that are ok."""
+    for axis in (-2, -1):
+        error, size = (np.linalg.norm(x[result.ok], axis=axis) for x in (result.inverse - exact, exact))
+        assert (error < HALF * size).all()
+
+
+def update_in_single(xp, *operands, **options):
+    """The result, and the inverse of the sum in double precision."""
+    operands = [np.float32(y) for y in operands]
+    x, u, v = map(np.float64, operands)
+    return xp.run(xinv.update, *operands, **options), np.linalg.inv(np.linalg.inv(x) + u @ v)
+
+
+def test_many_terms_are_no_reason_to_refuse(xp):
+    q = np.linalg.qr(gallery.random(64, batch=8)).Q
+    u, v = gallery.random((64, 32), batch=8, seed=1), gallery.random((32, 64), batch=8, seed=2)
+    result, exact = update_in_single(xp, q.mT / 8, u, v)
+    assert result.ok.all()
+    assert_half_of_the_digits(result, exact)
+
+
+def test_vague_priors_and_ill_conditioned_inverses(xp):
+    m, u = gallery.random((4, 8), batch=20), gallery.random((4, 2), batch=20, seed=1)
+    observed = np.broadcast_to(np.eye(4, 2), u.shape)
+    hard = [np.linalg.inv(gallery.with_condition(4, condition, batch=20)) for condition in (1e4, 1e6)]
+    u = np.stack([observed, u, u])
+    result, exact = update_in_single(xp, [1e6 * m @ m.mT, *hard], u, u.mT)
+    assert result.ok[0].all() and result.ok[1].any() and not result.ok[2].all()
+    assert_half_of_the_digits(result, exact)
+
+
+@pytest.mark.parametrize("function", [xinv.update, xinv.replace_column, xinv.replace_row])
+def test_rtol_is_compared_with_the_error_growth(xp, function):
+    """Each change turns [[1, 1], [1, 2]] into [[1, 1], [1, 1 + gap]]."""
+    gap, rtol = np.array([2.0**-10, 2.0**-40, 0])[:, None], np.array([0, 1e-15, 1e-8, 1e-2])[:, None]
+    x, vector = np.array([[2.0, -1], [-1, 1]]), 1 + gap * [0, 1]
+    others = (np.array([[0.0], [1]]), (vector - [1, 2])[:, None, :]) if function is xinv.update else (1, vector)
+    new, _, ok = xp.run(lambda *arrays: function(*arrays[1:], rtol=arrays[0]), rtol, x, *others)
+    assert ok.tolist() == [[True, True, False], [True, True, False], [True, False, False], [False] * 3]
+    assert_close(new[0, 1], np.array([[1 + gap[1, 0], -1], [-1, 1]]) / gap[1, 0], 2.0**-10)
+    assert np.isnan(new[~ok]).all()
+
+
+def test_replacing_a_tiny_column(xp):
+    a = np.array([[1, 0.7, 0], [0, 1e-12, 0], [0, -0.3, 1]])
+    x, _, ok = xp.run(xinv.replace_column, np.linalg.inv(a), 1, np.array([1e-3, 0.9, 0]))
+    a[:, 1] = 1e-3, 0.9, 0
+    assert ok
+    assert_close(x @ a, np.eye(3), 1e-14)
 
 
 @pytest.mark.parametrize(("n", "dtype"), [(3, "complex128"), (20, "float64")])

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from xinv._api.inputs import common_batch, gather, is_integer_dtype, order, per_member
+from xinv._api.inputs import common_batch, gather, integers, order, tolerance
 from xinv._api.results import UpdateResult
 from xinv._api.routing import run
 from xinv._contract import Operation
 from xinv._methods import operations
 
 
-def update(a_inv: Any, u: Any, v: Any, /) -> UpdateResult:
+def update(a_inv: Any, u: Any, v: Any, /, *, rtol: Any = None) -> UpdateResult:
     """The inverse of ``A + u @ v``, from the inverse of A.
 
     Parameters
@@ -25,12 +25,15 @@ def update(a_inv: Any, u: Any, v: Any, /) -> UpdateResult:
         The left factor of the change.
     v : (..., k, n) array_like
         The right factor. It is not conjugated.
+    rtol : float or array_like, optional
+        A member fails unless the reciprocal of its estimated error growth is above this. The default, the
+        square root of the machine epsilon, keeps half of the digits. With 0, whatever could be computed is kept.
 
     Returns
     -------
     UpdateResult
-        ``ok`` is false, and ``inverse`` NaN, where the new matrix is singular or cancellation has taken
-        more than half of the digits. ``det_ratio`` is given either way.
+        ``ok`` is false, and ``inverse`` NaN, where the new matrix is singular, or a row or column of its
+        inverse has lost more digits than ``rtol`` allows. ``det_ratio`` is given either way.
 
     Examples
     --------
@@ -45,15 +48,16 @@ def update(a_inv: Any, u: Any, v: Any, /) -> UpdateResult:
         raise LinAlgError(
             f"u and v must have shapes (..., {n}, k) and (..., k, {n}), but have {tuple(u.shape)} and {tuple(v.shape)}"
         )
-    common_batch(a_inv=x.shape[:-2], u=u.shape[:-2], v=v.shape[:-2])
+    limit = tolerance(given, rtol)
+    common_batch(a_inv=x.shape[:-2], u=u.shape[:-2], v=v.shape[:-2], **({"rtol": limit[0].shape} if limit else {}))
     if u.shape[-1] == 0:
         shapes = (*u.shape[:-1], 1), (*v.shape[:-2], 1, n)
         u, v = (given.backend.adopt(np.zeros(shape, np.float32), x) for shape in shapes)
-    new, ratio, ok = run(given.backend, operations.UPDATE, (x, u, v), given.dtype)
+    new, ratio, ok = run(given.backend, operations.UPDATE, (x, u, v, *limit), given.dtype)
     return UpdateResult(given.like_input(new), ratio, ok)
 
 
-def replace_column(a_inv: Any, index: Any, column: Any, /) -> UpdateResult:
+def replace_column(a_inv: Any, index: Any, column: Any, /, *, rtol: Any = None) -> UpdateResult:
     """The inverse of A with one column replaced, from the inverse of A.
 
     Parameters
@@ -65,16 +69,18 @@ def replace_column(a_inv: Any, index: Any, column: Any, /) -> UpdateResult:
         array it makes that member fail.
     column : (..., n) array_like
         The new column.
+    rtol : float or array_like, optional
+        As for ``update``.
 
     Examples
     --------
     >>> float(xinv.replace_column(np.eye(2), 0, [4, 1]).det_ratio)
     4.0
     """
-    return _replace(operations.REPLACE_COLUMN, "column", a_inv, index, column)
+    return _replace(operations.REPLACE_COLUMN, "column", a_inv, index, column, rtol)
 
 
-def replace_row(a_inv: Any, index: Any, row: Any, /) -> UpdateResult:
+def replace_row(a_inv: Any, index: Any, row: Any, /, *, rtol: Any = None) -> UpdateResult:
     """The inverse of A with one row replaced. The arguments are those of ``replace_column``.
 
     Examples
@@ -82,10 +88,10 @@ def replace_row(a_inv: Any, index: Any, row: Any, /) -> UpdateResult:
     >>> bool(xinv.replace_row(np.eye(2), 0, [0, 1]).ok)
     False
     """
-    return _replace(operations.REPLACE_ROW, "row", a_inv, index, row)
+    return _replace(operations.REPLACE_ROW, "row", a_inv, index, row, rtol)
 
 
-def _replace(operation: Operation, name: str, a_inv: Any, index: Any, vector: Any) -> UpdateResult:
+def _replace(operation: Operation, name: str, a_inv: Any, index: Any, vector: Any, rtol: Any) -> UpdateResult:
     given = gather(a_inv, vector)
     x, vector = given.arrays
     n = order(x, "a_inv")
@@ -93,9 +99,8 @@ def _replace(operation: Operation, name: str, a_inv: Any, index: Any, vector: An
         raise LinAlgError(f"{name} must have shape (..., {n}), but has shape {tuple(vector.shape)}")
     if isinstance(index, int | np.integer) and not -n <= index < n:
         raise IndexError(f"index {index} is outside a matrix of order {n}")
-    index = per_member(given, "index", index)
-    if not is_integer_dtype(given.backend.dtype_name(index)):
-        raise TypeError(f"index must be an integer or an array of integers, but its dtype is {index.dtype}")
-    common_batch(a_inv=x.shape[:-2], index=index.shape, **{name: vector.shape[:-1]})
-    new, ratio, ok = run(given.backend, operation, (x, index, vector), given.dtype)
+    index, limit = integers(given, "index", index), tolerance(given, rtol)
+    batches = {name: vector.shape[:-1]} | ({"rtol": limit[0].shape} if limit else {})
+    common_batch(a_inv=x.shape[:-2], index=index.shape, **batches)
+    new, ratio, ok = run(given.backend, operation, (x, index, vector, *limit), given.dtype)
     return UpdateResult(given.like_input(new), ratio, ok)

@@ -22,6 +22,11 @@ _LONGEST_AXIS = {
     **dict.fromkeys(("ginv_annihilation", "ginv_faddeev", "ginv_group", "ginv_drazin", "resolvent_coefficients"), 4),
 }
 _TRIANGLES_AGAIN_ABOVE = {"float32": 16, "float64": 12, "complex64": 12, "complex128": 10}
+# Calls with more operands than these have no name in the format.
+_MOST_OPERANDS = {
+    **dict.fromkeys(("update", "replace_column", "replace_row"), 3),
+    **dict.fromkeys(("pinv", "ginv_annihilation", "ginv_faddeev", "ginv_group", "ginv_drazin"), 2),
+}
 
 
 def as_exported(signature: Signature) -> Signature:
@@ -44,6 +49,8 @@ def with_own_second_look(signature: Signature) -> Signature:
 
 def is_exported(signature: Signature) -> bool:
     name, longest = signature.operation.name, signature.longest_axis
+    if len(signature.shapes) > _MOST_OPERANDS.get(name, math.inf):
+        return False
     is_large_triangle = name == "triangles" and longest > _TRIANGLES_AGAIN_ABOVE[signature.dtype]
     return is_large_triangle or longest <= _LONGEST_AXIS.get(name, 0)
 

@@ -89,7 +89,7 @@ def null_projector(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arra
 
 def update(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays) -> Arrays:
     """From ``new = (I + X U V)⁻¹ X`` and ``ratio = det(I + X U V)``."""
-    u, v, new, ratio, dx, du, dv = _cleared(tk, results[2], *operands[1:], *results[:2], *changes)
+    u, v, new, ratio, dx, du, dv = _cleared(tk, results[2], *operands[1:3], *results[:2], *changes[:3])
     identity = identity_like(tk, new)
     before, after = identity - chain(tk, new, u, v), identity - tk.matmul(u, tk.matmul(v, new))
     da = tk.matmul(du, v) + tk.matmul(u, dv)

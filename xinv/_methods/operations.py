@@ -164,15 +164,15 @@ _UPDATED = (_SQUARE, _SCALAR, _OK)
 UPDATE = Operation(
     "update",
     partial(updates.update, invert=INV_ONCE, det=DET_ONCE),
-    (_SQUARE, Field("nk"), Field("kn")),
+    (_SQUARE, Field("nk"), Field("kn"), _REAL),
     _UPDATED,
     derivatives.update,
 )
 REPLACE_COLUMN = Operation(
-    "replace_column", updates.replace_column, (_SQUARE, _REAL, _VECTOR), _UPDATED, derivatives.replace_column
+    "replace_column", updates.replace_column, (_SQUARE, _REAL, _VECTOR, _REAL), _UPDATED, derivatives.replace_column
 )
 REPLACE_ROW = Operation(
-    "replace_row", updates.replace_row, (_SQUARE, _REAL, _VECTOR), _UPDATED, derivatives.replace_row
+    "replace_row", updates.replace_row, (_SQUARE, _REAL, _VECTOR, _REAL), _UPDATED, derivatives.replace_row
 )
 
 SVD = Operation("svd", singular_values.decompose, (Field("mn"), _REAL), (Field("mr"), Field("r", "real"), Field("nr")))

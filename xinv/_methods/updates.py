@@ -1,49 +1,88 @@
-"""The inverse after a change of low rank."""
+"""The inverse after a change of low rank.
+
+With ``C = I + V X U``, ``P = X U C⁻¹`` and ``Q = C⁻¹ V X``, the new inverse N is ``(I − P V) X = X (I − U Q)``.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 from xinv._contract import Array, Arrays, Operation, Toolkit
 from xinv._methods.annihilation import exchange
-from xinv._methods.arrays import all_finite, identity_like, magnitude, or_nan, times_vector
+from xinv._methods.arrays import all_finite, identity_like, magnitude, or_nan, outer, times_vector
+from xinv._methods.error_growth import IDENTITY, growth
+
+# Up to this n + k, plain sums of magnitudes overstate the error by little, and they cost less.
+_SHORT_SUMS_UP_TO = 10
+# Few ordinary changes have more error growth than this, and none with less is refused by default.
+_REFINE_ABOVE = 1024.0
 
 
-def update(tk: Toolkit, x: Array, u: Array, v: Array, *, invert: Operation, det: Operation) -> Arrays:
+def update(
+    tk: Toolkit, x: Array, u: Array, v: Array, rtol: Array = None, *, invert: Operation, det: Operation
+) -> Arrays:
     """Woodbury's formula. All k terms enter at once, so no partial sum has to be invertible."""
-    xp = tk.xp
+    xp, eps, long_sums = tk.xp, tk.limits(x).eps, u.shape[-2] + u.shape[-1] > _SHORT_SUMS_UP_TO
     left, right = tk.matmul(x, u), tk.matmul(v, x)
     core = tk.matmul(v, left)
-    identity = identity_like(tk, core)
-    core = core + identity
+    core = core + identity_like(tk, core)
     if u.shape[-1] == 1:
-        core_inverse, ratio = 1 / core, core[..., 0, 0]
+        y, ratio = 1 / core, core[..., 0, 0]
     else:
-        core_inverse, ratio = tk.call(invert, core)[0], tk.call(det, core)[0]
-    new = x - tk.matmul(left, tk.matmul(core_inverse, right))
-    # What the core would be without cancellation, relative to what it is. A trace ignores the units of u.
-    terms = tk.matmul(magnitude(tk, v), tk.matmul(magnitude(tk, x), magnitude(tk, u)))
-    terms = terms + magnitude(tk, identity)
-    loss = xp.sum(tk.diagonal(tk.matmul(magnitude(tk, core_inverse), terms)), axis=-1)
-    return _conclude(tk, x, new, ratio, loss, magnitude(tk, x))
+        waiver = () if rtol is None else (xp.where(rtol < eps, rtol, eps),)
+        y, ratio = tk.call(invert, core, *waiver)[0], tk.call(det, core)[0]
+    p, q = tk.matmul(left, y), tk.matmul(y, right)
+    in_core = []
+    if u.shape[-1] > 1:  # a product with an inverse is as good as a solution only after refinement
+        residual = right - tk.matmul(core, q)
+        q = q + tk.matmul(y, residual)
+        in_core = [(p, q), (p, core, y, residual)]
+    new = x - tk.matmul(left, q)
+    before, after = [IDENTITY, (p, v)], [IDENTITY, (u, q)]
+    errors = [(before, x, after), *in_core]
+
+    def refine() -> Arrays:
+        """Restore ``N U = P`` and ``V N = Q``, whose right sides have not cancelled.
+
+        That multiplies the error by ``I − U Q`` and ``I − P V``, which are small just where X has shrunk.
+        """
+        fine_p = p + tk.matmul(left - tk.matmul(p, core), y)
+        once = new - tk.matmul(tk.matmul(new, u) - fine_p, q)
+        twice = once - tk.matmul(fine_p, tk.matmul(v, once) - q)
+        from_x = (before, x, [(after, _damping(tk, u, q)), (u, tk.matmul(y, q))])
+        in_once, in_q = [from_x, (new, after)], (tk.matmul(fine_p, y), v, x, after)
+        return twice, growth(tk, [(_damping(tk, fine_p, v), in_once), in_q, (before, once), (p, q)], twice, long_sums)
+
+    return _conclude(tk, new, ratio, growth(tk, errors, new, long_sums), refine, rtol)
 
 
-def replace_column(tk: Toolkit, x: Array, index: Array, column: Array) -> Arrays:
+def replace_column(tk: Toolkit, x: Array, index: Array, column: Array, rtol: Array = None) -> Arrays:
     """An index outside the matrix selects nothing, which fails like a zero denominator."""
-    xp = tk.xp
+    xp, long_sums = tk.xp, x.shape[-1] + 1 > _SHORT_SUMS_UP_TO
     at = position_mask(tk, x, index)
     row = xp.sum(xp.where(at[..., :, None], x, 0.0), axis=-2)
     image = times_vector(tk, x, column)
     ratio = xp.sum(xp.where(at, image, 0.0), axis=-1)
     new = exchange(tk, x, at, row, image, ratio)
-    loss = xp.sum(magnitude(tk, row) * magnitude(tk, column), axis=-1) / magnitude(tk, ratio)
     # The replaced row is only divided, so it cannot cancel.
-    before = magnitude(tk, xp.where(at[..., :, None], 0.0, x))
-    return _conclude(tk, x, new, or_nan(tk, xp.any(at, axis=-1), ratio), loss, before)
+    others = xp.where(at[..., :, None], 0.0, x)
+    u, q = column[..., :, None], (row / ratio[..., None])[..., None, :]
+    after = [IDENTITY, (u, q)]
+    errors = ([others, (xp.where(at, 1.0, image)[..., :, None], q)], after)
+
+    def refine() -> Arrays:
+        """Restore that N takes the new column to a unit vector."""
+        missed = times_vector(tk, new, column)
+        once = new - outer(xp.where(at, missed - 1, missed), q[..., 0, :])
+        return once, growth(tk, [(errors, _damping(tk, u, q)), (new, after)], once, long_sums)
+
+    ratio = or_nan(tk, xp.any(at, axis=-1), ratio)
+    return _conclude(tk, new, ratio, growth(tk, errors, new, long_sums), refine, rtol)
 
 
-def replace_row(tk: Toolkit, x: Array, index: Array, row: Array) -> Arrays:
-    new, ratio, ok = replace_column(tk, x.mT, index, row)
+def replace_row(tk: Toolkit, x: Array, index: Array, row: Array, rtol: Array = None) -> Arrays:
+    new, ratio, ok = replace_column(tk, x.mT, index, row, rtol)
     return new.mT, ratio, ok
 
 
@@ -53,11 +92,24 @@ def position_mask(tk: Toolkit, x: Array, index: Array) -> Array:
     return positions == tk.xp.where(index < 0, index + n, index)[..., None]
 
 
-def _conclude(tk: Toolkit, x: Array, new: Array, ratio: Array, loss: Array, before: Array) -> Arrays:
-    """Refuse a result where the denominator, a row or a column has lost half of its digits."""
-    xp, half = tk.xp, math.sqrt(tk.limits(x).eps)
-    ok = (loss * half < 1) & all_finite(tk, new)
-    after = magnitude(tk, new)
-    for axis in (-2, -1):
-        ok = ok & xp.all(tk.fast_max(after, axis=axis) > half * tk.fast_max(before, axis=axis), axis=-1)
+def _damping(tk: Toolkit, left: Array, right: Array) -> Array:
+    """``|I − left @ right|``, which is never known to be less than the rounding of that difference."""
+    product = tk.matmul(left, right)
+    identity = identity_like(tk, product)
+    return magnitude(tk, identity - product) + magnitude(tk, identity) * tk.limits(left).eps
+
+
+def _conclude(tk: Toolkit, new: Array, ratio: Array, loss: Array, refine: Callable[[], Arrays], rtol: Array) -> Arrays:
+    """Refine where that may help, and judge. Which result a member gets does not depend on ``rtol``."""
+
+    def the_better() -> Arrays:
+        refined, its_loss = refine()
+        return tk.select(its_loss < loss, refined, new), tk.fast_minimum(its_loss, loss)
+
+    # A NaN ratio marks padding, for which nothing can be done.
+    new, loss = tk.where_needed((loss > _REFINE_ABOVE) & ~tk.xp.isnan(ratio), the_better, (new, loss), rare=True)
+    if rtol is None:
+        ok = loss * math.sqrt(tk.limits(new).eps) < 1
+    else:
+        ok = (loss * rtol < 1) | ((rtol == 0) & all_finite(tk, new))
     return or_nan(tk, ok, new), ratio, ok
