@@ -136,6 +136,56 @@ def test_a_small_eigenvalue_is_not_taken_for_zero(xp):
         np.testing.assert_allclose(xp.run(xinv.ginv, np.diag([1, 1e-9, 0]), kind=kind).inverse, np.diag([1, 1e9, 0]))
 
 
+def test_rank_and_atol(xp):
+    a = gallery.with_singular_values(6, np.array([4, 2, 2, 1e-3, 1e-6, 1e-9]))
+    x, rank, ok = xp.run(lambda a, rank: xinv.ginv(a, rank=rank), a, np.arange(-1, 8))
+    assert ok.tolist() == [False, True, True, False, True, True, True, True, False] and np.isnan(x[~ok]).all()
+    assert rank[ok].tolist() == [0, 1, 3, 4, 5, 6]
+    assert_close(x[4], np.linalg.pinv(a, rtol=0.1))
+    x, rank, ok = xp.run(lambda a, atol: xinv.ginv(a, atol=atol), 1e100 * a, np.array([0, 1e92, 1e99, 1e101]))
+    assert ok.all() and rank.tolist() == [6, 5, 3, 0]
+    assert_close(1e100 * x[2], np.linalg.pinv(a, rtol=0.1))
+
+
+def test_a_rank_that_the_matrix_does_not_have():
+    assert not xinv.ginv(RANK_ONE, rank=2).ok
+    assert xinv.ginv(np.diag([1, 1e-3, 1e-200]), rank=3, rtol=0).ok
+    assert xinv.ginv(np.diag([1, 1e-3, 1e-6]), rtol=1e-2, atol=1e-5).rank == 1
+    for options, error in [({"rank": 4}, ValueError), ({"rank": 1.0}, TypeError), ({"atol": -1}, ValueError)]:
+        with pytest.raises(error, match=next(iter(options))):
+            xinv.ginv(RANK_ONE, **options)
+
+
+@pytest.mark.parametrize("kind", ["group", "drazin"])
+def test_a_rank_in_doubt_is_not_ok(xp, kind):
+    """Markov chains. The slower one is, the larger the rounding of P is beside I − P."""
+    rates = np.array([0.25, 0.03, 1e-3, 1e-6, 1e-9])[:, None, None]
+    a, expected = np.eye(2) - np.where(np.eye(2), 1 - rates, rates), (2 * np.eye(2) - 1) / (4 * rates)
+    a[1] = np.eye(2) - [[0.97, 0.03], [0.03, 0.97]]
+    x, _, ok = xp.run(xinv.ginv, a, kind=kind)
+    assert ok[0]
+    np.testing.assert_allclose(x[ok], expected[ok], rtol=1e-6)
+    for options in ({"rank": 1}, {"atol": 1e-12}):
+        np.testing.assert_allclose(xp.run(xinv.ginv, a, kind=kind, **options).inverse, expected, rtol=1e-6)
+
+
+def test_a_value_just_above_the_cutoff_is_in_doubt():
+    a = np.pi * np.diag([1, 1e-14])
+    for kind in ("faddeev", "group", "drazin"):
+        assert not xinv.ginv(a, kind=kind).ok and xinv.ginv(a, kind=kind, rank=2).ok
+    assert xinv.ginv(a).ok and xinv.ginv(1e-30 * np.eye(2)[::-1], kind="group").ok
+
+
+def test_a_nilpotent_part_beside_a_small_eigenvalue(xp):
+    """Rounding moves the result by eps / λ⁴, which leaves nothing at the last two, unless the zeros are exact."""
+    values = np.array([0.1, 0.01, 1e-5, 1e-7])[:, None, None, None]
+    q = np.concatenate([np.eye(5)[None], np.linalg.qr(gallery.random(5, batch=6)).Q])
+    first = np.diag([1.0, 0, 0, 0, 0])
+    x, _, ok = xp.run(xinv.ginv, q @ (values * first + np.diag([0, 1, 1, 1], 1)) @ q.mT, kind="drazin")
+    assert ok[:2].all() and ok[:, 0].all() and not ok[2:, 1:].any()
+    assert_close((x * values)[ok], np.broadcast_to(q @ first @ q.mT, x.shape)[ok], 1e-7)
+
+
 def test_faddeevs_inverse_says_when_it_is_lost():
     q = np.linalg.qr(gallery.random(24)).Q
     a = q * np.append(np.geomspace(1, 1e-4, 23), 0) @ q.T

@@ -91,6 +91,8 @@ def test_every_operation_matches_the_portable_engine(run, name, n, dtype, saniti
     ]
     if "replace" in name:
         operands[0] = np.linalg.pinv(np.nan_to_num(a if "column" in name else a.mT))
+    if name == "pinv" or name.startswith("ginv"):
+        operands[-1] = np.where(np.arange(131) == 5, 1, n).astype(real)  # the rank
     if name == "eigenvectors":
         operands = [np.triu(a), a[..., 0, 0]]
     for actual, expected in zip(

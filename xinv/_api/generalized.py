@@ -6,23 +6,38 @@ from typing import Any, Literal
 
 import numpy as np
 
-from xinv._api.inputs import Inputs, gather, matrix_shape, order, tolerance
+from xinv._api.inputs import Inputs, common_batch, gather, integers, matrix_shape, order, tolerance
 from xinv._api.results import GinvResult, ProjectorResult
 from xinv._api.routing import run
 from xinv._api.settings import check_choice
-from xinv._contract import Array, Arrays, Operation
+from xinv._contract import DOUBLE, SINGLE, Array, Arrays, Operation, Shape
 from xinv._methods import operations
 from xinv._methods.arrays import from_lower_triangle
 
 Kind = Literal["annihilation", "reflexive", "moore-penrose", "faddeev", "group", "drazin"]
 
 
-def _run(operation: Operation, given: Inputs, a: Array, rtol: Any) -> Arrays:
-    matrix_shape(a)
-    return run(given.backend, operation, (a, *tolerance(given, rtol)), given.dtype)
+def _run(operation: Operation, given: Inputs, a: Array, rtol: Any, atol: Any = None, rank: Any = None) -> Arrays:
+    return run(given.backend, operation, (a, *_cutoffs(given, matrix_shape(a), rtol, atol, rank)), given.dtype)
 
 
-def ginv(a: Any, /, *, kind: Kind = "reflexive", rtol: Any = None) -> GinvResult:
+def _cutoffs(given: Inputs, shape: Shape, rtol: Any, atol: Any, rank: Any) -> Arrays:
+    """Only trailing operands can be left out, so those before one that is given get their defaults."""
+    if atol is None and rank is None:
+        return tolerance(given, rtol)
+    limits = DOUBLE if given.dtype in ("float64", "complex128") else SINGLE
+    (rtol,) = tolerance(given, max(shape) * limits.eps if rtol is None else rtol)
+    (atol,) = tolerance(given, 0.0 if atol is None else atol, "atol")
+    options = {"rtol": rtol, "atol": atol}
+    if rank is not None:
+        if isinstance(rank, int | np.integer) and not 0 <= rank <= min(shape):
+            raise ValueError(f"rank must be from 0 to {min(shape)} for matrices of shape {shape}, but is {rank}")
+        options["rank"] = integers(given, "rank", rank)
+    common_batch(a=given.arrays[0].shape[:-2], **{name: x.shape for name, x in options.items()})
+    return tuple(options.values())
+
+
+def ginv(a: Any, /, *, kind: Kind = "reflexive", rtol: Any = None, atol: Any = None, rank: Any = None) -> GinvResult:
     """A generalized inverse X of each matrix, and the rank of the matrix.
 
     Parameters
@@ -35,25 +50,35 @@ def ginv(a: Any, /, *, kind: Kind = "reflexive", rtol: Any = None) -> GinvResult
         ``"group"``: also XAX = X. ``"drazin"``: XAX = X, AX = XA and Aᵏ⁺¹X = Aᵏ.
     rtol : float or array_like, optional
         Singular values up to ``rtol`` times the largest count as zero. The default is ``max(m, n) * eps``.
+    atol : float or array_like, optional
+        Singular values up to this count as zero too.
+    rank : int or integer array_like, optional
+        The rank of ``a``, where it is known: only so many singular values are kept. A member fails if fewer
+        are above the cutoff, or if the last of them equals the next.
 
     Returns
     -------
     GinvResult
-        ``ok`` is false where the kind does not exist or could not be computed accurately. A matrix that is
-        not finite has rank 0.
+        ``ok`` is false where the kind does not exist or could not be computed accurately. The last three
+        kinds also fail where the rank is in doubt, because a singular value is just above the cutoff: give
+        ``rank`` or ``atol`` then. A matrix that is not finite has rank 0.
 
     Examples
     --------
     >>> result = xinv.ginv([[0, 1], [0, 0]], kind="group")
     >>> int(result.rank), bool(result.ok)
     (1, False)
+    >>> chain = np.array([[0.97, 0.03], [0.03, 0.97]])
+    >>> xinv.ginv(np.eye(2) - chain, kind="group", rank=1).inverse.round(4)
+    array([[ 8.3333, -8.3333],
+           [-8.3333,  8.3333]])
     """
     check_choice("kind", kind, operations.GENERALIZED)
     given, operation = gather(a), operations.GENERALIZED[kind]
     if operation is not operations.PINV:
         order(given.arrays[0])
-    x, rank, ok = _run(operation, given, given.arrays[0], rtol)
-    return GinvResult(given.like_input(x), rank, ok)
+    x, found, ok = _run(operation, given, given.arrays[0], rtol, atol, rank)
+    return GinvResult(given.like_input(x), found, ok)
 
 
 def pinv(a: Any, /, rcond: Any = None, hermitian: bool = False, *, rtol: Any = None) -> Array:

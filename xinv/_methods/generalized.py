@@ -1,4 +1,4 @@
-"""Generalized inverses. Each member has its own rank, so ranks are masks and never shapes."""
+"""Generalized inverses. The ``options`` of each are the fields of ``Cutoffs``."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ from xinv._methods.arrays import (
     MATRIX_AXES,
     adjoint,
     all_finite,
+    at_least,
+    at_most,
     chain,
     count,
     everywhere,
@@ -21,6 +23,7 @@ from xinv._methods.arrays import (
     squared_modulus,
 )
 from xinv._methods.scaling import normalize
+from xinv._methods.spectrum import Cutoffs, Spectrum, default_rtol, descending_place, is_rank_sure, margin, spectrum_of
 
 # From this order, trying the inverse first costs little beside the singular values.
 _INVERSE_FIRST_FROM = 5
@@ -34,37 +37,6 @@ class Parts(NamedTuple):
     full_rank: Operation
     pivot_places: Operation
     faddeev: Operation
-
-
-class Spectrum(NamedTuple):
-    """``matrix = a * factor ≈ (u * s) @ vᴴ``, with zero vectors for the values that are not kept."""
-
-    matrix: Array
-    factor: Array
-    u: Array
-    s: Array
-    v: Array
-    kept: Array
-    cutoff: Array
-    ok: Array
-
-
-def _tolerance(tk: Toolkit, a: Array, rtol: Array) -> Array:
-    if rtol is not None:
-        return rtol
-    return tk.xp.full_like(largest(tk, a[..., :1, :1]), max(a.shape[-2:]) * tk.limits(a).eps)
-
-
-def _spectrum(tk: Toolkit, a: Array, rtol: Array, parts: Parts) -> Spectrum:
-    xp, eps = tk.xp, tk.limits(a).eps
-    rtol, finite = _tolerance(tk, a, rtol), all_finite(tk, a)
-    a, exponent = normalize(tk, tk.select(finite, a, 0.0))
-    u, s, v = tk.call(parts.svd, a, xp.where(rtol < eps, rtol, eps) * largest(tk, a) * 0.25)
-    cutoff = rtol * tk.fast_max(s, axis=-1)
-    kept = s > cutoff[..., None]
-    u, v = (xp.where(kept[..., None, :], vectors, 0.0) for vectors in (u, v))
-    ok = finite & xp.isfinite(xp.sum(s, axis=-1))
-    return Spectrum(a, tk.power(exponent)[..., None, None], u, s, v, kept, cutoff, ok)
 
 
 def _conclude(tk: Toolkit, spectrum: Spectrum, x: Array, ok: Array) -> Arrays:
@@ -82,16 +54,21 @@ def _sum_of_squares(tk: Toolkit, a: Array) -> Array:
     return tk.xp.sum(squared_modulus(tk, a), axis=MATRIX_AXES)
 
 
-def moore_penrose(tk: Toolkit, a: Array, rtol: Array = None, *, parts: Parts) -> Arrays:
+def moore_penrose(tk: Toolkit, a: Array, *options: Array, parts: Parts) -> Arrays:
     m, n = a.shape[-2:]
 
     def from_singular_values() -> Arrays:
-        spectrum = _spectrum(tk, a, rtol, parts)
+        spectrum = spectrum_of(tk, a, Cutoffs(*options), parts.svd)
         return _conclude(tk, spectrum, _pseudoinverse(tk, spectrum), spectrum.ok)
 
     if m != n or n < _INVERSE_FIRST_FROM:
         return from_singular_values()
-    x, full = tk.call(parts.full_rank, a, _tolerance(tk, a, rtol))
+    rtol, atol, rank = Cutoffs(*options)
+    rtol = default_rtol(tk, a) if rtol is None else rtol
+    if atol is not None:  # no entry exceeds the largest singular value
+        rtol = tk.fast_maximum(rtol, atol / largest(tk, a))
+    x, full = tk.call(parts.full_rank, a, rtol)
+    full = full if rank is None else full & (rank == n)
     return tk.where_needed(~full, from_singular_values, (x, count(tk, full[..., None]) * n, full))
 
 
@@ -112,21 +89,21 @@ def inverse_if_full_rank(tk: Toolkit, a: Array, rtol: Array, *, invert: Operatio
     return x, *tk.where_needed(ok, prove, (ok,))
 
 
-def null_projector(tk: Toolkit, a: Array, rtol: Array = None, *, parts: Parts) -> Arrays:
-    spectrum = _spectrum(tk, a, rtol, parts)
+def null_projector(tk: Toolkit, a: Array, *options: Array, parts: Parts) -> Arrays:
+    spectrum = spectrum_of(tk, a, Cutoffs(*options), parts.svd)
     rank = count(tk, spectrum.kept)
     onto_rows = tk.matmul(spectrum.v, adjoint(tk, spectrum.v))
     projector = tk.select(rank < a.shape[-1], identity_like(tk, onto_rows) - onto_rows, 0.0)
     return or_nan(tk, spectrum.ok, projector), rank
 
 
-def by_annihilation(tk: Toolkit, a: Array, rtol: Array = None, *, parts: Parts) -> Arrays:
+def by_annihilation(tk: Toolkit, a: Array, *options: Array, parts: Parts) -> Arrays:
     """The paper's last E: the inverse of the identity with as many columns of ``a`` in it as the rank.
 
     They are chosen by pivoting on ``u vᴴ``, whose pivots do reveal the rank.
     """
     xp = tk.xp
-    spectrum = _spectrum(tk, a, rtol, parts)
+    spectrum = spectrum_of(tk, a, Cutoffs(*options), parts.svd)
     rows, columns = tk.call(parts.pivot_places, tk.matmul(spectrum.u, adjoint(tk, spectrum.v)))
     brought_in = columns < xp.astype(count(tk, spectrum.kept), columns.dtype)[..., None]
     units = xp.astype(rows[..., :, None] == columns[..., None, :], a.dtype)
@@ -135,68 +112,97 @@ def by_annihilation(tk: Toolkit, a: Array, rtol: Array = None, *, parts: Parts) 
     return _conclude(tk, spectrum, x, ok & _reproduces(tk, spectrum, x))
 
 
-def by_faddeev(tk: Toolkit, a: Array, rtol: Array = None, *, parts: Parts) -> Arrays:
+def by_faddeev(tk: Toolkit, a: Array, *options: Array, parts: Parts) -> Arrays:
     """Against the paper's equation 5, this inverse does not satisfy ``X A X = X``."""
-    spectrum = _spectrum(tk, a, rtol, parts)
+    spectrum = spectrum_of(tk, a, Cutoffs(*options), parts.svd)
     rank = count(tk, spectrum.kept)
     (x,) = tk.call(parts.faddeev, spectrum.matrix, tk.xp.astype(rank, spectrum.cutoff.dtype))
-    exists = count(tk, _next_range(tk, spectrum, spectrum.matrix, spectrum.u, spectrum.cutoff, parts)[1]) == rank
+    exists = _has_index_one(tk, spectrum, parts) & is_rank_sure(tk, a, spectrum, Cutoffs(*options))
     return _conclude(tk, spectrum, x, exists & _reproduces(tk, spectrum, x) & _commutes(tk, spectrum, x))
 
 
-def group(tk: Toolkit, a: Array, rtol: Array = None, *, parts: Parts) -> Arrays:
-    spectrum = _spectrum(tk, a, rtol, parts)
-    _, kept, _ = _next_range(tk, spectrum, spectrum.matrix, spectrum.u, spectrum.cutoff, parts)
+def group(tk: Toolkit, a: Array, *options: Array, parts: Parts) -> Arrays:
+    spectrum = spectrum_of(tk, a, Cutoffs(*options), parts.svd)
+    exists = _has_index_one(tk, spectrum, parts) & is_rank_sure(tk, a, spectrum, Cutoffs(*options))
     x, ok = _invert_between(tk, spectrum, spectrum.u, spectrum.v, parts)
-    exists = count(tk, kept) == count(tk, spectrum.kept)
-    return _conclude(tk, spectrum, x, ok & exists & _reproduces(tk, spectrum, x))
+    return _conclude(tk, spectrum, x, ok & exists & _reproduces(tk, spectrum, x) & _commutes(tk, spectrum, x))
 
 
-def drazin(tk: Toolkit, a: Array, rtol: Array = None, *, parts: Parts) -> Arrays:
+def drazin(tk: Toolkit, a: Array, *options: Array, parts: Parts) -> Arrays:
     """Follow the ranges of the powers of A and Aᴴ until they stop shrinking. No power is ever formed."""
     xp = tk.xp
-    spectrum = _spectrum(tk, a, rtol, parts)
-    a = spectrum.matrix
+    spectrum = spectrum_of(tk, a, Cutoffs(*options), parts.svd)
+    sure, a = is_rank_sure(tk, a, spectrum, Cutoffs(*options)), spectrum.matrix
 
     def shrink(state: Arrays) -> Arrays:
-        u, v, rank, noise, changing = state
-        new_u, kept, new_noise = _next_range(tk, spectrum, a, u, noise, parts)
-        new_rank = count(tk, kept)
+        u, v, rank, noise, index, sure, changing = state
+        new_u, new_rank, new_noise, is_clear = _next_range(tk, spectrum, u, noise, parts)
         _, values, new_v = tk.call(parts.svd, tk.matmul(adjoint(tk, v), a), 0.25 * tk.limits(a).eps * largest(tk, a))
-        new_v = xp.where((_descending_place(tk, values) < new_rank[..., None])[..., None, :], new_v, 0.0)
-        changing = changing & (new_rank < rank)
-        new = (new_u, new_v, new_rank, new_noise)
-        return (*(tk.select(changing, *pair) for pair in zip(new, state, strict=False)), changing)
+        new_v = xp.where((descending_place(tk, values) < new_rank[..., None])[..., None, :], new_v, 0.0)
+        sure, changing = sure & (is_clear | ~changing), changing & (new_rank < rank)
+        new = (new_u, new_v, new_rank, new_noise, index + 1)
+        return (*(tk.select(changing, *pair) for pair in zip(new, state, strict=False)), sure, changing)
 
-    start = (spectrum.u, spectrum.v, count(tk, spectrum.kept), spectrum.cutoff, everywhere(tk, a))
-    u, v, *_ = tk.iterate(a.shape[-1], shrink, start)
-    return _conclude(tk, spectrum, *_invert_between(tk, spectrum, u, v, parts))
-
-
-def _descending_place(tk: Toolkit, values: Array) -> Array:
-    index = tk.indices(values.shape[-1], values)
-    mine, other = values[..., :, None], values[..., None, :]
-    return count(tk, (other > mine) | ((other == mine) & (index < index[:, None])))
+    rank = count(tk, spectrum.kept)
+    start = (spectrum.u, spectrum.v, rank, spectrum.cutoff, xp.ones_like(rank), sure, everywhere(tk, a))
+    u, v, _, _, index, sure, _ = tk.iterate(a.shape[-1], shrink, start)
+    x, ok = _invert_between(tk, spectrum, u, v, parts)
+    return _conclude(tk, spectrum, x, ok & sure & _leaves_nilpotent_part(tk, spectrum, x, index))
 
 
-def _next_range(tk: Toolkit, spectrum: Spectrum, a: Array, basis: Array, noise: Array, parts: Parts) -> Arrays:
-    """A basis of the range of ``a @ basis``, which of its columns count, and the noise in that product.
+def _leaves_nilpotent_part(tk: Toolkit, spectrum: Spectrum, x: Array, index: Array) -> Array:
+    """Whether X commutes with A, and ``N = A − A² X`` has no trace, as far as rounding explains.
+
+    An error in A reaches X multiplied by ``‖Nⁱ‖ ‖Xⁱ⁺¹‖`` for each i below the index. That excuses up to 1%.
+    Where it could take all digits, only a matrix with exact structure passes.
+    """
+    xp, a = tk.xp, spectrum.matrix
+    projector = tk.matmul(a, x)
+    nilpotent = a - tk.matmul(a, projector)
+
+    def next_powers(state: Arrays) -> Arrays:
+        of_nilpotent, of_x, most, left, going = state
+        of_nilpotent = tk.select(going, tk.matmul(of_nilpotent, nilpotent), of_nilpotent)
+        of_x = tk.select(going, tk.matmul(of_x, x), of_x)
+        size = xp.where(going, norm(tk, of_nilpotent) * norm(tk, of_x), 0.0)
+        return of_nilpotent, of_x, xp.maximum(most, size), left - 1, going & (left > 2)
+
+    start = (identity_like(tk, a), x, xp.zeros_like(spectrum.cutoff), index, index > 1)
+    error = tk.limits(a).eps * largest(tk, a) * tk.iterate(a.shape[-1], next_powers, start)[2]
+    explained, excused = _explained(tk, spectrum), at_most(tk, 30 * error, 0.01)
+    exact = at_most(tk, explained / nonzero(tk, norm(tk, a)), 0.1)
+    slack = xp.where(error < 0.1, _slack(tk, spectrum, x) + excused, exact)
+    trace = xp.abs(xp.sum(tk.diagonal(nilpotent), axis=-1))
+    scale = at_least(tk, largest(tk, a) * largest(tk, x), 1.0)
+    traceless = (index == 1) | (trace <= 0.1 * explained * scale + excused / nonzero(tk, largest(tk, x)))
+    return traceless & _commutes(tk, spectrum, x, slack)
+
+
+def _has_index_one(tk: Toolkit, spectrum: Spectrum, parts: Parts) -> Array:
+    _, rank, _, is_clear = _next_range(tk, spectrum, spectrum.u, spectrum.cutoff, parts)
+    return is_clear & (rank == count(tk, spectrum.kept))
+
+
+def _next_range(tk: Toolkit, spectrum: Spectrum, basis: Array, noise: Array, parts: Parts) -> Arrays:
+    """A basis of the range of ``A @ basis``, its rank, the noise in that product, and whether the rank is clear.
 
     A basis is off by the noise over the smallest value kept, so the noise grows from power to power. It is
     capped well below that value, so that a small eigenvalue is not taken for noise.
     """
-    xp = tk.xp
+    xp, a = tk.xp, spectrum.matrix
     top = tk.fast_max(spectrum.s, axis=-1)
     bottom = tk.fast_min(xp.where(spectrum.kept, spectrum.s, top[..., None]), axis=-1)
     cap = tk.fast_minimum(math.sqrt(tk.limits(a).eps) * top, 0.01 * bottom)
     noise = tk.fast_maximum(spectrum.cutoff, tk.fast_minimum(4 * noise * top / nonzero(tk, bottom), cap))
     u, s, _ = tk.call(parts.svd, tk.matmul(a, basis), 0.25 * tk.limits(a).eps * bottom)
     kept = s > noise[..., None]
-    return xp.where(kept[..., None, :], u, 0.0), kept, noise
+    doubt = noise + tk.fast_minimum(margin(tk, spectrum), 0.01 * bottom)
+    is_clear = xp.all(~kept | (s > doubt[..., None]), axis=-1)
+    return xp.where(kept[..., None, :], u, 0.0), count(tk, kept), noise, is_clear
 
 
 def _invert_between(tk: Toolkit, spectrum: Spectrum, u: Array, v: Array, parts: Parts) -> tuple[Array, Array]:
-    """``U (Vᴴ A U)⁻¹ Vᴴ`` over the nonzero columns of u and v, and whether it is a commuting inverse."""
+    """``U (Vᴴ A U)⁻¹ Vᴴ`` over the nonzero columns of u and v, and whether ``X A X = X``."""
     xp, a = tk.xp, spectrum.matrix
     used_u, used_v = (xp.any(basis != 0, axis=-2) for basis in (u, v))
     # Pair the unused columns of u with those of v, so that the core is invertible.
@@ -206,14 +212,18 @@ def _invert_between(tk: Toolkit, spectrum: Spectrum, u: Array, v: Array, parts: 
     core, _, ok = tk.call(parts.invert, xp.where(filler, 1.0, chain(tk, adjoint(tk, v), a, u)))
     x = chain(tk, u, core, adjoint(tk, v))
     reflexive = norm(tk, chain(tk, x, a, x) - x) <= _slack(tk, spectrum, x) * norm(tk, x)
-    return x, ok & reflexive & _commutes(tk, spectrum, x)
+    return x, ok & reflexive
+
+
+def _explained(tk: Toolkit, spectrum: Spectrum) -> Array:
+    """A generous size for the change of A that rounding and the cutoff stand for."""
+    a = spectrum.matrix
+    return 100 * (a.shape[-1] * tk.limits(a).eps * norm(tk, a) + spectrum.cutoff)
 
 
 def _slack(tk: Toolkit, spectrum: Spectrum, x: Array) -> Array:
     """The relative error allowed in an identity: what rounding and the cutoff explain, and never 10%."""
-    a = spectrum.matrix
-    explained = 100 * (a.shape[-1] * tk.limits(a).eps * norm(tk, a) + spectrum.cutoff) * norm(tk, x)
-    return tk.xp.where(explained < 0.1, explained, 0.1)
+    return at_most(tk, _explained(tk, spectrum) * norm(tk, x), 0.1)
 
 
 def _reproduces(tk: Toolkit, spectrum: Spectrum, x: Array) -> Array:
@@ -221,6 +231,9 @@ def _reproduces(tk: Toolkit, spectrum: Spectrum, x: Array) -> Array:
     return norm(tk, chain(tk, a, x, a) - a) <= _slack(tk, spectrum, x) * norm(tk, a)
 
 
-def _commutes(tk: Toolkit, spectrum: Spectrum, x: Array) -> Array:
+def _commutes(tk: Toolkit, spectrum: Spectrum, x: Array, slack: Array = None) -> Array:
     after = tk.matmul(spectrum.matrix, x)
-    return norm(tk, after - tk.matmul(x, spectrum.matrix)) <= _slack(tk, spectrum, x) * norm(tk, after)
+    # Beyond this the null space and the range are too nearly parallel for X to have a correct digit.
+    is_determined = spectrum.rounding * largest(tk, x) * largest(tk, after) < 1
+    allowed = (_slack(tk, spectrum, x) if slack is None else slack) * norm(tk, after)
+    return is_determined & (norm(tk, after - tk.matmul(x, spectrum.matrix)) <= allowed)

@@ -186,7 +186,8 @@ _PARTS = generalized.Parts(SVD, INV_ONCE, FULL_RANK, PIVOT_PLACES, FADDEEV_AT_RA
 
 
 def _generalized(name: str, function: Callable[..., Arrays], tangent: Callable[..., Arrays] | None = None) -> Operation:
-    return Operation(name, partial(function, parts=_PARTS), (Field("mn"), _REAL), (Field("nm"), _RANK, _OK), tangent)
+    operands = (Field("mn"), _REAL, _REAL, _REAL)
+    return Operation(name, partial(function, parts=_PARTS), operands, (Field("nm"), _RANK, _OK), tangent)
 
 
 PINV = _generalized("pinv", generalized.moore_penrose, derivatives.moore_penrose)

@@ -1,0 +1,83 @@
+"""Which singular values count. Each member has its own rank, so ranks are masks and never shapes."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from xinv._contract import Array, Operation, Toolkit
+from xinv._methods.arrays import all_finite, count, largest, magnitude, real_part
+from xinv._methods.scaling import normalize
+
+
+class Cutoffs(NamedTuple):
+    """What the caller said about the rank, for each member. ``rank`` is a real number."""
+
+    rtol: Array = None
+    atol: Array = None
+    rank: Array = None
+
+
+class Spectrum(NamedTuple):
+    """``matrix = a * factor ≈ (u * s) @ vᴴ``, with zero vectors for the values that are not kept."""
+
+    matrix: Array
+    factor: Array
+    u: Array
+    s: Array
+    v: Array
+    kept: Array
+    cutoff: Array
+    rounding: Array  # the default cutoff, or the caller's if that is less
+    ok: Array
+
+
+def default_rtol(tk: Toolkit, a: Array) -> Array:
+    return tk.xp.full_like(largest(tk, a[..., :1, :1]), max(a.shape[-2:]) * tk.limits(a).eps)
+
+
+def spectrum_of(tk: Toolkit, a: Array, cutoffs: Cutoffs, svd: Operation) -> Spectrum:
+    xp, eps = tk.xp, tk.limits(a).eps
+    rtol, ok = default_rtol(tk, a) if cutoffs.rtol is None else cutoffs.rtol, all_finite(tk, a)
+    a, exponent = normalize(tk, tk.select(ok, a, 0.0))
+    u, s, v = tk.call(svd, a, xp.where(rtol < eps, rtol, eps) * largest(tk, a) * 0.25)
+    top, factor = tk.fast_max(s, axis=-1), tk.power(exponent)
+    cutoff = rtol * top if cutoffs.atol is None else tk.fast_maximum(rtol * top, cutoffs.atol * factor)
+    kept, rounding = s > cutoff[..., None], tk.fast_minimum(cutoff, default_rtol(tk, a) * top)
+    if cutoffs.rank is not None:
+        kept = kept & (xp.astype(descending_place(tk, s), s.dtype) < cutoffs.rank[..., None])
+        dropped = tk.fast_max(xp.where(kept, 0.0, s), axis=-1)
+        # Between equal values there is no telling which to drop.
+        apart = xp.all(~kept | (s > (dropped + rounding)[..., None]), axis=-1)
+        ok = ok & apart & (xp.astype(count(tk, kept), s.dtype) == cutoffs.rank)
+        cutoff = tk.fast_maximum(cutoff, dropped)
+    u, v = (xp.where(kept[..., None, :], vectors, 0.0) for vectors in (u, v))
+    ok = ok & xp.isfinite(xp.sum(s, axis=-1))
+    return Spectrum(a, factor[..., None, None], u, s, v, kept, cutoff, rounding, ok)
+
+
+def margin(tk: Toolkit, spectrum: Spectrum) -> Array:
+    """A value that passes a cutoff by less than this may still be an error of the input."""
+    return spectrum.rounding * (2 + tk.limits(spectrum.s).eps ** -0.25 / spectrum.s.shape[-1])
+
+
+def is_rank_sure(tk: Toolkit, a: Array, spectrum: Spectrum, cutoffs: Cutoffs) -> Array:
+    """Whether no value that is kept could be a zero that rounding has moved. ``a`` is square."""
+    xp = tk.xp
+    if cutoffs.rank is not None:
+        return spectrum.ok
+    limit = spectrum.cutoff + margin(tk, spectrum)
+    if cutoffs.rtol is None:
+        # I − P carries the rounding errors of 1 however small it is, and its diagonal shows that: in units of
+        # that rounding, the entries are whole.
+        diagonal, rounding = tk.diagonal(a), default_rtol(tk, a)
+        units = real_part(tk, diagonal) * (2 / tk.limits(a).eps)
+        is_difference = xp.all(xp.round(units) == units, axis=-1)
+        is_difference = is_difference & (tk.fast_max(magnitude(tk, diagonal), axis=-1) > 4 * rounding)
+        limit = tk.fast_maximum(limit, xp.where(is_difference, rounding * spectrum.factor[..., 0, 0], 0.0))
+    return xp.all(~spectrum.kept | (spectrum.s > limit[..., None]), axis=-1)
+
+
+def descending_place(tk: Toolkit, values: Array) -> Array:
+    index = tk.indices(values.shape[-1], values)
+    mine, other = values[..., :, None], values[..., None, :]
+    return count(tk, (other > mine) | ((other == mine) & (index < index[:, None])))
