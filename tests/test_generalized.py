@@ -181,16 +181,27 @@ def test_a_nilpotent_part_beside_a_small_eigenvalue(xp):
     values = np.array([0.1, 0.01, 1e-5, 1e-7])[:, None, None, None]
     q = np.concatenate([np.eye(5)[None], np.linalg.qr(gallery.random(5, batch=6)).Q])
     first = np.diag([1.0, 0, 0, 0, 0])
-    x, _, ok = xp.run(xinv.ginv, q @ (values * first + np.diag([0, 1, 1, 1], 1)) @ q.mT, kind="drazin")
+    a = q @ (values * first + np.diag([0, 1, 1, 1], 1)) @ q.mT
+    x, _, ok = xp.run(xinv.ginv, a, kind="drazin")
+    assert abs((a @ x - x @ a) * values)[ok].max() < 1e-14
     assert ok[:2].all() and ok[:, 0].all() and not ok[2:, 1:].any()
     assert_close((x * values)[ok], np.broadcast_to(q @ first @ q.mT, x.shape)[ok], 1e-7)
 
 
-def test_faddeevs_inverse_says_when_it_is_lost():
-    q = np.linalg.qr(gallery.random(24)).Q
-    a = q * np.append(np.geomspace(1, 1e-4, 23), 0) @ q.T
-    assert not xinv.ginv(a, kind="faddeev").ok
-    assert_close(xinv.ginv(a, kind="group").inverse, np.linalg.pinv(a, rtol=1e-10), 1e-9)
+def test_faddeevs_inverse_where_the_recurrence_is_lost(xp):
+    """On the null space, its polynomial has the value Σ 1 / λ."""
+    q, values = np.linalg.qr(gallery.random(12)).Q, np.geomspace(1, 1e-4, 11)
+    x, rank, ok = xp.run(xinv.ginv, q * np.append(values, 0) @ q.T, kind="faddeev")
+    assert ok and rank == 11
+    assert_close(x, q * np.append(1 / values, (1 / values).sum()) @ q.T, 1e-10)
+
+
+def test_annihilation_with_pivot_growth():
+    a = gallery.pivot_growth(60) * np.random.default_rng(0).uniform(0.99, 1, (60, 60))
+    a = np.stack([a, a.T])
+    x, _, ok = xinv.ginv(a, kind="annihilation")
+    assert ok.all()
+    assert_close(a @ x, [np.eye(60)] * 2, 1e-12)
 
 
 @pytest.mark.parametrize("name", ["bcsstm04", "gent113", "GD97_b"])

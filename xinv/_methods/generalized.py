@@ -24,6 +24,7 @@ from xinv._methods.arrays import (
 )
 from xinv._methods.scaling import normalize
 from xinv._methods.spectrum import Cutoffs, Spectrum, default_rtol, descending_place, is_rank_sure, margin, spectrum_of
+from xinv._methods.verdict import RATIO_LIMIT
 
 # From this order, trying the inverse first costs little beside the singular values.
 _INVERSE_FIRST_FROM = 5
@@ -45,9 +46,17 @@ def _conclude(tk: Toolkit, spectrum: Spectrum, x: Array, ok: Array) -> Arrays:
     return or_nan(tk, ok, x), count(tk, spectrum.kept), ok
 
 
-def _pseudoinverse(tk: Toolkit, spectrum: Spectrum) -> Array:
-    weights = tk.xp.where(spectrum.kept, 1 / nonzero(tk, spectrum.s), 0.0)
-    return tk.matmul(spectrum.v * weights[..., None, :], adjoint(tk, spectrum.u))
+def _reciprocals(tk: Toolkit, s: Array, kept: Array) -> Array:
+    return tk.xp.where(kept, 1 / nonzero(tk, s), 0.0)[..., None, :]
+
+
+def _pseudoinverse(tk: Toolkit, u: Array, s: Array, v: Array, kept: Array) -> Array:
+    return tk.matmul(v * _reciprocals(tk, s, kept), adjoint(tk, u))
+
+
+def _by_singular_values(tk: Toolkit, a: Array, cutoff: Array, parts: Parts) -> Array:
+    u, s, v = tk.call(parts.svd, a, 0.25 * cutoff)
+    return _pseudoinverse(tk, u, s, v, s > cutoff[..., None])
 
 
 def _sum_of_squares(tk: Toolkit, a: Array) -> Array:
@@ -59,7 +68,8 @@ def moore_penrose(tk: Toolkit, a: Array, *options: Array, parts: Parts) -> Array
 
     def from_singular_values() -> Arrays:
         spectrum = spectrum_of(tk, a, Cutoffs(*options), parts.svd)
-        return _conclude(tk, spectrum, _pseudoinverse(tk, spectrum), spectrum.ok)
+        x = _pseudoinverse(tk, spectrum.u, spectrum.s, spectrum.v, spectrum.kept)
+        return _conclude(tk, spectrum, x, spectrum.ok)
 
     if m != n or n < _INVERSE_FIRST_FROM:
         return from_singular_values()
@@ -109,7 +119,13 @@ def by_annihilation(tk: Toolkit, a: Array, *options: Array, parts: Parts) -> Arr
     units = xp.astype(rows[..., :, None] == columns[..., None, :], a.dtype)
     mixed = xp.where(brought_in[..., None, :], spectrum.matrix, units)
     x, _, ok = tk.call(parts.invert, mixed, xp.zeros_like(spectrum.cutoff))
-    return _conclude(tk, spectrum, x, ok & _reproduces(tk, spectrum, x))
+
+    def without_pivots() -> Arrays:
+        x = _by_singular_values(tk, mixed, xp.zeros_like(spectrum.cutoff), parts)
+        return x, _reproduces(tk, spectrum, x)
+
+    ok = ok & _reproduces(tk, spectrum, x)
+    return _conclude(tk, spectrum, *tk.where_needed(~ok & spectrum.ok, without_pivots, (x, ok), rare=True))
 
 
 def by_faddeev(tk: Toolkit, a: Array, *options: Array, parts: Parts) -> Arrays:
@@ -118,7 +134,22 @@ def by_faddeev(tk: Toolkit, a: Array, *options: Array, parts: Parts) -> Arrays:
     rank = count(tk, spectrum.kept)
     (x,) = tk.call(parts.faddeev, spectrum.matrix, tk.xp.astype(rank, spectrum.cutoff.dtype))
     exists = _has_index_one(tk, spectrum, parts) & is_rank_sure(tk, a, spectrum, Cutoffs(*options))
-    return _conclude(tk, spectrum, x, exists & _reproduces(tk, spectrum, x) & _commutes(tk, spectrum, x))
+
+    def judged(x: Array) -> Arrays:
+        return x, _reproduces(tk, spectrum, x) & _commutes(tk, spectrum, x)
+
+    def from_group_inverse() -> Arrays:
+        """``G + tr(G) (I − A G)``, for where the recurrence has lost its digits."""
+        xp, u, vh = tk.xp, spectrum.u, adjoint(tk, spectrum.v)
+        w = _by_singular_values(tk, tk.matmul(vh, u), xp.full_like(spectrum.cutoff, tk.limits(a).eps), parts)
+        left, right = tk.matmul(u, w), tk.matmul(w, vh)
+        g = tk.matmul(left * _reciprocals(tk, spectrum.s, spectrum.kept), right)
+        null = tk.select(rank < a.shape[-1], identity_like(tk, g) - tk.matmul(u, right), 0.0)
+        return judged(g + xp.sum(tk.diagonal(g), axis=-1)[..., None, None] * null)
+
+    x, ok = judged(x)
+    x, ok = tk.where_needed(exists & ~ok, from_group_inverse, (x, ok), rare=True)
+    return _conclude(tk, spectrum, x, exists & ok)
 
 
 def group(tk: Toolkit, a: Array, *options: Array, parts: Parts) -> Arrays:
@@ -137,8 +168,8 @@ def drazin(tk: Toolkit, a: Array, *options: Array, parts: Parts) -> Arrays:
     def shrink(state: Arrays) -> Arrays:
         u, v, rank, noise, index, sure, changing = state
         new_u, new_rank, new_noise, is_clear = _next_range(tk, spectrum, u, noise, parts)
-        _, values, new_v = tk.call(parts.svd, tk.matmul(adjoint(tk, v), a), 0.25 * tk.limits(a).eps * largest(tk, a))
-        new_v = xp.where((descending_place(tk, values) < new_rank[..., None])[..., None, :], new_v, 0.0)
+        _, values, new_v = tk.call(parts.svd, chain(tk, adjoint(tk, v), a, v), 0.25 * tk.limits(a).eps * largest(tk, a))
+        new_v = xp.where((descending_place(tk, values) < new_rank[..., None])[..., None, :], tk.matmul(v, new_v), 0.0)
         sure, changing = sure & (is_clear | ~changing), changing & (new_rank < rank)
         new = (new_u, new_v, new_rank, new_noise, index + 1)
         return (*(tk.select(changing, *pair) for pair in zip(new, state, strict=False)), sure, changing)
@@ -153,7 +184,7 @@ def drazin(tk: Toolkit, a: Array, *options: Array, parts: Parts) -> Arrays:
 def _leaves_nilpotent_part(tk: Toolkit, spectrum: Spectrum, x: Array, index: Array) -> Array:
     """Whether X commutes with A, and ``N = A − A² X`` has no trace, as far as rounding explains.
 
-    An error in A reaches X multiplied by ``‖Nⁱ‖ ‖Xⁱ⁺¹‖`` for each i below the index. That excuses up to 1%.
+    An error in A reaches X multiplied by ``‖Nⁱ‖ ‖Xⁱ⁺¹‖`` for each i below the index. That excuses 1% in the trace.
     Where it could take all digits, only a matrix with exact structure passes.
     """
     xp, a = tk.xp, spectrum.matrix
@@ -170,12 +201,11 @@ def _leaves_nilpotent_part(tk: Toolkit, spectrum: Spectrum, x: Array, index: Arr
     start = (identity_like(tk, a), x, xp.zeros_like(spectrum.cutoff), index, index > 1)
     error = tk.limits(a).eps * largest(tk, a) * tk.iterate(a.shape[-1], next_powers, start)[2]
     explained, excused = _explained(tk, spectrum), at_most(tk, 30 * error, 0.01)
-    exact = at_most(tk, explained / nonzero(tk, norm(tk, a)), 0.1)
-    slack = xp.where(error < 0.1, _slack(tk, spectrum, x) + excused, exact)
+    is_exact = _size(tk, projector - tk.matmul(x, a)) * _size(tk, a) <= explained * _size(tk, projector)
     trace = xp.abs(xp.sum(tk.diagonal(nilpotent), axis=-1))
     scale = at_least(tk, largest(tk, a) * largest(tk, x), 1.0)
-    traceless = (index == 1) | (trace <= 0.1 * explained * scale + excused / nonzero(tk, largest(tk, x)))
-    return traceless & _commutes(tk, spectrum, x, slack)
+    traceless = (index == 1) | (trace <= explained * scale + excused / nonzero(tk, largest(tk, x)))
+    return traceless & ((error < 0.1) | is_exact) & _commutes(tk, spectrum, x)
 
 
 def _has_index_one(tk: Toolkit, spectrum: Spectrum, parts: Parts) -> Array:
@@ -187,18 +217,19 @@ def _next_range(tk: Toolkit, spectrum: Spectrum, basis: Array, noise: Array, par
     """A basis of the range of ``A @ basis``, its rank, the noise in that product, and whether the rank is clear.
 
     A basis is off by the noise over the smallest value kept, so the noise grows from power to power. It is
-    capped well below that value, so that a small eigenvalue is not taken for noise.
+    capped well below that value, so that a small eigenvalue is not taken for noise. Each range is sought inside
+    the one before, as in Kublanovskaya's staircase, so the last is invariant up to the values that were dropped.
     """
     xp, a = tk.xp, spectrum.matrix
     top = tk.fast_max(spectrum.s, axis=-1)
     bottom = tk.fast_min(xp.where(spectrum.kept, spectrum.s, top[..., None]), axis=-1)
     cap = tk.fast_minimum(math.sqrt(tk.limits(a).eps) * top, 0.01 * bottom)
     noise = tk.fast_maximum(spectrum.cutoff, tk.fast_minimum(4 * noise * top / nonzero(tk, bottom), cap))
-    u, s, _ = tk.call(parts.svd, tk.matmul(a, basis), 0.25 * tk.limits(a).eps * bottom)
+    u, s, _ = tk.call(parts.svd, chain(tk, adjoint(tk, basis), a, basis), 0.25 * tk.limits(a).eps * bottom)
     kept = s > noise[..., None]
     doubt = noise + tk.fast_minimum(margin(tk, spectrum), 0.01 * bottom)
     is_clear = xp.all(~kept | (s > doubt[..., None]), axis=-1)
-    return xp.where(kept[..., None, :], u, 0.0), count(tk, kept), noise, is_clear
+    return xp.where(kept[..., None, :], tk.matmul(basis, u), 0.0), count(tk, kept), noise, is_clear
 
 
 def _invert_between(tk: Toolkit, spectrum: Spectrum, u: Array, v: Array, parts: Parts) -> tuple[Array, Array]:
@@ -211,29 +242,37 @@ def _invert_between(tk: Toolkit, spectrum: Spectrum, u: Array, v: Array, parts: 
     filler = (place_v[..., :, None] == place_u[..., None, :]) & ~used_v[..., :, None] & ~used_u[..., None, :]
     core, _, ok = tk.call(parts.invert, xp.where(filler, 1.0, chain(tk, adjoint(tk, v), a, u)))
     x = chain(tk, u, core, adjoint(tk, v))
-    reflexive = norm(tk, chain(tk, x, a, x) - x) <= _slack(tk, spectrum, x) * norm(tk, x)
+    reflexive = _size(tk, chain(tk, x, a, x) - x) <= _slack(tk, spectrum, x) * _size(tk, x)
     return x, ok & reflexive
 
 
-def _explained(tk: Toolkit, spectrum: Spectrum) -> Array:
-    """A generous size for the change of A that rounding and the cutoff stand for."""
+def _size(tk: Toolkit, a: Array) -> Array:
+    """The Frobenius norm, at any scale."""
+    unit, exponent = normalize(tk, a)
+    return tk.xp.sqrt(_sum_of_squares(tk, unit)) / tk.power(exponent)
+
+
+def _explained(tk: Toolkit, spectrum: Spectrum, amplified: Array = 1.0) -> Array:
+    """The change of A that the promise of an inverse allows, and generously what a higher cutoff stands for."""
     a = spectrum.matrix
-    return 100 * (a.shape[-1] * tk.limits(a).eps * norm(tk, a) + spectrum.cutoff)
+    rounding = RATIO_LIMIT * a.shape[-1] * tk.limits(a).eps / 2 * _size(tk, a)
+    return rounding + 100 * (spectrum.cutoff - spectrum.rounding) * amplified
 
 
 def _slack(tk: Toolkit, spectrum: Spectrum, x: Array) -> Array:
     """The relative error allowed in an identity: what rounding and the cutoff explain, and never 10%."""
-    return at_most(tk, _explained(tk, spectrum) * norm(tk, x), 0.1)
+    return at_most(tk, _explained(tk, spectrum) * _size(tk, x), 0.1)
 
 
 def _reproduces(tk: Toolkit, spectrum: Spectrum, x: Array) -> Array:
     a = spectrum.matrix
-    return norm(tk, chain(tk, a, x, a) - a) <= _slack(tk, spectrum, x) * norm(tk, a)
+    return _size(tk, chain(tk, a, x, a) - a) <= _slack(tk, spectrum, x) * _size(tk, a)
 
 
-def _commutes(tk: Toolkit, spectrum: Spectrum, x: Array, slack: Array = None) -> Array:
+def _commutes(tk: Toolkit, spectrum: Spectrum, x: Array) -> Array:
     after = tk.matmul(spectrum.matrix, x)
     # Beyond this the null space and the range are too nearly parallel for X to have a correct digit.
     is_determined = spectrum.rounding * largest(tk, x) * largest(tk, after) < 1
-    allowed = (_slack(tk, spectrum, x) if slack is None else slack) * norm(tk, after)
-    return is_determined & (norm(tk, after - tk.matmul(x, spectrum.matrix)) <= allowed)
+    size = _size(tk, after)
+    allowed = tk.fast_minimum(_explained(tk, spectrum, size) * _size(tk, x), 0.1 * size)
+    return is_determined & (_size(tk, after - tk.matmul(x, spectrum.matrix)) <= allowed)
