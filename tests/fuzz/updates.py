@@ -11,11 +11,16 @@ from xinv.testing import gallery
 from .measures import norm, tolerance, wide
 
 
+def _determinant(core):
+    """Of order 1 or 2. NumPy's goes through a logarithm, which costs digits far from 1."""
+    return core[:, 0, 0] if core.shape[-1] == 1 else core[:, 0, 0] * core[:, 1, 1] - core[:, 0, 1] * core[:, 1, 0]
+
+
 def _judge(tally, function, batch, result, x, factors, sizes):
     """The new inverse is ``x − left core⁻¹ right``. ``sizes`` has those factors without cancellation."""
     (left, core, right), (left_size, core_size, right_size) = factors, sizes
-    determinant = np.linalg.det(core)
-    usable = np.isfinite(determinant) & (determinant != 0)
+    determinant = _determinant(core)
+    usable = np.isfinite(determinant) & (np.linalg.det(core) != 0)
     inverse = np.linalg.inv(np.where(usable[:, None, None], core, np.eye(core.shape[-1])))
     before, after = abs(left) @ abs(inverse), abs(inverse) @ abs(right)
     terms = norm(abs(x) + left_size @ after + before @ right_size + before @ core_size @ after)
