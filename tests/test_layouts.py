@@ -27,6 +27,8 @@ def with_other_operands(operation, a):
     sides = gallery.random((n, 1 + n % 3), batch=count, dtype=a.dtype.name) / 8
     if operation is ops.EIGENVECTOR:
         return np.triu(a), a[:, 0, 0]
+    if operation is ops.EIGENVECTORS:
+        return np.where(np.arange(n) > 0, a, a * np.eye(n)), a[:, 0, :1]
     others = {
         ops.SOLVE: [sides],
         ops.UPDATE: [sides, sides.mT / n],

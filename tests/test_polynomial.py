@@ -83,6 +83,46 @@ def test_adjugate_at_each_rank(xp, n):
     assert_close(xp.run(xinv.adjugate, a), expected, 1e-12)
 
 
+def test_spread_eigenvalues_and_triangles_entry_by_entry(xp):
+    """With these signs nothing cancels, so the data determine every entry to rounding, and every zero."""
+    values, order = np.logspace(-3, 3, 10), np.random.default_rng(0).permutation(10)
+    triangle = np.diag(values[order]) - np.triu(abs(gallery.random(10)), 1)
+    a = np.float32([np.diag(values), triangle, triangle.T, triangle[order][:, order]])
+    results = xp.run(all_three, a)
+    assert results[2][0, 8, 7, 7] == pytest.approx(27.46, abs=0.005)
+    for m, *actual in zip(a, *results, strict=True):
+        for x, expected in zip(actual, by_recurrence(m), strict=True):
+            np.testing.assert_allclose(x, expected, rtol=1e-5, atol=1e-37)
+
+
+def test_resolvent_far_from_normal_and_in_mixed_units(xp):
+    q = np.linalg.qr(gallery.random(10)).Q
+    jordan = q @ (np.eye(10, k=1) + np.diag(np.linspace(-0.3, 0.4, 10))) @ q.T
+    a = np.float32([jordan, *gallery.in_mixed_units(gallery.random(10, batch=3), decades=2.5)])
+    for m, stack in zip(a, xp.run(xinv.resolvent_coefficients, a), strict=True):
+        for c, expected in zip(stack, by_recurrence(m)[2], strict=True):
+            assert_close(c, expected, 1e-3)
+
+
+def test_charpoly_overflows_only_where_the_result_does(xp):
+    a = gallery.random(64, dtype="float32")
+    polynomial, expected = xp.run(xinv.charpoly, a), np.poly(a.astype(float))
+    in_range = abs(expected) < np.finfo("float32").max
+    assert 40 < in_range.sum() < 65 and (polynomial[~in_range] == np.inf * expected[~in_range]).all()
+    np.testing.assert_allclose(polynomial[in_range], expected[in_range], rtol=1e-3)
+
+
+def test_products_that_leave_the_range_and_return(xp):
+    values = np.array([1e30, 2e30, 3e-30, 4e-30, 5, 6, 7, 8, 9, 0.5])
+    a = np.float32([np.diag(values), np.diag(np.roll(values, -2)), np.diag(values / 100), np.diag(values[::-1])])
+    for m, *actual in zip(a, *xp.run(all_three, a), strict=True):
+        polynomial, others = np.poly(np.diag(m).astype(float)), [np.delete(np.diag(m), i) for i in range(10)]
+        stack = np.array([np.poly(rest.astype(float)) for rest in others]).T[:, None] * np.eye(10)
+        with np.errstate(over="ignore"):
+            for x, expected in zip(actual, (polynomial, -stack[-1], stack), strict=True):
+                np.testing.assert_allclose(x, np.float32(expected), rtol=1e-5, atol=1e-37)
+
+
 @pytest.mark.parametrize("n", [3, 20])
 @seeded(2)
 def test_eigenvectors(xp, n, seed):
@@ -98,3 +138,27 @@ def test_eigenvectors_need_simple_eigenvalues(xp):
     vectors, ok = xp.run(xinv.eigenvectors, a, np.array([1.0, 3]))
     assert ok.tolist() == [True, False, False] and np.isnan(vectors[1:]).all()
     assert (vectors[0] == np.eye(3)[:, [0, 2]]).all()
+
+
+@pytest.mark.parametrize("n", [3, 10])
+def test_a_large_entry_does_not_make_an_eigenvalue(xp, n):
+    a = np.diag(np.float32([1e4, 1, 2, *range(11, 8 + n)]))
+    a = np.stack([a, a + np.eye(n, k=1, dtype="float32")])[:, None]
+    vectors, ok = xp.run(xinv.eigenvectors, a, np.float32([[4], [2.01], [2], [10001]]))
+    assert ok.tolist() == [[False, False, True, True]] * 2 and np.isnan(vectors[~ok]).all()
+    assert_close(vectors[0, 2:, :, 0], np.eye(n)[[2, 0]], 1e-4)
+
+
+def test_eigenvectors_at_once_take_half_of_the_digits_and_no_double_value(xp):
+    q, values = np.linalg.qr(gallery.random(10)).Q, np.arange(1.0, 11)
+    a = np.float32([q * values @ q.T, q * np.maximum(values, 2) @ q.T])
+    vectors, ok = xp.run(xinv.eigenvectors, a, np.float32([values * (1 + 2.5e-4), np.maximum(values, 2)]))
+    assert ok.tolist() == [True, False] and np.isnan(vectors[1]).all()
+    assert_close(abs(q.T @ vectors[0]), np.eye(10), 5e-3)
+
+
+def test_eigenvectors_at_once_are_exported_as_array_code(jax):
+    a = gallery.random(9) + gallery.random(9).T
+    values, vectors = np.linalg.eigh(a)
+    exported = jax.export.export(jax.jit(lambda a, values: xinv.eigenvectors(a, values).vectors))(a, values)
+    assert_close(abs(vectors.T @ exported.call(a, values)), np.eye(9))

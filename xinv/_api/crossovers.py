@@ -64,7 +64,7 @@ _INVERSE = Crossovers(
     warp=ByDtype(32, 32, 32, 28),
 )
 _DETERMINANT = Crossovers(_up_to(8, 6), fixed=ByDtype(32, 28, 24, 20), lanes=0, thread=ByDtype(8, 6, 6, 4))
-_REPLACEMENT = Crossovers(_up_to(8, 6), thread=ByDtype(8, 6, 6, 4))
+_REPLACEMENT = Crossovers(_up_to(8, 6), thread=ByDtype(7, 4, 4, 3))
 # Beyond these sizes LAPACK's singular values beat Jacobi's, and no kernel can call LAPACK.
 _ON_SINGULAR_VALUES = Crossovers(lanes=ByDtype(40, 24, 32, 20), rows=0, thread=ByDtype(4, 4, 4, 3), size=_jacobi_order)
 _ON_RANGES = _ON_SINGULAR_VALUES._replace(unrolled=_up_to(4, 2), thread=ByDtype(3, 2, 2, 2))
@@ -80,7 +80,7 @@ CROSSOVERS = {
     ops.DET: _DETERMINANT,
     ops.SLOGDET: _DETERMINANT,
     ops.SOLVE: Crossovers(_up_to(8, 5), fixed=ByDtype(20, 24, 16, 16), lanes=0),
-    ops.UPDATE: Crossovers(_up_to(8, 6), thread=ByDtype(4, 3, 2, 2)),
+    ops.UPDATE: Crossovers(_up_to(8, 6), thread=ByDtype(4, 2, 2, 1)),
     ops.REPLACE_COLUMN: _REPLACEMENT,
     ops.REPLACE_ROW: _REPLACEMENT,
     ops.SVD: _ON_SINGULAR_VALUES._replace(unrolled=_up_to(7, 5), fixed=20),
@@ -94,9 +94,10 @@ CROSSOVERS = {
     ops.GENERALIZED["group"]: _ON_RANGES,
     ops.GENERALIZED["drazin"]: _ON_RANGES,
     ops.CHARPOLY: Crossovers(_up_to(8, 7)),
-    ops.ADJUGATE: Crossovers(_up_to(8, 5)),
-    ops.RESOLVENT: Crossovers(_up_to(4, 3), lanes=16, rows=_MANY_PRODUCTS, thread=2),
+    ops.ADJUGATE: Crossovers(_up_to(8, 5), thread=ByDtype(4, 2, 3, 2)),
+    ops.RESOLVENT: Crossovers(_up_to(3, 2), lanes=16, rows=_MANY_PRODUCTS, thread=2),
     ops.EIGENVECTOR: Crossovers(_up_to(8, 6)),
+    ops.EIGENVECTORS: Crossovers(fixed=0, thread=0),
 }
 # So that one compilation serves every order, only layouts with open sizes take a second look.
 _SECOND_LOOK = Crossovers(fixed=0, lanes=16, thread=0)

@@ -14,6 +14,7 @@ from xinv._api.routing import run
 from xinv._contract import Array
 from xinv._methods import operations
 from xinv._methods.arrays import or_nan
+from xinv._methods.eigenvectors import ONE_BY_ONE_UP_TO
 
 
 def charpoly(a: Any, /) -> Array:
@@ -64,13 +65,14 @@ def eigenvectors(a: Any, eigenvalues: Any, /) -> EigenvectorResult:
     a : (..., n, n) array_like
         The matrices.
     eigenvalues : (..., k) array_like
-        Any number of eigenvalues of each, right to at least half of the digits.
+        Any number of eigenvalues of each, right to half of their own digits, or as nearly as an
+        eigenvalue solver finds them in this dtype. All n of them cost O(n³).
 
     Returns
     -------
     EigenvectorResult
         ``vectors`` has shape ``(..., n, k)``, and the largest entry of each column is real and positive. A
-        member fails if one of its values is no eigenvalue, or has more than one eigenvector.
+        member fails if one of its values is no eigenvalue, or has more than one eigenvector to within rounding.
 
     Examples
     --------
@@ -80,10 +82,13 @@ def eigenvectors(a: Any, eigenvalues: Any, /) -> EigenvectorResult:
     """
     given = gather(a, eigenvalues)
     a, values = given.arrays
-    order(a)
+    n = order(a)
     if values.ndim < 1:
         raise LinAlgError("eigenvalues must have shape (..., k), but is a scalar; for one, pass [value]")
     common_batch(a=a.shape[:-2], eigenvalues=values.shape[:-1])
+    if n > ONE_BY_ONE_UP_TO:
+        vectors, ok = run(given.backend, operations.EIGENVECTORS, (a, values), given.dtype)
+        return EigenvectorResult(given.backend.xp.matrix_transpose(vectors), ok)
     vectors, found = run(given.backend, operations.EIGENVECTOR, (a[..., None, :, :], values), given.dtype)
     tk = given.backend.toolkit()
     ok = tk.xp.all(found, axis=-1)

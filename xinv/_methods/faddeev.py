@@ -72,6 +72,22 @@ def last_only(tk: Toolkit, a: Array) -> Recurrence:
     return result._replace(kept=result.kept[..., 0, :, :])
 
 
+def mend(tk: Toolkit, a: Array, stack: Array) -> Array:
+    """C₀ to Cₙ₋₁ from another route, with the recurrence's entries wherever its error bound proves them better."""
+    xp, n, limits = tk.xp, a.shape[-1], tk.limits(a)
+    slot, size, on_diagonal = tk.indices(n, a)[:, None, None], xp.abs(a), diagonal_mask(tk, a)
+
+    def advance(before: Any, state: Arrays) -> Arrays:
+        (c, bound, stack), k = state, before + 1
+        bound = tk.matmul(bound + magnitude(tk, c) * limits.eps * (n + 2), size) + 2.0**limits.min_exponent / limits.eps
+        bound = xp.where(on_diagonal, bound + (xp.sum(tk.diagonal(bound), axis=-1) / k)[..., None, None], bound)
+        c, other = step(tk, a, c, k)[0], stack[..., k, :, :]
+        better = xp.where(xp.isfinite(c) & (magnitude(tk, other - c) > 2 * bound), c, other)
+        return c, bound, xp.where(slot == k, better[..., None, :, :], stack)
+
+    return tk.loop(n - 1, advance, (identity_like(tk, a), xp.zeros_like(size), stack))[2]
+
+
 def invert(tk: Toolkit, a: Array) -> Array:
     coefficients, last, _ = last_only(tk, a)
     return -last / coefficients[..., -1][..., None, None]

@@ -1,4 +1,4 @@
-"""The characteristic polynomial by a stable route: a Hessenberg form, then La Budde's recurrence."""
+"""Similarities that lead to a Hessenberg form. What they leave below the subdiagonal is not to be read."""
 
 from __future__ import annotations
 
@@ -16,9 +16,9 @@ from xinv._methods.arrays import (
     outer,
     phase,
     squared_modulus,
-    structural_zeros,
     times_vector,
 )
+from xinv._methods.pivoting import choose, invert_permutation, swap_columns, swap_rows, take_columns, take_rows
 from xinv._methods.scaling import shrinking_exponent
 
 
@@ -39,12 +39,19 @@ def even_out(tk: Toolkit, a: Array) -> tuple[Array, Array]:
     return a, exponents
 
 
-def _reduce(tk: Toolkit, a: Array) -> Array:
-    """Householder's similarity. What it leaves below the subdiagonal is rounding noise, and is not read."""
+def reordered(tk: Toolkit, a: Array, places: Array) -> tuple[Array, Array]:
+    """``Zᵀ A Z`` with each index moved to its place, and Z."""
+    order = invert_permutation(tk, places)
+    basis = tk.xp.astype(places[..., :, None] == tk.indices(a.shape[-1], a), a.dtype)
+    return take_columns(tk, take_rows(tk, a, order), order), basis
+
+
+def by_reflections(tk: Toolkit, a: Array, *basis: Array) -> Arrays:
+    """Householder's ``Qᴴ A Q``, and ``Z Q`` for a given basis Z. Its errors are small beside the largest entry."""
     xp, index = tk.xp, tk.indices(a.shape[-1], a)
 
-    def reflect(k: Any, state: tuple[Array]) -> tuple[Array]:
-        (h,) = state
+    def reflect(k: Any, state: Arrays) -> Arrays:
+        h, *basis = state
         v = xp.where(index > k, h[..., :, k], tk.zero)
         needed = xp.any((v != 0) & (index > k + 1), axis=-1)
         v = v * tk.power(shrinking_exponent(tk, tk.fast_max(magnitude(tk, v), axis=-1)))[..., None]
@@ -53,30 +60,31 @@ def _reduce(tk: Toolkit, a: Array) -> Array:
         weight = xp.where(needed, 1 / nonzero(tk, length * (length + xp.abs(head))), 0.0)
         dual = conjugate(tk, v) * weight[..., None]
         h = h - outer(v, times_vector(tk, h.mT, dual))
-        return (h - outer(times_vector(tk, h, v), dual),)
+        return tuple(x - outer(times_vector(tk, x, v), dual) for x in (h, *basis))
 
-    return tk.loop(max(a.shape[-1] - 2, 0), reflect, (a,))[0]
+    return tk.loop(max(a.shape[-1] - 2, 0), reflect, (a, *basis))
 
 
-def charpoly(tk: Toolkit, a: Array) -> Array:
-    """Build the polynomial of each leading block from those before it, lowest power first."""
-    xp, n = tk.xp, a.shape[-1]
-    h, index, powers = _reduce(tk, a), tk.indices(n, a), tk.indices(n + 1, a)
-    zero = structural_zeros(tk, a[..., 0, :1])
-    one = xp.where(powers == 0, 1.0, zero)
+def by_elimination(tk: Toolkit, a: Array, *basis_and_inverse: Array) -> Arrays:
+    """``L⁻¹ A L``, and ``Z L`` and its inverse for a given basis Z. Small rows and columns keep their digits."""
+    xp, index = tk.xp, tk.indices(a.shape[-1], a)
 
-    def extend(k: Any, state: Arrays) -> Arrays:
-        latest, table, links = state
-        table = xp.where((index == k)[:, None], latest[..., None, :], table)
-        # links[j] is the product of the subdiagonal from row j + 1 to row k.
-        links = xp.where(index == k, 1.0, links * h[..., k, k - 1][..., None])
-        shifted = xp.concat([zero, latest[..., :-1]], axis=-1)
-        # Masked, and not just multiplied by zero, so that a link that overflows spoils only its own terms.
-        terms = xp.where(
-            (powers <= index[:, None]) & (index <= k)[:, None], table * (links * h[..., :, k])[..., None], tk.zero
-        )
-        return shifted - xp.sum(terms, axis=-2), table, links
+    def eliminate(k: Any, state: Arrays) -> Arrays:
+        h, *others = state
+        pivot = choose(tk, h[..., :, k], index > k)
+        h = swap_columns(tk, swap_rows(tk, h, k + 1, pivot), k + 1, pivot)
+        factors = xp.where(index > k + 1, h[..., :, k] / nonzero(tk, h[..., k + 1, k])[..., None], tk.zero)
 
-    links = structural_zeros(tk, a[..., 0, :])
-    polynomial = tk.loop(n, extend, (one, outer(links, one), links))[0]
-    return xp.flip(polynomial, axis=-1)
+        def on_rows(x: Array) -> Array:
+            return x - outer(factors, x[..., k + 1, :])
+
+        def on_columns(x: Array) -> Array:
+            return xp.where(index == k + 1, x + times_vector(tk, x, factors)[..., None], x)
+
+        h = on_columns(xp.where((index > k + 1)[:, None] & (index <= k), tk.zero, on_rows(h)))
+        if not others:
+            return (h,)
+        basis, inverse = others
+        return h, on_columns(swap_columns(tk, basis, k + 1, pivot)), on_rows(swap_rows(tk, inverse, k + 1, pivot))
+
+    return tk.loop(max(a.shape[-1] - 2, 0), eliminate, (a, *basis_and_inverse))

@@ -11,6 +11,7 @@ from xinv._methods import (
     complete_pivoting,
     derivatives,
     determinant,
+    eigenvectors,
     faddeev,
     generalized,
     inverse,
@@ -158,7 +159,8 @@ RESOLVENT = Operation(
     (Field("nnn"),),
     derivatives.resolvent_coefficients,
 )
-EIGENVECTOR = Operation("eigenvectors", polynomial.eigenvector, (_SQUARE, _SCALAR), (_VECTOR, _OK))
+EIGENVECTOR = Operation("eigenvectors", eigenvectors.for_one_value, (_SQUARE, _SCALAR), (_VECTOR, _OK))
+EIGENVECTORS = Operation("eigenvectors_at_once", eigenvectors.for_all_values, (_SQUARE, Field("k")), (Field("kn"), _OK))
 
 _UPDATED = (_SQUARE, _SCALAR, _OK)
 UPDATE = Operation(

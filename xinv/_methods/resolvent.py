@@ -10,20 +10,24 @@ from __future__ import annotations
 from typing import Any
 
 from xinv._contract import Array, Arrays, Operation, Toolkit
-from xinv._methods.arrays import adjoint, at_most, everywhere, identity_like, largest, nonzero
+from xinv._methods.arrays import adjoint, all_finite, at_most, everywhere, identity_like, largest, nonzero
 
 # Each round refines the solution, and with it the sizes that weight the next.
-_ROUNDS = 5
+_ROUNDS = 3
+# In units of n ε. Where the solution is as good as the data allow, the residual is rarely above this.
+_RESIDUAL_LIMIT = 30.0
 
 
-def between(tk: Toolkit, a: Array, coefficients: Array, last: Array, invert: Operation) -> Array:
-    """C₀ to Cₙ₋₁, for ``a`` near 1 in size, from its characteristic polynomial and ``last = Cₙ₋₁``."""
+def between(tk: Toolkit, a: Array, coefficients: Array, last: Array, invert: Operation) -> tuple[Array, Array]:
+    """C₀ to Cₙ₋₁, for ``a`` near 1 in size, from its characteristic polynomial and ``last = Cₙ₋₁``.
+
+    Also whether they are sound: the normal equations fail for widely spread eigenvalues, and far from normal
+    matrices. They multiply only from the right, so the recurrence with A on the left is an independent check.
+    """
     xp, n = tk.xp, a.shape[-1]
     identity, slot = identity_like(tk, a), tk.indices(n, a)[:, None, None]
     scalars = identity[..., None, :, :] * coefficients[..., :n, None, None]
     start = xp.where((slot == n - 1) & (slot > 0), last[..., None, :, :], scalars)
-    if n <= 2:
-        return start
     ah = adjoint(tk, a)
     gram, always = tk.matmul(a, ah), xp.zeros_like(largest(tk, a))
     steepest = tk.limits(a).eps ** -0.3 / n
@@ -57,4 +61,11 @@ def between(tk: Toolkit, a: Array, coefficients: Array, last: Array, invert: Ope
 
         return c + tk.loop(n - 2, substitute, (offsets,))[0], changing
 
-    return tk.iterate(_ROUNDS, refine, (start, everywhere(tk, a)))[0]
+    c = tk.iterate(_ROUNDS, refine, (start, everywhere(tk, a)))[0]
+    sizes, limits = largest(tk, c), tk.limits(a)
+    residuals = scalars[..., 1:, :, :] + tk.matmul(a[..., None, :, :], c[..., :-1, :, :]) - c[..., 1:, :, :]
+    small = (
+        largest(tk, residuals) <= tk.fast_maximum(sizes[..., :-1], sizes[..., 1:]) * limits.eps * _RESIDUAL_LIMIT * n
+    )
+    in_range = (sizes > 2.0**limits.min_exponent / limits.eps) & all_finite(tk, c)
+    return c, xp.all(small, axis=-1) & xp.all(in_range, axis=-1)
