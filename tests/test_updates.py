@@ -82,6 +82,15 @@ def test_rtol_is_compared_with_the_error_growth(xp, function):
     assert np.isnan(new[~ok]).all()
 
 
+def test_a_replacement_by_the_same_changes_nothing(xp):
+    """A row needs a small A X − I, which is the side that inv keeps, and a column a small X A − I."""
+    s = np.linspace(0, 1, 50)
+    k = np.float32(np.exp(-((s[:, None] - s) ** 2) / 0.08) + 0.001 * np.eye(50))
+    x = xp.run(xinv.inv, k)
+    assert_close(xp.run(lambda x, row: xinv.replace_row(x, 3, row), x, k[3]).inverse, x, 1e-3)
+    assert_close(xp.run(lambda x, column: xinv.replace_column(x, 3, column), x.T, k[:, 3]).inverse, x.T, 1e-3)
+
+
 def test_replacing_a_tiny_column(xp):
     a = np.array([[1, 0.7, 0], [0, 1e-12, 0], [0, -0.3, 1]])
     x, _, ok = xp.run(xinv.replace_column, np.linalg.inv(a), 1, np.array([1e-3, 0.9, 0]))
@@ -114,3 +123,9 @@ def test_replacement_fails_member_by_member(xp):
 def test_no_change_at_all():
     x, ratio, ok = xinv.update(2 * np.eye(2), np.ones((2, 0)), np.ones((0, 2)))
     assert (x == 2 * np.eye(2)).all() and ratio == 1 and ok
+
+
+def test_a_call_with_rtol_is_exported_as_array_code(jax):
+    x, column = np.diag([0.5, 0.25]), [0.0, 8]
+    exported = jax.export.export(jax.jit(lambda x: xinv.replace_column(x, 1, column, rtol=0).inverse))(x)
+    assert_close(exported.call(x), np.diag([0.5, 0.125]))
