@@ -112,6 +112,14 @@ def test_that_product_at_all_orders(dtype):
         assert_multiplies_as_well_as_lapack(a, xinv.inv(a))
 
 
+def test_single_precision_kernels_come_near_an_inverse_in_double():
+    for n in 12, 24, 50, 100, 200:
+        s, x = np.linspace(0, 1, n), gallery.random((n, 50), dtype="float32")
+        a = np.float32(np.exp(-((s[:, None] - s) ** 2) / 0.08) + 0.001 * np.eye(n))
+        ours, rounded = xinv.inv(a), np.float32(np.linalg.inv(a.astype(float)))
+        assert np.linalg.norm(ours @ (a @ x) - x) < 10 * np.linalg.norm(rounded @ (a @ x) - x)
+
+
 def test_growth_in_another_method_is_caught_by_the_residual_and_waived_by_rtol_zero():
     a = gallery.pivot_growth(40).T
     assert not xinv.inv_ex(a, method="splitting").ok

@@ -83,12 +83,12 @@ def test_rtol_is_compared_with_the_error_growth(xp, function):
 
 
 def test_a_replacement_by_the_same_changes_nothing(xp):
-    """A row needs a small A X − I, which is the side that inv keeps, and a column a small X A − I."""
+    """A row needs a small A X − I, and a column a small X A − I."""
     s = np.linspace(0, 1, 50)
     k = np.float32(np.exp(-((s[:, None] - s) ** 2) / 0.08) + 0.001 * np.eye(50))
     x = xp.run(xinv.inv, k)
     assert_close(xp.run(lambda x, row: xinv.replace_row(x, 3, row), x, k[3]).inverse, x, 1e-3)
-    assert_close(xp.run(lambda x, column: xinv.replace_column(x, 3, column), x.T, k[:, 3]).inverse, x.T, 1e-3)
+    assert_close(xp.run(lambda x, column: xinv.replace_column(x, 3, column), x, k[:, 3]).inverse, x, 1e-3)
 
 
 def test_replacing_a_tiny_column(xp):

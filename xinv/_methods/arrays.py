@@ -13,6 +13,11 @@ def is_complex(tk: Toolkit, x: Array) -> bool:
     return bool(tk.xp.isdtype(x.dtype, "complex floating"))
 
 
+def is_known_below(n: int, bound: int) -> bool:
+    """False for an order that a kernel leaves open, where a branch would cost a second kernel."""
+    return isinstance(n, int) and n < bound
+
+
 def real_part(tk: Toolkit, x: Array) -> Array:
     return tk.xp.real(x) if is_complex(tk, x) else x
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from xinv._contract import Array, Arrays, Toolkit
-from xinv._methods.arrays import at_least, conjugate, norm, phase, scattered
+from xinv._methods.arrays import at_least, conjugate, is_known_below, norm, phase, scattered
 from xinv._methods.residuals import accurate_residual
 from xinv._methods.verdict import NOISE_ADDS_UP_FROM, may_be_noise
 
@@ -35,7 +35,7 @@ def corrected(tk: Toolkit, rcond: Array, like: Array, matrix: Callable[[], Array
     the solver magnifies most then solves ``S v = 0``, so solving for an accurate ``S v`` does not give v back.
     """
     n = like.shape[-1]
-    if isinstance(n, int) and n < NOISE_ADDS_UP_FROM:  # a branch on an open order would cost a second kernel
+    if is_known_below(n, NOISE_ADDS_UP_FROM):
         return rcond
 
     def measure() -> Arrays:

@@ -7,8 +7,8 @@ from functools import partial
 
 from xinv._contract import Array, Arrays, Operation, Toolkit
 from xinv._methods import annihilation, faddeev, projector, splitting
-from xinv._methods.arrays import all_finite, column_sums, identity_like, largest, norm, or_nan
-from xinv._methods.condition import corrected
+from xinv._methods.arrays import all_finite, column_sums, identity_like, is_known_below, largest, norm, or_nan
+from xinv._methods.condition import corrected, probe
 from xinv._methods.pivoting import invert_permutation
 from xinv._methods.scaling import (
     Balance,
@@ -22,6 +22,9 @@ from xinv._methods.scaling import (
 )
 from xinv._methods.structure import invert_in_order, solve_by_library
 from xinv._methods.verdict import (
+    LEFT_LIMIT,
+    PROBES_LEFT_ABOVE,
+    PROBES_LEFT_FROM,
     RATIO_LIMIT,
     has_grown,
     has_values,
@@ -36,12 +39,12 @@ def by_projector(tk: Toolkit, a: Array, rtol: Array = None) -> Arrays:
     """This and the next are first looks, and end in the flag ``doubt``."""
     scales, size = _balance(tk, a)
     y, growth = invert_in_order(tk, partial(tk.routine, projector.INVERT), scales.matrix)
-    return _conclude(tk, a, scales, size, y, rtol, suspect=has_grown(growth, a.shape[-1]))
+    return _conclude(tk, a, scales, size, y, rtol, suspect=has_grown(growth, a.shape[-1]), looks_again=True)
 
 
 def by_library(tk: Toolkit, a: Array, rtol: Array = None) -> Arrays:
     scales, size = _balance(tk, a)
-    return _conclude(tk, a, scales, size, solve_by_library(tk, scales.matrix), rtol)
+    return _conclude(tk, a, scales, size, solve_by_library(tk, scales.matrix), rtol, looks_again=True)
 
 
 def by_splitting(tk: Toolkit, a: Array, rtol: Array = None, *, triangles: Operation) -> Arrays:
@@ -92,7 +95,14 @@ def _balance(tk: Toolkit, a: Array) -> tuple[Balance, Array]:
 
 
 def _conclude(
-    tk: Toolkit, a: Array, scales: Balance, size: Array, y: Array, rtol: Array, suspect: Array = None
+    tk: Toolkit,
+    a: Array,
+    scales: Balance,
+    size: Array,
+    y: Array,
+    rtol: Array,
+    suspect: Array = None,
+    looks_again: bool = False,
 ) -> Arrays:
     """``(inverse, rcond, ok, doubt)`` from the norm and the inverse ``y`` of the balanced matrix.
 
@@ -113,8 +123,25 @@ def _conclude(
     if suspect is not None:
         wanted = wanted & (suspect | _is_near_range_end(tk, scales, inverse_norm))
     ok, is_plain = tk.where_needed(wanted, verify, (ok, is_plain), rare=suspect is not None)
+    if looks_again:
+        is_plain = _keeps_left_residual(tk, a, scales, y, rcond, is_plain)
     x = restore_inverse(tk, scales, y, xp.where(ok, xp.ones_like(rcond), math.nan))
     return x, rcond, ok, has_values(size) & ~is_plain
+
+
+def _keeps_left_residual(tk: Toolkit, a: Array, scales: Balance, y: Array, rcond: Array, is_plain: Array) -> Array:
+    """Elimination keeps ``A X − I`` small. Mostly ``X A − I`` is as small, but not for a smooth kernel."""
+    limits, n = tk.limits(a), a.shape[-1]
+    if limits.digits > 32 or is_known_below(n, PROBES_LEFT_FROM):
+        return is_plain
+
+    def measure() -> Arrays:
+        v = probe(tk, a) - 1.5
+        error = norm(tk, tk.matmul(y, tk.matmul(rebalanced(tk, a, scales), v)) - v)
+        return (error * rcond < LEFT_LIMIT * limits.eps / 2 * norm(tk, v),)
+
+    wanted = is_plain & (rcond * PROBES_LEFT_ABOVE < 1) & (n >= PROBES_LEFT_FROM)
+    return tk.where_needed(wanted, measure, (is_plain,))[0]
 
 
 def _is_near_range_end(tk: Toolkit, scales: Balance, inverse_norm: Array) -> Array:

@@ -24,8 +24,13 @@ class Storage(NamedTuple):
     row_sums: Callable[[Array], Array]
 
 
-def accurate_residual(tk: Toolkit, a: Array, x: Array, b: Array, storage: Storage | None = None) -> Array:
-    """``b − a x``, for a matrix whose largest entries are near 1. It is dense unless ``storage`` says otherwise."""
+def accurate_residual(
+    tk: Toolkit, a: Array, x: Array, b: Array, storage: Storage | None = None, *, finest: bool = False
+) -> Array:
+    """``b − a x``, for a matrix whose largest entries are near 1. It is dense unless ``storage`` says otherwise.
+
+    The ``finest`` is as good as one in double precision, for errors that the condition number will magnify twice.
+    """
     xp = tk.xp
     times, row_sums = storage or Storage(tk.matmul, lambda entries: xp.sum(entries, axis=-1, keepdims=True))
 
@@ -37,7 +42,7 @@ def accurate_residual(tk: Toolkit, a: Array, x: Array, b: Array, storage: Storag
         b = subtract(b - times(a_high, x_high), a_high, x - x_high, splits - 1)
         return subtract(b, a - a_high, x, splits - 1)
 
-    splits_twice = tk.limits(a).digits < 32 and x.shape[-2] > _SINGLE_SPLITS_ONCE_UP_TO
+    splits_twice = tk.limits(a).digits < 32 and (finest or x.shape[-2] > _SINGLE_SPLITS_ONCE_UP_TO)
     return subtract(b, a, x, 2 if splits_twice else 1)
 
 

@@ -19,7 +19,6 @@ from xinv._methods.verdict import RATIO_LIMIT, REFINE_ABOVE, is_above_tolerance
 
 Look = Callable[..., Arrays]
 
-_NEWTON_STEPS = 2
 _REFINEMENTS = 5
 
 
@@ -38,26 +37,21 @@ def _concluded(tk: Toolkit, improved: Array, x: Array, rcond: Array, rtol: Array
 
 
 def invert(tk: Toolkit, a: Array, rtol: Array = None, *, settle: Look) -> Arrays:
-    """A residual that is small in the best units may not be in the caller's. Newton's step makes it small in all."""
+    """A residual that is small in the best units may not be in the caller's.
+
+    Newton's step makes it small in all, and with an accurate residual on both sides of A.
+    """
     xp, (y, rows, columns, _, rcond, is_sound) = tk.xp, Settled(*settle(tk, a))
     allowed = RATIO_LIMIT * a.shape[-1] * tk.limits(a).eps / 2
 
-    def newton(y: Array) -> Array:
-        return y - tk.matmul(y, tk.matmul(in_units(tk, a, rows, columns), y) - identity_like(tk, y))
-
-    def check(state: Arrays) -> Arrays:
-        y, old, is_pending = state
-        x = in_units(tk, y, columns, rows)
+    def restore() -> Arrays:
+        right = accurate_residual(tk, in_units(tk, a, rows, columns), y, identity_like(tk, a), finest=True)
+        x = in_units(tk, y + tk.matmul(y, right), columns, rows)
         (unit_a, a_shift), (unit_x, x_shift) = normalize(tk, a), normalize(tk, x)
         one = times_power(tk, xp.ones_like(a_shift), a_shift + x_shift)
         residual = tk.matmul(unit_a, unit_x) - identity_like(tk, x) * one[..., None, None]
         is_small = norm(tk, residual) < allowed * norm(tk, unit_a, near_one=True) * norm(tk, unit_x, near_one=True)
-        goes_on = is_pending & ~is_small
-        return tk.revise(goes_on, newton, y), tk.select(is_pending, x, old), goes_on
-
-    def restore() -> Arrays:
-        _, x, is_pending = tk.iterate(_NEWTON_STEPS + 1, check, (y, y, is_sound))
-        return _concluded(tk, ~is_pending, x, rcond, rtol)
+        return _concluded(tk, is_small, x, rcond, rtol)
 
     return tk.where_needed(is_sound, restore, (is_sound, y, rcond, is_sound))
 

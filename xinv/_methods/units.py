@@ -156,8 +156,9 @@ def settle(tk: Toolkit, a: Array, *, factorize: Callable[..., Factorization] = b
             is_certain = is_certain & (error < allowed * condition)
 
             rcond = reciprocal(tk, xp.where(is_certain, condition, plain_condition))
-            # What would have passed the first look but for its growth needs no proof.
-            is_sound = is_certain | (is_stable & ~is_rescaled & is_clear(tk, rcond) & ~may_be_noise(tk, rcond, n))
+            # What would have passed the first look but for its residual needs no proof.
+            is_plain = is_clear(tk, rcond) & (~may_be_noise(tk, rcond, n) | (norm(tk, residual) < 0.25))
+            is_sound = is_certain | (is_stable & ~is_rescaled & is_plain)
             shuffles = ~is_sound & ~is_stable & may_have_grown
             rescales = ~is_sound & ~shuffles
             return (

@@ -16,6 +16,9 @@ HARMLESS_ORDER = 4
 PLAIN_SUMS_UP_TO = 32
 # From this order on, the rounding errors of elimination can add up to more than ε ‖A‖.
 NOISE_ADDS_UP_FROM = 9
+# NumPy inverts single precision in double. To come near that, X A − I is probed from this order and condition on,
+# and a member gets a second look if it is above this many rounding errors, times the condition.
+PROBES_LEFT_FROM, PROBES_LEFT_ABOVE, LEFT_LIMIT = 9, 256.0, 0.75
 # In units of ε: a member gets a second look unless its rcond, or for a determinant each pivot, is above this.
 CLEAR_RCOND, CLEAR_PIVOT = 2.0, 16.0
 
