@@ -148,6 +148,35 @@ def test_torch_func_transforms(torch):
         assert_close(transform(xinv.inv)(a).numpy(), transform(torch.linalg.inv)(a).numpy())
 
 
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script:DeprecationWarning")
+@pytest.mark.parametrize("name", ["inv", "solve", "det", "pinv", "update"])
+def test_forward_mode_twice_in_torch(torch, name):
+    a, direction, step = torch.tensor(near_identity("float64")), torch.tensor(gallery.random(3, batch=2, seed=1)), 1e-6
+
+    def slope(a):
+        change = torch.func.jvp(FUNCTIONS[name], (a,), (direction,))[1]
+        return change[0] if isinstance(change, tuple) else change
+
+    expected = (slope(a + step * direction) - slope(a - step * direction)) / (2 * step)
+    assert_close(torch.func.jvp(slope, (a,), (direction,))[1].numpy(), expected.numpy(), 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::torch.jit.TracerWarning")
+@pytest.mark.parametrize("tracer", ["make_fx", "pre_dispatch", "jit.trace"])
+def test_a_recorded_torch_program_computes_with_its_next_input(torch, tracer):
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    def function(a):
+        return xinv.inv(a, method="annihilation")  # it has the shortest array code
+
+    first, other = torch.eye(2, dtype=torch.float64)[None], torch.tensor([[[1.0, 2], [3, 4]]], dtype=torch.float64)
+    if tracer == "jit.trace":
+        program = torch.jit.trace(function, first, check_trace=False)
+    else:
+        program = make_fx(function, pre_dispatch=tracer == "pre_dispatch")(first)
+    assert_close(program(other).numpy(), [[[-2, 1], [1.5, -0.5]]])
+
+
 def test_cpu_tensors_reach_the_kernel_without_a_copy(torch, monkeypatch):
     from xinv._kernels.cpu.runtime.kernel import Kernel
 

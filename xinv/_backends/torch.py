@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from array_api_compat import torch as xp
+from torch.autograd import forward_ad
 
 from xinv._backends.base import Backend, Engine, Job
 from xinv._backends.numpy import NUMPY
@@ -44,6 +46,12 @@ def _is_wrapped(x: Array) -> bool:
     return bool(torch._C._functorch.is_functorch_wrapped_tensor(x))
 
 
+def _is_recorded() -> bool:
+    """Whether ``make_fx`` or ``jit.trace`` is watching. They would take a kernel's result for a constant."""
+    proxies = sys.modules.get("torch.fx.experimental.proxy_tensor")
+    return bool(torch.jit.is_tracing() or (proxies and proxies.get_proxy_mode()))
+
+
 class _Toolkit(Toolkit):
     def known_empty(self, mask: Array) -> bool:
         return BACKEND.is_readable_now(mask) and not mask.any()
@@ -52,6 +60,8 @@ class _Toolkit(Toolkit):
         return (torch.frexp(x).exponent - 1).to(x.dtype)
 
     def power(self, exponent: Array) -> Array:
+        if torch.jit.is_tracing():  # it cannot record a view as another dtype
+            return torch.exp2(exponent)
         limits = self.limits(exponent)
         bits = exponent.to(torch.int32 if exponent.dtype == torch.float32 else torch.int64)
         return ((bits + limits.max_exponent) << limits.digits).view(exponent.dtype)
@@ -82,7 +92,9 @@ class _Differentiable(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, _: None, *changes: Array) -> Arrays:
-        return _tangents(ctx.job, ctx.saved_tensors, changes)
+        # PyTorch turns forward mode off here, at every level, and an outer derivative would come out as zero.
+        with forward_ad._set_fwd_grad_enabled(True):
+            return _tangents(ctx.job, tuple(forward_ad.unpack_dual(x).primal for x in ctx.saved_tensors), changes)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Array) -> Arrays:
@@ -138,20 +150,20 @@ class _Torch(Backend):
         return bool(x.is_cpu)
 
     def is_traced(self, x: Array) -> bool:
-        return _is_wrapped(x) or x.is_meta
+        return _is_wrapped(x) or x.is_meta or _is_recorded()
 
     def to_numpy(self, x: Array) -> np.ndarray:
         return (x.float() if x.dtype == torch.bfloat16 else x).numpy(force=True)
 
     def engine(self, job: Job, like: Array) -> Engine:
-        return NUMPY.engine(job, like) if like.is_cpu else super().engine(job, like)
+        return NUMPY.engine(job, like) if like.is_cpu and not _is_recorded() else super().engine(job, like)
 
     def execute(self, job: Job, operands: Arrays) -> Arrays:
         run = super().execute
         return (torch.compiler.disable(run) if torch.compiler.is_compiling() else run)(job, operands)
 
     def compute(self, job: Job, operands: Arrays) -> Arrays:
-        unpack = torch.autograd.forward_ad.unpack_dual
+        unpack = forward_ad.unpack_dual
         if any(x.requires_grad or _is_wrapped(x) or unpack(x).tangent is not None for x in operands):
             return _Differentiable.apply(job, *operands)
         return self.compute_plainly(job, operands)
