@@ -152,6 +152,33 @@ def test_export(jax):
     assert_close(exported.call(A[0, 0]), np.linalg.inv(A[0, 0]))
 
 
+def test_export_with_a_symbolic_batch_and_a_broadcast_operand(jax):
+    shape, b = jax.ShapeDtypeStruct((*jax.export.symbolic_shape("b"), 3, 3), "float64"), np.ones((1, 3, 1))
+    with xinv.config(threads=2):
+        allowed = [jax.export.DisabledSafetyCheck.custom_call("xinv_solve_3x3_3x1_float64_int64_t2")]
+        exported = jax.export.export(jax.jit(lambda a: xinv.solve(a, jax.numpy.asarray(b))), disabled_checks=allowed)(
+            shape
+        )
+    assert_close(exported.call(A[0, 0]), np.linalg.solve(A[0, 0], b))
+
+
+def test_debugging_nans_names_the_operation(jax):
+    with jax.debug_nans(True):
+        assert_close(xinv.inv(jax.numpy.asarray(A[0, 0])), np.linalg.inv(A[0, 0]))
+        for function in xinv.inv, jax.jit(xinv.inv):
+            with pytest.raises(FloatingPointError, match="xinv's inv"):
+                function(jax.numpy.zeros((2, 3, 3)))
+
+
+def test_a_gradient_under_strict_promotion(jax):
+    def gradient(a):
+        return jax.grad(lambda a: xinv.replace_row(a, 1, a[:, 0]).inverse.sum())(a)
+
+    expected = gradient(A[0, 0])
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        assert_close(gradient(A[0, 0]), expected)
+
+
 def test_export_leaves_out_rolled_kernels(jax):
     a = gallery.with_condition(12, 2.0)
     assert_close(jax.export.export(jax.jit(lambda a: xinv.charpoly(a)))(a).call(a), np.poly(a))

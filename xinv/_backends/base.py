@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import zip_longest
 from typing import Any, Literal
 
 import numpy as np
@@ -59,8 +60,16 @@ class Job:
 
 
 def broadcast_batches(batches: Sequence[Shape]) -> Shape:
-    others = [batch for batch in batches if batch and batch != batches[0]]
-    return np.broadcast_shapes(*batches) if others else batches[0]
+    """NumPy's rule, also for sizes that are symbolic."""
+    if all(not batch or batch == batches[0] for batch in batches):
+        return batches[0]
+    sizes = []
+    for along_axis in zip_longest(*map(reversed, batches), fillvalue=1):
+        size, *others = [x for x in along_axis if x != 1] or [1]
+        if any(x != size for x in others):
+            raise ValueError(f"the shapes {batches} do not broadcast")
+        sizes.append(size)
+    return tuple(reversed(sizes))
 
 
 class Backend:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -149,9 +150,29 @@ def _varying_alike(operands: Arrays) -> Arrays:
     return tuple(jax.lax.pcast(x, more, to="varying") if more else x for x, more in zip(operands, missing, strict=True))
 
 
+@partial(jax.jit, static_argnums=0)
+def _bound(job: Job, operands: Arrays) -> Arrays:
+    return tuple(_primitive.bind(*operands, job=job))
+
+
 def _evaluate(*operands: Array, job: Job) -> Arrays:
-    with jax.disable_jit(False):
-        return _compiled(job, operands)
+    """On a NaN, a debugging ``jit`` runs its function again eagerly, which would lead back here."""
+    with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
+        results = _bound(job, operands)
+    for name, is_on, test in (
+        ("nan", jax.config.jax_debug_nans, jnp.isnan),
+        ("inf", jax.config.jax_debug_infs, jnp.isinf),
+    ):
+        if is_on and any(test(x).any() for x in results):
+            raise FloatingPointError(f"invalid value ({name}) encountered in xinv's {job.signature.operation}")
+    return results
+
+
+@contextmanager
+def _standard_promotion() -> Iterator[None]:
+    """The caller's stricter rules are for the caller's code."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def _result_types(*operands: Any, job: Job) -> list[Any]:
@@ -182,7 +203,8 @@ def _batch(axis_data: Any, operands: Arrays, axes: tuple[int | None, ...], *, jo
 def _differentiate(operands: Arrays, changes: Arrays, *, job: Job) -> tuple[Arrays, list[Any]]:
     results = BACKEND.compute(job, operands)
     changes = tuple(map(ad.instantiate_zeros, changes))
-    tangents = job.signature.operation.differentiate(BACKEND.toolkit(job.dispatch), operands, results, changes)
+    with _standard_promotion():
+        tangents = job.signature.operation.differentiate(BACKEND.toolkit(job.dispatch), operands, results, changes)
     pairs = zip(tangents, results, strict=True)
     return results, [ad.Zero(jax.typeof(x).to_tangent_aval()) if t is None else t for t, x in pairs]
 
@@ -195,7 +217,7 @@ def _lower_array_code(ctx: Any, *operands: Any, job: Job, vendor: bool, if_alone
         job = replace(job, signature=with_own_second_look(job.signature))
 
     def run(*arrays: Array) -> Arrays:
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        with _standard_promotion():
             return backend.run_array_code(job, arrays, vendor)
 
     plain_in, plain_out = (
