@@ -93,6 +93,29 @@ def test_pivot_growth(xp, dtype):
     assert (sign == 1).all() and abs(logarithm - 101.57).max() < 0.01
 
 
+@pytest.mark.parametrize(("n", "dtype"), [(6, "float32"), (32, "float32"), (300, "float64")])
+def test_triangles_with_their_indices_in_any_order(n, dtype):
+    """However large their inverses are, in the best units they are as good as diagonal."""
+    upper, p = np.triu(gallery.random(n, batch=600 // n, dtype=dtype)), np.random.default_rng(0).permutation(n)
+    expected = np.log(abs(np.linalg.diagonal(upper).astype(float))).sum(axis=-1)
+    for a in upper[..., ::-1], upper[:, p][..., p]:
+        b = np.ones((len(a), n, 1), dtype)
+        inverted, solution, (_, logarithm) = everything(a, b)
+        assert_keeps_both_promises(a, b, inverted, solution)
+        assert (abs(logarithm - expected) < np.finfo(dtype).eps * (15 * n / inverted.rcond + 4 * abs(expected))).all()
+        assert np.median(abs(logarithm - expected)) < 100 * n * np.finfo(dtype).eps
+
+
+def test_units_that_take_many_rounds_to_find():
+    rng = np.random.default_rng(0)
+    a = np.triu(gallery.random(64, batch=12) * 10 ** rng.uniform(-12, 12, (12, 64, 64)), -1)
+    a = a[oracle.classify(a).verdict == oracle.SOUND]
+    assert len(a) > 5
+    assert_keeps_both_promises(a, a[..., :1], *everything(a, a[..., :1])[:2])
+    shuffled = np.array([chain(80)[p][:, p] for p in (rng.permutation(80) for _ in range(30))])
+    assert solve_ratio(shuffled, xinv.solve(shuffled, shuffled[..., :1]), shuffled[..., :1]).max() < 30
+
+
 def mixed_batch(n=8):
     """Members that the second look accepts, gives up, and never sees."""
     plain, singular = gallery.with_condition(n, 3.0), singular_integers(n, 1)[0]

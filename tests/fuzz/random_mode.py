@@ -119,7 +119,9 @@ def one_round(seed, entries, orders=ORDERS, dtypes=DTYPES):
         clear &= abs(a[sample]).max(axis=(1, 2)) < info.max * info.eps
         # Each inverse is off by about n roundings times the condition number, and so each rcond by n roundings.
         allowed = np.minimum(4 * n * info.eps, 0.1 * reference.rcond)
-        assert ok[sample][clear].all() and (abs(rcond[sample] - reference.rcond) <= allowed)[clear].all(), label
+        # That holds in the balanced units. Better ones come from a search, which each engine ends elsewhere.
+        balanced = clear & (xinv.inv_ex(a[sample], method="annihilation").rcond > 1000 * info.eps)
+        assert ok[sample][clear].all() and (abs(rcond[sample] - reference.rcond) <= allowed)[balanced].all(), label
         assert np.allclose(logarithm[clear], reference_logarithm[clear], rtol=1e-5, atol=0.01 * n), label
     member = rng.integers(count)
     assert np.array_equal(xinv.inv_ex(a[member], method=method).inverse, x[member], equal_nan=True), label

@@ -7,16 +7,27 @@ from collections.abc import Callable
 
 from xinv._contract import Array, Arrays, Toolkit
 from xinv._methods import splitting
-from xinv._methods.arrays import all_finite, at_most, is_complex, largest, magnitude, nonzero, or_nan, phase
+from xinv._methods.arrays import (
+    MATRIX_AXES,
+    all_finite,
+    at_most,
+    count,
+    everywhere,
+    is_complex,
+    magnitude,
+    nonzero,
+    or_nan,
+    phase,
+)
 from xinv._methods.pivoting import take_columns, take_rows
-from xinv._methods.scaling import balance, shrinking_exponent, split_product, times_power, total_exponent
+from xinv._methods.scaling import balance, rebalanced, shrinking_exponent, split_product, times_power, total_exponent
 from xinv._methods.structure import flipped, goes_backwards
-from xinv._methods.verdict import are_pivots_doubtful, may_have_poor_units
+from xinv._methods.verdict import are_pivots_doubtful, is_small
 
 
-def from_pivots(tk: Toolkit, s: Array) -> Arrays:
+def from_pivots(tk: Toolkit, s: Array, backwards: Array) -> Arrays:
     """The determinant as ``mantissa * 2**exponent``, and the pivots."""
-    xp, backwards = tk.xp, goes_backwards(tk, s)
+    xp = tk.xp
     pivots, sign = tk.routine(splitting.PIVOTS, flipped(tk, backwards, s, -2))
     sign = xp.where(backwards & (s.shape[-1] // 2 % 2 == 1), -sign, sign)
     mantissa, exponent = split_product(tk, pivots)
@@ -31,7 +42,9 @@ def from_library(tk: Toolkit, s: Array) -> Arrays:
 
 
 def in_order(tk: Toolkit, s: Array, order: Array) -> Arrays:
-    return from_pivots(tk, take_rows(tk, s, order))[:2]
+    """By the factorisation that the second look has found sound."""
+    moved = take_rows(tk, s, order)
+    return from_pivots(tk, moved, goes_backwards(tk, moved))[:2]
 
 
 def in_order_by_library(tk: Toolkit, s: Array, order: Array) -> Arrays:
@@ -55,21 +68,31 @@ def as_logarithm(tk: Toolkit, mantissa: Array, exponent: Array) -> Arrays:
     return xp.where(singular, 0.0, phase(tk, mantissa)), xp.where(singular, -math.inf, logarithm)
 
 
-def by_pivots(tk: Toolkit, s: Array, least_on_diagonal: Array) -> Arrays:
-    mantissa, exponent, pivots = from_pivots(tk, s)
-    return mantissa, exponent, are_pivots_doubtful(tk, magnitude(tk, pivots), least_on_diagonal)
+def by_pivots(tk: Toolkit, s: Array) -> Arrays:
+    """The determinant, the least pivot, and whether the pivots alone cast doubt on it."""
+    # No zero has to survive here, so it pays to start from the sparser end of any matrix.
+    backwards = goes_backwards(tk, s) | (count(tk, s[..., 0, :] != 0) > count(tk, s[..., -1, :] != 0))
+    mantissa, exponent, pivots = from_pivots(tk, s, backwards)
+    sizes = magnitude(tk, pivots)
+    return mantissa, exponent, tk.fast_min(sizes, axis=-1), are_pivots_doubtful(tk, sizes)
 
 
-def by_library(tk: Toolkit, s: Array, least_on_diagonal: Array) -> Arrays:
+def by_library(tk: Toolkit, s: Array) -> Arrays:
     """A library shows no pivots. Their product stands for the least, as if each of the others were 2."""
     mantissa, exponent = from_library(tk, s)
     least = times_power(tk, magnitude(tk, mantissa), exponent - (s.shape[-1] - 1))
-    return mantissa, exponent, may_have_poor_units(tk, least, least_on_diagonal) & (largest(tk, s) > 0)
+    return mantissa, exponent, least, ~everywhere(tk, s)
 
 
 def det(tk: Toolkit, a: Array, *, finish: Callable[..., Arrays], factorize: Callable[..., Arrays]) -> Arrays:
-    scales, finite = balance(tk, a), all_finite(tk, a)
-    least_on_diagonal = tk.fast_min(magnitude(tk, tk.diagonal(scales.matrix)), axis=-1)
-    mantissa, exponent, doubt = factorize(tk, scales.matrix, least_on_diagonal)
-    doubt = finite & (doubt | ~tk.xp.isfinite(mantissa))
+    xp, scales, finite = tk.xp, balance(tk, a), all_finite(tk, a)
+    mantissa, exponent, least, doubt = factorize(tk, scales.matrix)
+
+    def may_have_poor_units() -> Arrays:
+        """Balancing finds good ones for a matrix without zeros whose diagonal has no small entry."""
+        on_diagonal = tk.fast_min(magnitude(tk, tk.diagonal(rebalanced(tk, a, scales))), axis=-1)
+        return ((is_small(tk, on_diagonal) | xp.any(a == 0, axis=MATRIX_AXES)) & xp.any(a != 0, axis=MATRIX_AXES),)
+
+    (doubt,) = tk.where_needed(is_small(tk, least) & ~doubt, may_have_poor_units, (doubt,), rare=True)
+    doubt = finite & (doubt | ~xp.isfinite(mantissa))
     return *finish(tk, or_nan(tk, finite, mantissa), exponent - total_exponent(tk, scales)), doubt

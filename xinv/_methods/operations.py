@@ -68,7 +68,7 @@ def _settle(tk: Toolkit, a: Array) -> Arrays:
 SETTLE = Operation(
     "settle", units.settle, (_SQUARE,), (_SQUARE, *[Field("n", "real")] * 2, Field("n", "index"), _REAL, _OK)
 )
-_settle_by_library = partial(units.settle, factorize=units.by_library)
+_settle_by_library = partial(units.settle, factorize=units.by_library, persists=False)
 _INV_LOOKS = inverse.by_projector, partial(second_look.invert, settle=_settle)
 _SOLVE_LOOKS = solving.solve, partial(second_look.solve, settle=_settle)
 _SOLVES = (_SQUARE, Field("nk"), _REAL), (Field("nk"), _REAL, _OK)
@@ -100,7 +100,7 @@ SOLVE = _in_two_looks(
     _SOLVES,
     partial(derivatives.solve, invert=INV),
     _SOLVE_LOOKS,
-    (solving.solve_by_library, partial(second_look.solve, settle=_settle_by_library)),
+    (solving.solve_by_library, partial(second_look.solve, settle=_settle_by_library, persists=False)),
 )
 # For the members that a sparse plan is in doubt about. Under these names a saved JAX program gains no custom call.
 INV_IN_PLAN = replace(INV, name="inv_in_plan", vendor=None)

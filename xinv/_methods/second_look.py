@@ -11,10 +11,10 @@ from collections.abc import Callable
 
 from xinv._contract import Array, Arrays, Toolkit
 from xinv._methods.arrays import all_finite, column_sums, identity_like, magnitude, nonzero, norm, or_nan
-from xinv._methods.pivoting import permutation_sign, unmoved
+from xinv._methods.pivoting import permutation_sign
 from xinv._methods.residuals import accurate_residual
 from xinv._methods.scaling import balance_right_side, normalize, times_power
-from xinv._methods.units import Settled, in_units
+from xinv._methods.units import Settled, extra_rounds, in_units, is_moved
 from xinv._methods.verdict import RATIO_LIMIT, REFINE_ABOVE, is_above_tolerance
 
 Look = Callable[..., Arrays]
@@ -56,7 +56,7 @@ def invert(tk: Toolkit, a: Array, rtol: Array = None, *, settle: Look) -> Arrays
     return tk.where_needed(is_sound, restore, (is_sound, y, rcond, is_sound))
 
 
-def solve(tk: Toolkit, a: Array, b: Array, rtol: Array = None, *, settle: Look) -> Arrays:
+def solve(tk: Toolkit, a: Array, b: Array, rtol: Array = None, *, settle: Look, persists: bool = True) -> Arrays:
     """Refines in the best units, until the solution has come to rest and keeps the promise in the caller's."""
     xp, (y, rows, columns, _, rcond, is_sound) = tk.xp, Settled(*settle(tk, a))
     eps = tk.limits(a).eps
@@ -74,7 +74,8 @@ def solve(tk: Toolkit, a: Array, b: Array, rtol: Array = None, *, settle: Look) 
             goes_further = goes_on & (is_moving | (error > REFINE_ABOVE))
             return tk.select(goes_on, better, z), xp.where(goes_on, error, old_error), goes_further
 
-        z, error, _ = tk.iterate(_REFINEMENTS, refine, (tk.matmul(y, c), xp.zeros_like(rcond), is_sound))
+        limit = _REFINEMENTS + extra_rounds(a.shape[-1], persists)
+        z, error, _ = tk.iterate(limit, refine, (tk.matmul(y, c), xp.zeros_like(rcond), is_sound))
         return _concluded(tk, error < RATIO_LIMIT, times_power(tk, z, exponents), rcond, rtol)
 
     return tk.where_needed(is_sound, iterate, (is_sound, b, rcond, is_sound))
@@ -93,7 +94,7 @@ def _backward_error(tk: Toolkit, a: Array, z: Array, exponents: Array, b: Array)
 
 def det(tk: Toolkit, a: Array, *, settle: Look, in_order: Look, finish: Look) -> Arrays:
     xp, (_, rows, columns, order, _, is_sound) = tk.xp, Settled(*settle(tk, a))
-    improved = is_sound | xp.any(order != unmoved(tk, a), axis=-1)
+    improved = is_sound | is_moved(tk, order)
 
     def factorize() -> Arrays:
         mantissa, exponent = in_order(tk, in_units(tk, a, rows, columns), order)

@@ -10,14 +10,14 @@ from collections.abc import Callable
 from functools import partial
 
 from xinv._contract import Array, Arrays, Toolkit
-from xinv._methods.arrays import MATRIX_AXES, identity_like
+from xinv._methods.arrays import MATRIX_AXES, count, identity_like
 
 
 def goes_backwards(tk: Toolkit, a: Array) -> Array:
-    """Whether the last row is zero before the diagonal, in a matrix that is not lower triangular."""
+    """Whether the last row has a single entry, in a matrix that is not lower triangular."""
     xp, n = tk.xp, a.shape[-1]
     index = tk.indices(n, a)
-    is_lone = xp.all((a[..., -1, :] == 0) | (index == n - 1), axis=-1)
+    is_lone = count(tk, a[..., -1, :] != 0) <= 1
 
     def has_upper_part() -> Arrays:
         return (xp.any((a != 0) & (index[:, None] < index), axis=MATRIX_AXES),)

@@ -54,6 +54,14 @@ class Factorization(NamedTuple):
     invert: Callable[[], tuple[Array, Array]]  # the inverse, and whether pivots may have grown
 
 
+def extra_rounds(n: int, persists: bool) -> int:
+    """A round gains a factor of 1/ε at most, and a long chain of entries can need many such factors.
+
+    The vendor's route does not persist, since on a GPU every member pays for every round.
+    """
+    return n // 4 if persists else 0
+
+
 def in_units(tk: Toolkit, a: Array, rows: Array, columns: Array) -> Array:
     return times_power(tk, a, rows[..., :, None] + columns[..., None, :])
 
@@ -132,7 +140,13 @@ def _best_weights(tk: Toolkit, sizes: Array, inverse_sizes: Array) -> Arrays:
     return tk.loop(_POWER_ROUNDS, step, (tk.xp.ones_like(sizes[..., 0]),) * 2)
 
 
-def settle(tk: Toolkit, a: Array, *, factorize: Callable[..., Factorization] = by_splitting) -> Arrays:
+def _is_uneven(tk: Toolkit, weights: Array) -> Array:
+    return tk.fast_max(weights, axis=-1) > 2 * tk.fast_min(weights, axis=-1)
+
+
+def settle(
+    tk: Toolkit, a: Array, *, factorize: Callable[..., Factorization] = by_splitting, persists: bool = True
+) -> Arrays:
     """The fields of ``Settled``."""
     xp, n, limits = tk.xp, a.shape[-1], tk.limits(a)
     allowed, too_large = RATIO_LIMIT * n * limits.eps / 2, 2.0 ** (limits.max_exponent - 30)
@@ -155,12 +169,13 @@ def settle(tk: Toolkit, a: Array, *, factorize: Callable[..., Factorization] = b
             is_certain = (inverse_norm < too_large) & (error + n * limits.eps * condition < 0.5)
             is_certain = is_certain & (error < allowed * condition)
 
-            rcond = reciprocal(tk, xp.where(is_certain, condition, plain_condition))
-            # What would have passed the first look but for its residual needs no proof.
+            # What would have passed the first look but for its residual needs no proof, and keeps its rcond.
+            rcond = reciprocal(tk, plain_condition)
             is_plain = is_clear(tk, rcond) & (~may_be_noise(tk, rcond, n) | (norm(tk, residual) < 0.25))
-            is_sound = is_certain | (is_stable & ~is_rescaled & is_plain)
+            is_plain = is_plain & is_stable & ~is_rescaled
+            rcond, is_sound = xp.where(is_plain, rcond, reciprocal(tk, condition)), is_plain | is_certain
             shuffles = ~is_sound & ~is_stable & may_have_grown
-            rescales = ~is_sound & ~shuffles
+            rescales = ~is_sound & ~shuffles & (_is_uneven(tk, weights) | _is_uneven(tk, sums))
             return (
                 y,
                 tk.select(rescales, rows + tk.exponent(weights), rows),
@@ -169,11 +184,11 @@ def settle(tk: Toolkit, a: Array, *, factorize: Callable[..., Factorization] = b
                 rcond,
                 is_sound,
                 is_rescaled | rescales,
-                ~is_sound,
+                shuffles | rescales,
             )
 
         return tk.where_needed(goes_on & ~factors.is_singular, examine, (*state[:-1], xp.zeros_like(goes_on)))
 
     scales, never = balance(tk, a), ~everywhere(tk, a)
     start = Settled(a, scales.rows, scales.lift + scales.columns, unmoved(tk, a), xp.zeros_like(scales.top), never)
-    return tk.iterate(ATTEMPTS, attempt, (*start, never, all_finite(tk, a)))[: len(start)]
+    return tk.iterate(ATTEMPTS + extra_rounds(n, persists), attempt, (*start, never, all_finite(tk, a)))[: len(start)]

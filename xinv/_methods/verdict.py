@@ -50,21 +50,20 @@ def has_values(size: Array) -> Array:
     return (size > 0) & (size < math.inf)
 
 
-def may_have_poor_units(tk: Toolkit, least_pivot: Array, least_on_diagonal: Array) -> Array:
-    """A small pivot may come from them, unless a diagonal without small entries shows that they are good."""
-    return tk.fast_maximum(least_pivot, least_on_diagonal) <= tk.limits(least_pivot).eps ** (1 / 3)
+def is_small(tk: Toolkit, size: Array) -> Array:
+    """For a pivot or an entry of a balanced matrix: so small that poor units may be the cause."""
+    return size <= tk.limits(size).eps ** (1 / 3)
 
 
-def are_pivots_doubtful(tk: Toolkit, sizes: Array, least_on_diagonal: Array) -> Array:
+def are_pivots_doubtful(tk: Toolkit, sizes: Array) -> Array:
     least, most = tk.fast_min(sizes, axis=-1), tk.fast_max(sizes, axis=-1)
-    is_small = (least <= CLEAR_PIVOT * tk.limits(sizes).eps) | may_have_poor_units(tk, least, least_on_diagonal)
-    return (is_small & (most > 0)) | has_grown(most * 0.25, sizes.shape[-1])
+    return ((least <= CLEAR_PIVOT * tk.limits(sizes).eps) & (most > 0)) | has_grown(most * 0.25, sizes.shape[-1])
 
 
 def is_solved(error: Array, n: int) -> Array:
     """From the backward error of a solution, in rounding errors. A plain residual may hide n / 2 of them."""
-    is_small = error < RATIO_LIMIT
-    return is_small & (error < RATIO_LIMIT + 4 - n / 2) if n <= PLAIN_SUMS_UP_TO else is_small
+    passes = error < RATIO_LIMIT
+    return passes & (error < RATIO_LIMIT + 4 - n / 2) if n <= PLAIN_SUMS_UP_TO else passes
 
 
 def unless_waived(accurate: Array, rtol: Array) -> Array:
