@@ -170,10 +170,33 @@ def test_a_rank_in_doubt_is_not_ok(xp, kind):
 
 
 def test_a_value_just_above_the_cutoff_is_in_doubt():
-    a = np.pi * np.diag([1, 1e-14])
+    q = np.array([[0.6, -0.8], [0.8, 0.6]])
+    a = np.pi * q * [1, 1e-13] @ q.T
     for kind in ("faddeev", "group", "drazin"):
-        assert not xinv.ginv(a, kind=kind).ok and xinv.ginv(a, kind=kind, rank=2).ok
+        assert not xinv.ginv(a, kind=kind).ok and not xinv.ginv(a, kind=kind, atol=0).ok
+        for options in ({"rank": 2}, {"atol": 1e-14}, {"rtol": 1e-14}):
+            assert_close(1e-13 * np.pi * xinv.ginv(a, kind=kind, **options).inverse, q * [1e-13, 1] @ q.T, 1e-2)
     assert xinv.ginv(a).ok and xinv.ginv(1e-30 * np.eye(2)[::-1], kind="group").ok
+
+
+@pytest.mark.parametrize("kind", ["group", "drazin"])
+def test_a_value_that_is_small_by_its_units_is_not_in_doubt(kind):
+    x = xinv.ginv(np.float32([np.diag([1, 5e-6, 1]), np.diag([1, 5e-6, 0])]), kind=kind).inverse
+    np.testing.assert_allclose(x, [np.diag([1, 2e5, 1]), np.diag([1, 2e5, 0])], rtol=1e-6)
+
+
+def test_the_band_of_doubt_does_not_widen_with_the_order():
+    q, values = np.linalg.qr(gallery.random(50)).Q, np.append(np.linspace(1, 0.1, 48), 2e-5)
+    x = xinv.ginv(np.float32(q * np.append(values, 0) @ q.T), kind="group").inverse
+    assert_close(2e-5 * x, q * np.append(2e-5 / values, 0) @ q.T, 1e-2)
+
+
+def test_a_small_commutator_does_not_excuse_a_sensitive_drazin_inverse():
+    """In single precision, eps / λ⁴ is 12. Only the first member has the zeros that make up for it."""
+    q = np.concatenate([np.eye(5)[None], np.linalg.qr(gallery.random(5, batch=60)).Q])
+    x, _, ok = xinv.ginv(np.float32(q @ scipy.linalg.block_diag(0.01, np.eye(4, k=1)) @ q.mT), kind="drazin")
+    assert not ok[1:].any()
+    np.testing.assert_allclose(x[0], np.diag([100, 0, 0, 0, 0]), rtol=1e-6)
 
 
 def test_a_nilpotent_part_beside_a_small_eigenvalue(xp):

@@ -13,6 +13,7 @@ from xinv._api.settings import check_choice
 from xinv._contract import DOUBLE, SINGLE, Array, Arrays, Operation, Shape
 from xinv._methods import operations
 from xinv._methods.arrays import from_lower_triangle
+from xinv._methods.spectrum import rtol_for
 
 Kind = Literal["annihilation", "reflexive", "moore-penrose", "faddeev", "group", "drazin"]
 
@@ -26,7 +27,7 @@ def _cutoffs(given: Inputs, shape: Shape, rtol: Any, atol: Any, rank: Any) -> Ar
     if atol is None and rank is None:
         return tolerance(given, rtol)
     limits = DOUBLE if given.dtype in ("float64", "complex128") else SINGLE
-    (rtol,) = tolerance(given, max(shape) * limits.eps if rtol is None else rtol)
+    (rtol,) = tolerance(given, rtol_for(shape, limits) if rtol is None else rtol)
     (atol,) = tolerance(given, 0.0 if atol is None else atol, "atol")
     options = {"rtol": rtol, "atol": atol}
     if rank is not None:
@@ -61,7 +62,7 @@ def ginv(a: Any, /, *, kind: Kind = "reflexive", rtol: Any = None, atol: Any = N
     GinvResult
         ``ok`` is false where the kind does not exist or could not be computed accurately. The last three
         kinds also fail where the rank is in doubt, because a singular value is just above the cutoff: give
-        ``rank`` or ``atol`` then. A matrix that is not finite has rank 0.
+        ``rank``, or a cutoff in the gap. A matrix that is not finite has rank 0.
 
     Examples
     --------

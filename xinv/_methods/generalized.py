@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from xinv._contract import Array, Arrays, Operation, Toolkit
@@ -17,6 +18,7 @@ from xinv._methods.arrays import (
     everywhere,
     identity_like,
     largest,
+    magnitude,
     nonzero,
     norm,
     or_nan,
@@ -28,6 +30,8 @@ from xinv._methods.verdict import RATIO_LIMIT
 
 # From this order, trying the inverse first costs little beside the singular values.
 _INVERSE_FIRST_FROM = 5
+# A relative error from which a result has no correct digit.
+_MOST_ERROR = 0.1
 
 
 class Parts(NamedTuple):
@@ -133,7 +137,7 @@ def by_faddeev(tk: Toolkit, a: Array, *options: Array, parts: Parts) -> Arrays:
     spectrum = spectrum_of(tk, a, Cutoffs(*options), parts.svd)
     rank = count(tk, spectrum.kept)
     (x,) = tk.call(parts.faddeev, spectrum.matrix, tk.xp.astype(rank, spectrum.cutoff.dtype))
-    exists = _has_index_one(tk, spectrum, parts) & is_rank_sure(tk, a, spectrum, Cutoffs(*options))
+    exists = _has_index_one(tk, spectrum, parts) & is_rank_sure(tk, a, spectrum, Cutoffs(*options), parts.svd)
 
     def judged(x: Array) -> Arrays:
         return x, _reproduces(tk, spectrum, x) & _commutes(tk, spectrum, x)
@@ -154,7 +158,7 @@ def by_faddeev(tk: Toolkit, a: Array, *options: Array, parts: Parts) -> Arrays:
 
 def group(tk: Toolkit, a: Array, *options: Array, parts: Parts) -> Arrays:
     spectrum = spectrum_of(tk, a, Cutoffs(*options), parts.svd)
-    exists = _has_index_one(tk, spectrum, parts) & is_rank_sure(tk, a, spectrum, Cutoffs(*options))
+    exists = _has_index_one(tk, spectrum, parts) & is_rank_sure(tk, a, spectrum, Cutoffs(*options), parts.svd)
     x, ok = _invert_between(tk, spectrum, spectrum.u, spectrum.v, parts)
     return _conclude(tk, spectrum, x, ok & exists & _reproduces(tk, spectrum, x) & _commutes(tk, spectrum, x))
 
@@ -163,7 +167,7 @@ def drazin(tk: Toolkit, a: Array, *options: Array, parts: Parts) -> Arrays:
     """Follow the ranges of the powers of A and Aᴴ until they stop shrinking. No power is ever formed."""
     xp = tk.xp
     spectrum = spectrum_of(tk, a, Cutoffs(*options), parts.svd)
-    sure, a = is_rank_sure(tk, a, spectrum, Cutoffs(*options)), spectrum.matrix
+    sure, a = is_rank_sure(tk, a, spectrum, Cutoffs(*options), parts.svd), spectrum.matrix
 
     def shrink(state: Arrays) -> Arrays:
         u, v, rank, noise, index, sure, changing = state
@@ -185,27 +189,42 @@ def _leaves_nilpotent_part(tk: Toolkit, spectrum: Spectrum, x: Array, index: Arr
     """Whether X commutes with A, and ``N = A − A² X`` has no trace, as far as rounding explains.
 
     An error in A reaches X multiplied by ``‖Nⁱ‖ ‖Xⁱ⁺¹‖`` for each i below the index. That excuses 1% in the trace.
-    Where it could take all digits, only a matrix with exact structure passes.
+    Where it could take all digits, the same products are taken entry by entry, which only exact zeros keep small.
     """
-    xp, a = tk.xp, spectrum.matrix
+    xp, a, eps = tk.xp, spectrum.matrix, tk.limits(x).eps
     projector = tk.matmul(a, x)
     nilpotent = a - tk.matmul(a, projector)
 
-    def next_powers(state: Arrays) -> Arrays:
-        of_nilpotent, of_x, most, left, going = state
-        of_nilpotent = tk.select(going, tk.matmul(of_nilpotent, nilpotent), of_nilpotent)
-        of_x = tk.select(going, tk.matmul(of_x, x), of_x)
-        size = xp.where(going, norm(tk, of_nilpotent) * norm(tk, of_x), 0.0)
-        return of_nilpotent, of_x, xp.maximum(most, size), left - 1, going & (left > 2)
+    def most_over_powers(measure: Callable[[Array, Array], Array]) -> Array:
+        def next_powers(state: Arrays) -> Arrays:
+            of_nilpotent, of_x, most, left, going = state
+            of_nilpotent = tk.select(going, tk.matmul(of_nilpotent, nilpotent), of_nilpotent)
+            of_x = tk.select(going, tk.matmul(of_x, x), of_x)
+            size = xp.where(going, measure(of_nilpotent, of_x), 0.0)
+            return of_nilpotent, of_x, xp.maximum(most, size), left - 1, going & (left > 2)
 
-    start = (identity_like(tk, a), x, xp.zeros_like(spectrum.cutoff), index, index > 1)
-    error = tk.limits(a).eps * largest(tk, a) * tk.iterate(a.shape[-1], next_powers, start)[2]
+        start = (identity_like(tk, a), x, xp.zeros_like(spectrum.cutoff), index, index > 1)
+        return tk.iterate(a.shape[-1], next_powers, start)[2]
+
+    def entry_by_entry() -> Arrays:
+        """``R = A X − X A`` stands for the errors ``Xⁱ⁺¹ R Nⁱ`` and ``Nⁱ R Xⁱ⁺¹`` of X. Rounding may hide some of R."""
+        of_a, of_x = magnitude(tk, a), magnitude(tk, x)
+        r = magnitude(tk, projector - tk.matmul(x, a)) + eps * (tk.matmul(of_a, of_x) + tk.matmul(of_x, of_a))
+        r = r / norm(tk, x)[..., None, None]
+
+        def moved(*powers: Array) -> Array:
+            first, second = (magnitude(tk, power) for power in powers)
+            return norm(tk, chain(tk, first, r, second) + chain(tk, second, r, first))
+
+        return (most_over_powers(moved),)
+
+    error = eps * largest(tk, a) * most_over_powers(lambda first, second: _size(tk, first) * _size(tk, second))
     explained, excused = _explained(tk, spectrum), at_most(tk, 30 * error, 0.01)
-    is_exact = _size(tk, projector - tk.matmul(x, a)) * _size(tk, a) <= explained * _size(tk, projector)
+    (error,) = tk.where_needed(~(error < _MOST_ERROR), entry_by_entry, (error,), rare=True)
     trace = xp.abs(xp.sum(tk.diagonal(nilpotent), axis=-1))
     scale = at_least(tk, largest(tk, a) * largest(tk, x), 1.0)
     traceless = (index == 1) | (trace <= explained * scale + excused / nonzero(tk, largest(tk, x)))
-    return traceless & ((error < 0.1) | is_exact) & _commutes(tk, spectrum, x)
+    return traceless & (error < _MOST_ERROR) & _commutes(tk, spectrum, x)
 
 
 def _has_index_one(tk: Toolkit, spectrum: Spectrum, parts: Parts) -> Array:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from xinv._contract import Array, Operation, Toolkit
+from xinv._contract import Array, Arrays, Limits, Operation, Shape, Toolkit
 from xinv._methods.arrays import all_finite, count, largest, magnitude, real_part
-from xinv._methods.scaling import normalize
+from xinv._methods.scaling import balance, normalize
 
 
 class Cutoffs(NamedTuple):
@@ -31,8 +31,12 @@ class Spectrum(NamedTuple):
     ok: Array
 
 
+def rtol_for(shape: Shape, limits: Limits) -> float:
+    return max(shape[-2:]) * limits.eps
+
+
 def default_rtol(tk: Toolkit, a: Array) -> Array:
-    return tk.xp.full_like(largest(tk, a[..., :1, :1]), max(a.shape[-2:]) * tk.limits(a).eps)
+    return tk.xp.full_like(largest(tk, a[..., :1, :1]), rtol_for(a.shape, tk.limits(a)))
 
 
 def spectrum_of(tk: Toolkit, a: Array, cutoffs: Cutoffs, svd: Operation) -> Spectrum:
@@ -57,24 +61,39 @@ def spectrum_of(tk: Toolkit, a: Array, cutoffs: Cutoffs, svd: Operation) -> Spec
 
 def margin(tk: Toolkit, spectrum: Spectrum) -> Array:
     """A value that passes a cutoff by less than this may still be an error of the input."""
-    return spectrum.rounding * (2 + tk.limits(spectrum.s).eps ** -0.25 / spectrum.s.shape[-1])
+    of_input = spectrum.rounding * (tk.limits(spectrum.s).eps ** -0.25 / spectrum.s.shape[-1])
+    return tk.fast_maximum(spectrum.rounding, of_input)
 
 
-def is_rank_sure(tk: Toolkit, a: Array, spectrum: Spectrum, cutoffs: Cutoffs) -> Array:
+def is_rank_sure(tk: Toolkit, a: Array, spectrum: Spectrum, cutoffs: Cutoffs, svd: Operation) -> Array:
     """Whether no value that is kept could be a zero that rounding has moved. ``a`` is square."""
-    xp = tk.xp
+    xp, eps, rounding = tk.xp, tk.limits(a).eps, default_rtol(tk, a)
     if cutoffs.rank is not None:
         return spectrum.ok
-    limit = spectrum.cutoff + margin(tk, spectrum)
+
+    def all_above(limit: Array) -> Array:
+        return xp.all(~spectrum.kept | (spectrum.s > limit[..., None]), axis=-1)
+
+    def is_plain_in_better_units() -> Arrays:
+        _, s, _ = tk.call(svd, balance(tk, spectrum.matrix).matrix, 0.25 * rounding)
+        large = s > eps ** (1 / 3) * tk.fast_max(s, axis=-1, keepdims=True)
+        return (count(tk, large) == count(tk, spectrum.kept),)
+
+    sure = all_above(spectrum.cutoff + margin(tk, spectrum))
+    (sure,) = tk.where_needed(~sure, is_plain_in_better_units, (sure,), rare=True)
+    # I − P carries the rounding errors of 1 however small it is, and its diagonal shows that: in units of
+    # that rounding, the entries are whole.
+    diagonal = tk.diagonal(a)
+    units = real_part(tk, diagonal) * (2 / eps)
+    is_difference = xp.all(xp.round(units) == units, axis=-1)
+    is_difference = is_difference & (tk.fast_max(magnitude(tk, diagonal), axis=-1) > 4 * rounding)
+    sure = sure & (~is_difference | all_above(rounding * spectrum.factor[..., 0, 0]))
     if cutoffs.rtol is None:
-        # I − P carries the rounding errors of 1 however small it is, and its diagonal shows that: in units of
-        # that rounding, the entries are whole.
-        diagonal, rounding = tk.diagonal(a), default_rtol(tk, a)
-        units = real_part(tk, diagonal) * (2 / tk.limits(a).eps)
-        is_difference = xp.all(xp.round(units) == units, axis=-1)
-        is_difference = is_difference & (tk.fast_max(magnitude(tk, diagonal), axis=-1) > 4 * rounding)
-        limit = tk.fast_maximum(limit, xp.where(is_difference, rounding * spectrum.factor[..., 0, 0], 0.0))
-    return xp.all(~spectrum.kept | (spectrum.s > limit[..., None]), axis=-1)
+        return sure
+    # A cutoff of the caller's own says how large the errors of the input are. Only our rounding is left.
+    is_given = cutoffs.rtol != rounding
+    is_given = is_given if cutoffs.atol is None else is_given | (cutoffs.atol > 0)
+    return sure | (is_given & all_above(spectrum.cutoff + spectrum.rounding))
 
 
 def descending_place(tk: Toolkit, values: Array) -> Array:
