@@ -120,6 +120,32 @@ def test_replacement_fails_member_by_member(xp):
     np.testing.assert_allclose(ratio[1], 1e-30, rtol=1e-13)
 
 
+def test_noise_in_a_zero_of_the_inverse_is_no_determinant(xp):
+    """A multiple of the first column of A replaces the second. In the last member, units make that entry small."""
+    a, x = np.array([[0.0, 1, -3], [-3, 3, 2], [0, 3, -4]]), np.array([[-18, -5, 11], [-12, 0, 9], [-9, 0, 3]]) / 15
+    x[1, 1] = 3e-17
+    both = np.stack([x, [[1, 0, 0], [0, 3e-17, 1], [0, 1, 0]]])
+    new, _, ok = xp.run(lambda x, column: xinv.replace_column(x, 1, column), both, a[:, 0] * 4 / 3)
+    assert ok.tolist() == [False, True]
+    np.testing.assert_allclose(new[1], [[1, 0, 0], [0, -1 / 4, -1 / 12e-17], [0, 0, -1 / 3e-17]], rtol=1e-15)
+    assert not xinv.replace_row(x.T, 1, a[:, 0]).ok and xinv.replace_column(x, 1, a[:, 0], rtol=0).ok
+
+
+def test_singular_changes_of_integer_matrices():
+    rng = np.random.default_rng(0)
+    a, columns = (rng.integers(-3, 4, (5000, 3, k)) * (rng.random((5000, 3, k)) < 0.6) for k in (3, 2))
+    regular = abs(np.linalg.det(a)) > 0.5
+    a, new = a[regular], np.concatenate([columns, a[..., 2:]], axis=-1)[regular]
+    x = np.linalg.inv(a)
+    assert not xinv.replace_column(x, 1, a[..., 0]).ok.any()
+    assert (xinv.update(x, (new - a)[..., :2], np.eye(2, 3)).ok == (abs(np.linalg.det(new)) > 0.5)).all()
+
+
+def test_a_misshapen_rtol_names_the_inverse():
+    with pytest.raises(np.linalg.LinAlgError, match=r"a_inv has \(3,\), rtol has \(2,\)"):
+        xinv.update(np.ones((3, 1, 1)), [[1]], [[1]], rtol=[0, 1])
+
+
 def test_no_change_at_all():
     x, ratio, ok = xinv.update(2 * np.eye(2), np.ones((2, 0)), np.ones((0, 2)))
     assert (x == 2 * np.eye(2)).all() and ratio == 1 and ok

@@ -183,8 +183,8 @@ def integers(given: Inputs, name: str, value: Any) -> Array:
     return value
 
 
-def tolerance(given: Inputs, value: Any, name: str = "rtol") -> Arrays:
-    """The operands that a tolerance adds: none for the default."""
+def tolerance(given: Inputs, value: Any, name: str = "rtol", matrix: str = "a") -> Arrays:
+    """The operands that a tolerance adds: none for the default. ``matrix`` names the first of the inputs."""
     if value is None:
         return ()
     owner = backend_of(value) or NUMPY
@@ -199,5 +199,5 @@ def tolerance(given: Inputs, value: Any, name: str = "rtol") -> Arrays:
     if owner is NUMPY:
         with np.errstate(all="ignore"):
             value = value.astype("float64" if _FLOAT_BITS[given.dtype] == 64 else "float32")
-    common_batch(a=given.arrays[0].shape[:-2], **{name: value.shape})
+    common_batch(**{matrix: given.arrays[0].shape[:-2], name: value.shape})
     return (per_member(given, name, value),)

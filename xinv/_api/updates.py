@@ -48,7 +48,7 @@ def update(a_inv: Any, u: Any, v: Any, /, *, rtol: Any = None) -> UpdateResult:
         raise LinAlgError(
             f"u and v must have shapes (..., {n}, k) and (..., k, {n}), but have {tuple(u.shape)} and {tuple(v.shape)}"
         )
-    limit = tolerance(given, rtol)
+    limit = tolerance(given, rtol, matrix="a_inv")
     common_batch(a_inv=x.shape[:-2], u=u.shape[:-2], v=v.shape[:-2], **({"rtol": limit[0].shape} if limit else {}))
     if u.shape[-1] == 0:
         shapes = (*u.shape[:-1], 1), (*v.shape[:-2], 1, n)
@@ -99,7 +99,7 @@ def _replace(operation: Operation, name: str, a_inv: Any, index: Any, vector: An
         raise LinAlgError(f"{name} must have shape (..., {n}), but has shape {tuple(vector.shape)}")
     if isinstance(index, int | np.integer) and not -n <= index < n:
         raise IndexError(f"index {index} is outside a matrix of order {n}")
-    index, limit = integers(given, "index", index), tolerance(given, rtol)
+    index, limit = integers(given, "index", index), tolerance(given, rtol, matrix="a_inv")
     batches = {name: vector.shape[:-1]} | ({"rtol": limit[0].shape} if limit else {})
     common_batch(a_inv=x.shape[:-2], index=index.shape, **batches)
     new, ratio, ok = run(given.backend, operation, (x, index, vector, *limit), given.dtype)

@@ -10,13 +10,29 @@ from collections.abc import Callable
 
 from xinv._contract import Array, Arrays, Operation, Toolkit
 from xinv._methods.annihilation import exchange
-from xinv._methods.arrays import all_finite, identity_like, magnitude, or_nan, outer, times_vector
+from xinv._methods.arrays import (
+    MATRIX_AXES,
+    all_finite,
+    at_least,
+    chain,
+    identity_like,
+    largest,
+    magnitude,
+    nonzero,
+    or_nan,
+    outer,
+    times_vector,
+)
 from xinv._methods.error_growth import IDENTITY, growth
 
 # Up to this n + k, plain sums of magnitudes overstate the error by little, and they cost less.
 _SHORT_SUMS_UP_TO = 10
 # Few ordinary changes have more error growth than this, and none with less is refused by default.
 _REFINE_ABOVE = 1024.0
+# An entry of X below this power of ε, beside its row and column, may be what rounding left of a zero.
+_NOISE_POWER = 0.75
+# Such entries must make up less than this share of the new determinant.
+_SHARE = 0.25
 
 
 def update(
@@ -33,11 +49,13 @@ def update(
         waiver = () if rtol is None else (xp.where(rtol < eps, rtol, eps),)
         y, ratio = tk.call(invert, core, *waiver)[0], tk.call(det, core)[0]
     p, q = tk.matmul(left, y), tk.matmul(y, right)
-    in_core = []
+    in_core, singular = [], None
     if u.shape[-1] > 1:  # a product with an inverse is as good as a solution only after refinement
         residual = right - tk.matmul(core, q)
         q = q + tk.matmul(y, residual)
         in_core = [(p, q), (p, core, y, residual)]
+        # With one term, a singular result needs V X U to cancel the identity, and the growth shows that.
+        singular = _may_be_singular(tk, x, u, y, v, largest(tk, x) * largest(tk, y) * _total(tk, v))
     new = x - tk.matmul(left, q)
     before, after = [IDENTITY, (p, v)], [IDENTITY, (u, q)]
     errors = [(before, x, after), *in_core]
@@ -54,7 +72,7 @@ def update(
         in_once, in_q = [from_x, (new, after)], (tk.matmul(fine_p, y), v, x, after)
         return twice, growth(tk, [(_damping(tk, fine_p, v), in_once), in_q, (before, once), (p, q)], twice, long_sums)
 
-    return _conclude(tk, new, ratio, growth(tk, errors, new, long_sums), refine, rtol)
+    return _conclude(tk, new, ratio, growth(tk, errors, new, long_sums), refine, singular, rtol)
 
 
 def replace_column(tk: Toolkit, x: Array, index: Array, column: Array, rtol: Array = None) -> Arrays:
@@ -64,10 +82,12 @@ def replace_column(tk: Toolkit, x: Array, index: Array, column: Array, rtol: Arr
     row = xp.sum(xp.where(at[..., :, None], x, 0.0), axis=-2)
     image = times_vector(tk, x, column)
     ratio = xp.sum(xp.where(at, image, 0.0), axis=-1)
+    u, q = column[..., :, None], (row / ratio[..., None])[..., None, :]
+    v = xp.astype(at, x.dtype)[..., None, :]
+    singular = _may_be_singular(tk, x, u, 1 / ratio[..., None, None], v, largest(tk, q))
     new = exchange(tk, x, at, row, image, ratio)
     # The replaced row is only divided, so it cannot cancel.
     others = xp.where(at[..., :, None], 0.0, x)
-    u, q = column[..., :, None], (row / ratio[..., None])[..., None, :]
     after = [IDENTITY, (u, q)]
     errors = ([others, (xp.where(at, 1.0, image)[..., :, None], q)], after)
 
@@ -78,7 +98,7 @@ def replace_column(tk: Toolkit, x: Array, index: Array, column: Array, rtol: Arr
         return once, growth(tk, [(errors, _damping(tk, u, q)), (new, after)], once, long_sums)
 
     ratio = or_nan(tk, xp.any(at, axis=-1), ratio)
-    return _conclude(tk, new, ratio, growth(tk, errors, new, long_sums), refine, rtol)
+    return _conclude(tk, new, ratio, growth(tk, errors, new, long_sums), refine, singular, rtol)
 
 
 def replace_row(tk: Toolkit, x: Array, index: Array, row: Array, rtol: Array = None) -> Arrays:
@@ -99,7 +119,37 @@ def _damping(tk: Toolkit, left: Array, right: Array) -> Array:
     return magnitude(tk, identity - product) + magnitude(tk, identity) * tk.limits(left).eps
 
 
-def _conclude(tk: Toolkit, new: Array, ratio: Array, loss: Array, refine: Callable[[], Arrays], rtol: Array) -> Arrays:
+def _total(tk: Toolkit, a: Array) -> Array:
+    return tk.xp.sum(magnitude(tk, a), axis=MATRIX_AXES)
+
+
+def _may_be_singular(tk: Toolkit, x: Array, u: Array, y: Array, v: Array, reach: Array) -> Array:
+    """Whether the new determinant rests on entries of X that may be noise, which the growth takes for values.
+
+    ``(U Y V)ᵀ`` holds the derivatives of its logarithm by those entries. ``reach`` bounds the entries of
+    ``|Y| |V| |X|``, summed down a column, and spares most members the look.
+    """
+    xp, noise = tk.xp, tk.limits(x).eps ** _NOISE_POWER
+
+    def look() -> Arrays:
+        size, of_u, of_y, of_v = (magnitude(tk, factor) for factor in (x, u, y, v))
+
+        def is_small(first: int, second: int) -> Array:
+            levelled = size / nonzero(tk, tk.fast_max(size, axis=first, keepdims=True))
+            return levelled < noise * tk.fast_max(levelled, axis=second, keepdims=True)
+
+        share = _total(tk, xp.where(is_small(-1, -2) & is_small(-2, -1), x * chain(tk, u, y, v).mT, 0.0))
+        # Units alone can make an entry small, but not beside xᵢₗ xₖⱼ / xₖₗ, which has the same units as xᵢⱼ.
+        around = chain(tk, of_y, tk.matmul(of_v, size), xp.where(size > 0, 1 / nonzero(tk, size), 0.0).mT, size, of_u)
+        return (xp.where(noise * xp.sum(tk.diagonal(around), axis=-1) < _SHARE, 0.0, share),)
+
+    wanted = noise * reach * _total(tk, u) > _SHARE
+    return tk.where_needed(wanted, look, (xp.zeros_like(reach),), rare=True)[0] > _SHARE
+
+
+def _conclude(
+    tk: Toolkit, new: Array, ratio: Array, loss: Array, refine: Callable[[], Arrays], singular: Array, rtol: Array
+) -> Arrays:
     """Refine where that may help, and judge. Which result a member gets does not depend on ``rtol``."""
 
     def the_better() -> Arrays:
@@ -108,6 +158,8 @@ def _conclude(tk: Toolkit, new: Array, ratio: Array, loss: Array, refine: Callab
 
     # A NaN ratio marks padding, for which nothing can be done.
     new, loss = tk.where_needed((loss > _REFINE_ABOVE) & ~tk.xp.isnan(ratio), the_better, (new, loss), rare=True)
+    if singular is not None:
+        loss = tk.xp.where(singular, at_least(tk, loss, 1 / tk.limits(new).eps), loss)
     if rtol is None:
         ok = loss * math.sqrt(tk.limits(new).eps) < 1
     else:
