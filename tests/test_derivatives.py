@@ -221,6 +221,8 @@ def test_missing_derivatives_are_errors(jax):
     a = jax.numpy.eye(3)
     with pytest.raises(NotImplementedError, match="drazin"):
         jax.jacfwd(lambda m: xinv.ginv(m, kind="drazin").inverse)(a)
+    with pytest.raises(NotImplementedError, match="for eigenvectors;"):
+        jax.eval_shape(jax.jacfwd(lambda m: xinv.eigenvectors(m, [1.0]).vectors), jax.numpy.eye(9))
     with pytest.raises(NotImplementedError, match="adjugate"):
         jax.jacfwd(jax.jacfwd(jax.jacfwd(xinv.adjugate)))(a)
 

@@ -149,6 +149,15 @@ def test_a_large_entry_does_not_make_an_eigenvalue(xp, n):
     assert_close(vectors[0, 2:, :, 0], np.eye(n)[[2, 0]], 1e-4)
 
 
+@pytest.mark.parametrize("n", [3, 10])
+def test_a_solver_may_mix_the_errors_of_the_blocks(n):
+    """Here ε ‖A‖ is 0.0012, and a zero gets no more room than any other value."""
+    a = np.diag(np.float32([1e4, 0, 2, *range(11, 8 + n)]))
+    vectors, ok = xinv.eigenvectors(a, np.float32([[0.003], [2.003], [0.005], [2.006]]))
+    assert ok.tolist() == [True, True, False, False]
+    assert_close(vectors[:2, :, 0], np.eye(n)[1:3], 1e-2)
+
+
 def test_eigenvectors_at_once_take_half_of_the_digits_and_no_double_value(xp):
     q, values = np.linalg.qr(gallery.random(10)).Q, np.arange(1.0, 11)
     a = np.float32([q * values @ q.T, q * np.maximum(values, 2) @ q.T])

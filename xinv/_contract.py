@@ -217,7 +217,8 @@ class Operation:
 
     def differentiate(self, tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays) -> Arrays:
         if self.tangent is None:
-            raise NotImplementedError(f"xinv has no derivative for {self.name}; stop the gradient before it")
+            function = self.name.removesuffix("_at_once")
+            raise NotImplementedError(f"xinv has no derivative for {function}; stop the gradient before it")
         return self.tangent(tk, operands, results, changes)
 
     def result_shapes(self, shapes: Sequence[Shape]) -> tuple[Shape, ...]:

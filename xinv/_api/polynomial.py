@@ -66,7 +66,8 @@ def eigenvectors(a: Any, eigenvalues: Any, /) -> EigenvectorResult:
         The matrices.
     eigenvalues : (..., k) array_like
         Any number of eigenvalues of each, right to half of their own digits, or as nearly as an
-        eigenvalue solver finds them in this dtype. All n of them cost O(n³).
+        eigenvalue solver finds them in this dtype, which is to a few ``eps * norm(a)`` however small they are.
+        All n of them cost O(n³).
 
     Returns
     -------

@@ -134,13 +134,13 @@ def _null_vector(tk: Toolkit, h: Array, values: Array, g: Array) -> Arrays:
     return x * scale[..., None], magnitude(tk, of_g) * scale, 1 / xp.sqrt(squares)
 
 
-def _rounded_sizes(tk: Toolkit, a: Array, leads: Array) -> Array:
-    """What each entry's rounding is relative to: the largest of its diagonal block, or of all if that is zero."""
+def _rounded_sizes(tk: Toolkit, a: Array, leads: Array) -> tuple[Array, Array]:
+    """What each entry's rounding is relative to, the largest of its diagonal block, and the norm of those blocks."""
     xp, in_block, size = tk.xp, leads & leads.mT, magnitude(tk, a)
-    of_row = tk.fast_max(xp.where(in_block, size, 0.0), axis=-1)
+    blocks = xp.where(in_block, size, 0.0)
+    of_row = tk.fast_max(blocks, axis=-1)
     of_block = tk.fast_max(xp.where(in_block, of_row[..., None, :], 0.0), axis=-1)
-    of_block = xp.where(of_block > 0, of_block, tk.fast_max(of_row, axis=-1, keepdims=True))
-    return xp.where(in_block, of_block[..., None], size)
+    return xp.where(in_block, of_block[..., None], size), norm(tk, blocks)
 
 
 def _conclude(
@@ -148,11 +148,13 @@ def _conclude(
 ) -> Arrays:
     """Unit vectors in the caller's units, and whether all values are simple eigenvalues."""
     xp, eps, (x, y, defect, simple) = tk.xp, tk.limits(a).eps, nulls
-    # The defect over yᵀx is Newton's step to the eigenvalue. It may be half of the value's own digits, and what
-    # rounding of the diagonal blocks explains. A small residual alone would pass any value beside a large entry.
-    rounding = xp.sum(tk.matmul(magnitude(tk, y), _rounded_sizes(tk, even, leads)) * magnitude(tk, x), axis=-1)
-    own_digits = math.sqrt(eps) * magnitude(tk, values) * magnitude(tk, xp.sum(x * y, axis=-1))
-    is_eigenvalue = defect <= 2 * own_digits + 8 * a.shape[-1] ** 0.5 * eps * rounding
+    # The defect over yᵀx is Newton's step to the eigenvalue. It may be half of the value's own digits, what rounding
+    # of its own diagonal block explains, and the error of a solver that mixes the blocks. A small residual alone
+    # would pass any value beside a large entry.
+    sizes, of_all_blocks = _rounded_sizes(tk, even, leads)
+    rounding = xp.sum(tk.matmul(magnitude(tk, y), sizes) * magnitude(tk, x), axis=-1)
+    step = 2 * math.sqrt(eps) * magnitude(tk, values) + 3 * eps * of_all_blocks[..., None]
+    is_eigenvalue = defect <= step * magnitude(tk, xp.sum(x * y, axis=-1)) + 8 * a.shape[-1] ** 0.5 * eps * rounding
 
     x = times_power(tk, x, (exponents - tk.fast_max(exponents, axis=-1, keepdims=True))[..., None, :])
     leading = entry(tk, x, choose(tk, x, xp.ones_like(x, dtype=xp.bool)))
