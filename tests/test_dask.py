@@ -3,6 +3,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
+from function_table import FUNCTIONS, as_tuple
 from support import assert_close
 
 import xinv
@@ -53,10 +54,30 @@ def test_raising_computes():
     assert caught.value.indices == [(7, 1)]
 
 
-def test_unknown_chunk_sizes():
-    a = da.from_array(A)
+def after_a_mask(a, kept):
+    return da.from_array(a, chunks=(2, -1, -1))[da.from_array(np.array(kept), chunks=2)]
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_batch_of_unknown_length(name):
+    """Its chunks turn out to hold two members, none and one."""
+    a, kept = np.eye(3) + 0.2 * gallery.random(3, batch=6), [True, True, False, False, False, True]
+    found = dask.compute(*as_tuple(FUNCTIONS[name](after_a_mask(a, kept))))
+    for actual, expected in zip(found, as_tuple(FUNCTIONS[name](a[kept])), strict=True):
+        assert_close(actual, expected)
+
+
+def test_an_update_without_columns_on_a_batch_of_unknown_length():
+    a = after_a_mask(A[:3, 0], [True, False, True])
+    assert_close(xinv.update(a, a[..., :0], a[..., :0, :]).inverse.compute(), A[:3:2, 0])
+
+
+def test_unknown_lengths_that_cannot_work():
+    a = A[0, :2]
+    with pytest.raises(ValueError, match="must match"):
+        xinv.solve(after_a_mask(a, [True, True]), after_a_mask(a, [True, False])).compute()
     with pytest.raises(ValueError, match="compute_chunk_sizes"):
-        xinv.inv(a[a[:, 0, 0, 0] > 0])
+        xinv.pinv(after_a_mask(a, [True, True])[..., 0])
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")

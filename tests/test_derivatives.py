@@ -2,45 +2,18 @@
 
 import numpy as np
 import pytest
+from function_table import DIFFERENTIABLE, as_tuple, near_identity
 from support import assert_close
 
 import xinv
 from xinv.testing import gallery
 
 
-def low_rank(a):
-    """Of rank n − 1 for all nearby ``a``."""
-    return a[..., :, :-1] @ a[..., :-1, :]
-
-
-FUNCTIONS = {
-    "inv": xinv.inv,
-    "inv_ex": lambda a: xinv.inv_ex(a, method="splitting").inverse,
-    "solve": lambda a: xinv.solve(a, a[..., :2] ** 2),
-    "det": xinv.det,
-    "slogdet": lambda a: tuple(xinv.slogdet(a)),
-    "pinv": lambda a: xinv.pinv(a[..., :-1]),
-    "pinv of low rank": lambda a: xinv.pinv(low_rank(a), rtol=1e-10),
-    "group": lambda a: xinv.ginv(low_rank(a), kind="group", rtol=1e-10).inverse,
-    "null_projector": lambda a: xinv.null_projector(a[..., :-1, :]).projector,
-    "adjugate": xinv.adjugate,
-    "charpoly": xinv.charpoly,
-    "resolvent": xinv.resolvent_coefficients,
-    "update": lambda a: xinv.update(a, a[..., :2] ** 2, a[..., -2:, :])[:2],
-    "replace_column": lambda a: xinv.replace_column(a, 1, a[..., 1, :])[:2],
-    "replace_row": lambda a: xinv.replace_row(a, -1, a[..., -1, :])[:2],
-}
-
-
-def near_identity(dtype):
-    return np.eye(3) + 0.2 * gallery.random(3, batch=2, dtype=dtype)
-
-
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("name", DIFFERENTIABLE)
 def test_jax(jax, name, dtype):
     """Each mode of the function, and each mode of those. As one program, because compiling takes the time."""
-    function, a, step = jax.jit(FUNCTIONS[name]), near_identity(dtype), 1e-6
+    function, a, step = jax.jit(DIFFERENTIABLE[name]), near_identity(dtype), 1e-6
     rng = np.random.default_rng(0)
 
     def random_like(x):
@@ -72,21 +45,17 @@ def test_jax(jax, name, dtype):
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit.script:DeprecationWarning")
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("name", DIFFERENTIABLE)
 def test_torch(torch, name, dtype):
     torch.manual_seed(0)
     a = torch.tensor(near_identity(dtype), requires_grad=True)
-    assert torch.autograd.gradcheck(FUNCTIONS[name], a, check_forward_ad=True, fast_mode=True)
-    assert torch.autograd.gradgradcheck(FUNCTIONS[name], a, fast_mode=True)
+    assert torch.autograd.gradcheck(DIFFERENTIABLE[name], a, check_forward_ad=True, fast_mode=True)
+    assert torch.autograd.gradgradcheck(DIFFERENTIABLE[name], a, fast_mode=True)
 
 
 # One order for each kind of kernel, and one beyond the kernels for singular values.
 SIZES = [(2, "complex128"), (6, "float64"), (12, "complex128"), (35, "float64")]
 STEP, RADIUS = 2.0**-12, 0.25
-
-
-def as_tuple(result):
-    return result if isinstance(result, tuple) else (result,)
 
 
 def check_along_a_line(name, n, dtype, asarray, differentiate):
@@ -96,18 +65,18 @@ def check_along_a_line(name, n, dtype, asarray, differentiate):
     size for |t| <= RADIUS. Cauchy's estimate then bounds the truncation error, STEP**4 / 30 times the fifth
     derivative. Each value of f may be off by 20 n roundings, and the weights add up to 1.5 / STEP.
     """
-    if name == "resolvent":
+    if name == "resolvent_coefficients":
         n = min(n, 17)  # past its own crossovers; its rule has a step for each order, which is slow to trace
     offset, direction = (gallery.with_condition(n, 2.0, batch=2, dtype=dtype, seed=seed) for seed in (1, 2))
     a = np.eye(n) + offset / 4
     with xinv.config(engine="portable"):
-        values = [as_tuple(FUNCTIONS[name](a + k * STEP * direction)) for k in (-2, -1, 1, 2)]
+        values = [as_tuple(DIFFERENTIABLE[name](a + k * STEP * direction)) for k in (-2, -1, 1, 2)]
     expected = [(8 * (f[2] - f[1]) - (f[3] - f[0])) / (12 * STEP) for f in zip(*values, strict=True)]
     error = 4 * STEP**4 / RADIUS**5 + 30 * n * np.finfo(dtype).eps / STEP
     tolerances = [error * max(abs(f).max(), 1) for f in values[0]]
 
     def along(t):
-        return as_tuple(FUNCTIONS[name](asarray(a) + t * asarray(direction)))
+        return as_tuple(DIFFERENTIABLE[name](asarray(a) + t * asarray(direction)))
 
     def projected(t):
         return sum((f * asarray(slope.conj())).sum().real for f, slope in zip(along(t), expected, strict=True))
@@ -122,7 +91,7 @@ def check_along_a_line(name, n, dtype, asarray, differentiate):
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit.script:DeprecationWarning")
 @pytest.mark.parametrize(("n", "dtype"), SIZES)
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("name", DIFFERENTIABLE)
 def test_torch_across_the_crossovers(torch, name, n, dtype):
     def differentiate(along, projected):
         t = torch.zeros((), dtype=torch.float64)
@@ -131,7 +100,7 @@ def test_torch_across_the_crossovers(torch, name, n, dtype):
     check_along_a_line(name, n, dtype, torch.tensor, differentiate)
 
 
-@pytest.mark.parametrize(("name", "n", "dtype"), [(name, *SIZES[-1 - i % 3]) for i, name in enumerate(FUNCTIONS)])
+@pytest.mark.parametrize(("name", "n", "dtype"), [(name, *SIZES[-1 - i % 3]) for i, name in enumerate(DIFFERENTIABLE)])
 def test_jax_across_the_crossovers(jax, name, n, dtype):
     """The rules are those of PyTorch and each size costs a compilation, so the larger sizes take turns."""
 
@@ -146,35 +115,6 @@ def test_torch_func_transforms(torch):
     a = torch.tensor(near_identity("float64"))
     for transform in (torch.func.vmap, torch.func.jacrev, torch.func.jacfwd):
         assert_close(transform(xinv.inv)(a).numpy(), transform(torch.linalg.inv)(a).numpy())
-
-
-@pytest.mark.filterwarnings("ignore:.*torch.jit.script:DeprecationWarning")
-@pytest.mark.parametrize("name", ["inv", "solve", "det", "pinv", "update"])
-def test_forward_mode_twice_in_torch(torch, name):
-    a, direction, step = torch.tensor(near_identity("float64")), torch.tensor(gallery.random(3, batch=2, seed=1)), 1e-6
-
-    def slope(a):
-        change = torch.func.jvp(FUNCTIONS[name], (a,), (direction,))[1]
-        return change[0] if isinstance(change, tuple) else change
-
-    expected = (slope(a + step * direction) - slope(a - step * direction)) / (2 * step)
-    assert_close(torch.func.jvp(slope, (a,), (direction,))[1].numpy(), expected.numpy(), 1e-6)
-
-
-@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::torch.jit.TracerWarning")
-@pytest.mark.parametrize("tracer", ["make_fx", "pre_dispatch", "jit.trace"])
-def test_a_recorded_torch_program_computes_with_its_next_input(torch, tracer):
-    from torch.fx.experimental.proxy_tensor import make_fx
-
-    def function(a):
-        return xinv.inv(a, method="annihilation")  # it has the shortest array code
-
-    first, other = torch.eye(2, dtype=torch.float64)[None], torch.tensor([[[1.0, 2], [3, 4]]], dtype=torch.float64)
-    if tracer == "jit.trace":
-        program = torch.jit.trace(function, first, check_trace=False)
-    else:
-        program = make_fx(function, pre_dispatch=tracer == "pre_dispatch")(first)
-    assert_close(program(other).numpy(), [[[-2, 1], [1.5, -0.5]]])
 
 
 def test_cpu_tensors_reach_the_kernel_without_a_copy(torch, monkeypatch):

@@ -179,6 +179,17 @@ def test_a_gradient_under_strict_promotion(jax):
         assert_close(gradient(A[0, 0]), expected)
 
 
+def test_solve_is_linear_in_b(jax):
+    a, b = gallery.with_condition(4, 10.0, dtype="complex128"), gallery.random(4, dtype="complex128")[0]
+    a, b = jax.numpy.asarray(a), jax.numpy.asarray(b)
+    solve = jax.jit(lambda b: xinv.solve(a, b))
+    assert_close(jax.linear_transpose(solve, b)(b)[0], np.linalg.solve(a.T, b))
+    x, _ = jax.scipy.sparse.linalg.gmres(lambda x: a @ x, b, M=solve, restart=1, maxiter=1)
+    assert_close(x, np.linalg.solve(a, b))
+    with pytest.raises(NotImplementedError, match="not linear"):
+        jax.linear_transpose(lambda a: xinv.solve(a, b), a)(b)
+
+
 def test_export_leaves_out_rolled_kernels(jax):
     a = gallery.with_condition(12, 2.0)
     assert_close(jax.export.export(jax.jit(lambda a: xinv.charpoly(a)))(a).call(a), np.poly(a))

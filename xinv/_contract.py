@@ -171,12 +171,41 @@ class Toolkit:
         """``x``, hidden from automatic differentiation."""
         return x
 
+    def transposed(self, linear: Callable[..., Arrays], like: Arrays, cotangents: Arrays) -> Arrays:
+        """Apply the transpose, without conjugation, of a linear function of arrays that are shaped as ``like``."""
+        raise NotImplementedError("this array library cannot differentiate")
+
 
 class Field(NamedTuple):
     """An operand or a result: one letter for each axis of a member, and what its entries are."""
 
     axes: str
     kind: Kind = "value"
+
+
+Rule: TypeAlias = Callable[[Toolkit, Arrays, Arrays, Arrays], Arrays]
+
+
+class Derivative(NamedTuple):
+    """``forward(toolkit, operands, results, changes)`` gives the change of each result, or None where it has none.
+
+    It is linear in ``changes``. ``backward`` is its transpose, from cotangents of the results to those of the
+    operands. Without it, the library transposes ``forward``.
+    """
+
+    forward: Rule
+    backward: Rule | None = None
+
+
+class Linear(NamedTuple):
+    """The first ``results`` of an operation are linear in these ``operands``.
+
+    ``transposed(toolkit, other operands, cotangents)`` gives a cotangent for each of them.
+    """
+
+    operands: range
+    results: int
+    transposed: Callable[[Toolkit, Arrays, Arrays], Arrays]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -186,23 +215,26 @@ class Operation:
     Operands have equal batch shapes, and trailing ones may be left out. Among the axes of results, ``p``
     stands for n + 1 and ``r`` for min(m, n).
 
-    ``tangent(toolkit, operands, results, changes)`` gives the change of each result (None where it has
-    none), and is linear in ``changes``. ``vendor`` is a twin of ``function`` that leaves the factorisation
-    to the array library.
+    ``vendor`` is a twin of ``function`` that leaves the factorisation to the array library.
 
     With ``looks``, the function is made of those two, and an engine may run them apart: the second only on the
     members that the first is in doubt about. ``first_look_of`` marks the twin of such an operation that stops
     after the first.
+
+    One that ``is_plain`` is a few products and sums. It needs no ``derivative``, because a library may differentiate
+    its array code, or transform it in any other way.
     """
 
     name: str
     function: Callable[..., Arrays]
     operands: tuple[Field, ...]
     results: tuple[Field, ...]
-    tangent: Callable[[Toolkit, Arrays, Arrays, Arrays], Arrays] | None = None
+    derivative: Derivative | None = None
     vendor: Callable[..., Arrays] | None = None
     looks: tuple[Operation, Operation] | None = None
     first_look_of: Operation | None = None
+    linear: Linear | None = None
+    is_plain: bool = False
 
     def __post_init__(self) -> None:
         _FIRST_OF_ITS_NAME.setdefault(self.name, self)
@@ -213,13 +245,13 @@ class Operation:
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
         """Operations compare by identity, so one of ours has to arrive in another process as itself."""
         is_first = _FIRST_OF_ITS_NAME[self.name] is self
-        return (_operation_named, (self.name,)) if is_first else object.__reduce_ex__(self, protocol)
+        return (operation_named, (self.name,)) if is_first else object.__reduce_ex__(self, protocol)
 
-    def differentiate(self, tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays) -> Arrays:
-        if self.tangent is None:
+    def rules(self) -> Derivative:
+        if self.derivative is None:
             function = self.name.removesuffix("_at_once")
             raise NotImplementedError(f"xinv has no derivative for {function}; stop the gradient before it")
-        return self.tangent(tk, operands, results, changes)
+        return self.derivative
 
     def result_shapes(self, shapes: Sequence[Shape]) -> tuple[Shape, ...]:
         """The shape of one member of each result, from those of the operands."""
@@ -237,5 +269,5 @@ class Operation:
 _FIRST_OF_ITS_NAME: dict[str, Operation] = {}
 
 
-def _operation_named(name: str) -> Operation:
+def operation_named(name: str) -> Operation:
     return _FIRST_OF_ITS_NAME[name]

@@ -6,6 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import cache
 from types import FrameType
 from typing import Any, Literal
 
@@ -44,6 +45,20 @@ class SingularMatrixError(LinAlgError):
         self.indices = list(indices)
 
 
+@cache
+def _error_that_is_also(library_error: type[Exception]) -> type[SingularMatrixError]:
+    def reduce(error: SingularMatrixError) -> tuple[Any, ...]:
+        return _error, (library_error, str(error), error.indices)
+
+    members = {"__module__": "xinv", "__reduce__": reduce}
+    return type("SingularMatrixError", (SingularMatrixError, library_error), members)
+
+
+def _error(library_error: Any, message: str, indices: list[tuple[int, ...]]) -> SingularMatrixError:
+    """Handlers that were written for the library's own functions catch it too."""
+    return (_error_that_is_also(library_error) if library_error else SingularMatrixError)(message, indices)
+
+
 def check_policy(on_singular: Any) -> None:
     check_choice("on_singular", on_singular, ("warn", "nan", "raise"))
 
@@ -69,15 +84,15 @@ def report(backend: Backend, on_singular: str, ok: Array, rcond: Array, a: Array
     cause, remedy = _diagnose(backend, shown[0], rcond, a, passed.shape)
     message = f"{what}{': it' if passed.ndim == 0 else '. The first'} {detail or cause}. {remedy}"
     if on_singular == "raise":
-        raise SingularMatrixError(message, list(map(tuple, failed.tolist())))
+        raise _error(backend.linalg_error, message, list(map(tuple, failed.tolist())))
     message += ' Such results are NaN: inv_ex gives a mask of them, and on_singular="nan" silences this warning.'
-    warnings.warn(message, SingularMatrixWarning, stacklevel=_depth_of_caller())
+    warnings.warn(message, SingularMatrixWarning, stacklevel=depth_of_caller())
 
 
 def _diagnose(backend: Backend, index: tuple[int, ...], rcond: Array, a: Array, batch: Any) -> tuple[str, str]:
     # Only the one member is fetched from a device. At hand, NumPy indexes it: a sharded array might refuse to.
     owner, a = (NUMPY, backend.to_numpy(a)) if backend.is_readable_now(a) else (backend, a)
-    member = owner.xp.broadcast_to(a, (*batch, *a.shape[-2:]))[(*index, ...)]
+    member = owner.xp.broadcast_to(owner.with_known_shape(a), (*batch, *a.shape[-2:]))[(*index, ...)]
     if not np.isfinite(owner.to_numpy(member)).all():
         return "contains NaN or infinity", "Check where the input comes from."
     found = backend.to_numpy(rcond)[index]
@@ -93,7 +108,7 @@ def _diagnose(backend: Backend, index: tuple[int, ...], rcond: Array, a: Array, 
     )
 
 
-def _depth_of_caller() -> int:
+def depth_of_caller() -> int:
     frame: FrameType | None = sys._getframe(1)
     depth = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

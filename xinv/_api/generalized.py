@@ -10,6 +10,7 @@ from xinv._api.inputs import Inputs, common_batch, gather, integers, matrix_shap
 from xinv._api.results import GinvResult, ProjectorResult
 from xinv._api.routing import run
 from xinv._api.settings import check_choice
+from xinv._api.tracing import one_step
 from xinv._contract import DOUBLE, SINGLE, Array, Arrays, Operation, Shape
 from xinv._methods import operations
 from xinv._methods.arrays import from_lower_triangle
@@ -38,6 +39,7 @@ def _cutoffs(given: Inputs, shape: Shape, rtol: Any, atol: Any, rank: Any) -> Ar
     return tuple(options.values())
 
 
+@one_step
 def ginv(a: Any, /, *, kind: Kind = "reflexive", rtol: Any = None, atol: Any = None, rank: Any = None) -> GinvResult:
     """A generalized inverse X of each matrix, and the rank of the matrix.
 
@@ -82,6 +84,7 @@ def ginv(a: Any, /, *, kind: Kind = "reflexive", rtol: Any = None, atol: Any = N
     return GinvResult(given.like_input(x), found, ok)
 
 
+@one_step
 def pinv(a: Any, /, rcond: Any = None, hermitian: bool = False, *, rtol: Any = None) -> Array:
     """The Moore–Penrose inverse of each matrix; NaN if the matrix is not finite.
 
@@ -111,6 +114,7 @@ def pinv(a: Any, /, rcond: Any = None, hermitian: bool = False, *, rtol: Any = N
     return given.like_input(_run(operations.PINV, given, a, rtol if rcond is None else rcond)[0])
 
 
+@one_step
 def null_projector(a: Any, /, *, rtol: Any = None) -> ProjectorResult:
     """The orthogonal projector P onto the null space of each ``(..., m, n)`` matrix: ``a @ P == 0``.
 
@@ -126,5 +130,5 @@ def null_projector(a: Any, /, *, rtol: Any = None) -> ProjectorResult:
     (a,) = given.arrays
     m, n = matrix_shape(a)
     if m == 0:  # no equations leave the same null space as a row of zeros
-        a = given.backend.adopt(np.zeros((*a.shape[:-2], 1, n), np.float32), a)
+        a = given.backend.adopt(np.zeros((*given.backend.with_known_shape(a).shape[:-2], 1, n), np.float32), a)
     return ProjectorResult(*_run(operations.NULL_PROJECTOR, given, a, rtol))

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from xinv._api.failures import _depth_of_caller
+from xinv._api.failures import depth_of_caller
 from xinv._backends import backend_of
-from xinv._backends.base import Backend, broadcast_batches
+from xinv._backends.base import Backend, broadcast_batches, check_known, is_unknown
 from xinv._backends.numpy import NUMPY
 from xinv._contract import Array, Arrays, Shape
 
@@ -80,7 +80,7 @@ def _warn_of_lost_units(values: Sequence[Any]) -> None:
             warnings.warn(
                 f"xinv reads a {found.__name__} as a plain array, so its units, or whatever else the class adds, are "
                 "dropped from the result. Convert to consistent units and pass numpy.asarray(x) to silence this.",
-                stacklevel=_depth_of_caller(),
+                stacklevel=depth_of_caller(),
             )
             return
 
@@ -146,6 +146,7 @@ def _common_dtype(names: Sequence[str]) -> str:
 def matrix_shape(a: Array, name: str = "a") -> Shape:
     if a.ndim < 2:
         raise LinAlgError(f"{name} must have at least two dimensions, (..., m, n), but has shape {tuple(a.shape)}")
+    check_known(a.shape[-2:], a.shape)
     return tuple(a.shape[-2:])
 
 
@@ -162,7 +163,8 @@ def common_batch(**batches: Shape) -> Shape:
         return broadcast_batches([tuple(batch) for batch in batches.values()])
     except ValueError:
         found = ", ".join(f"{name} has {tuple(batch)}" for name, batch in batches.items())
-        raise LinAlgError(f"the batch shapes must broadcast, but {found}") from None
+        hint = "; call compute_chunk_sizes()" * any(is_unknown(size) for x in batches.values() for size in x)
+        raise LinAlgError(f"the batch shapes must broadcast, but {found}{hint}") from None
 
 
 def per_member(given: Inputs, name: str, value: Any) -> Array:

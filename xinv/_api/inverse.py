@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any, Literal
 
 from numpy.linalg import LinAlgError
 
-from xinv._api.failures import OnSingular, check_policy, report
+from xinv._api.failures import OnSingular, check_policy, depth_of_caller, report
 from xinv._api.inputs import Inputs, common_batch, gather, order, tolerance
 from xinv._api.results import InverseFactors, InvResult, SlogdetResult
 from xinv._api.routing import run
 from xinv._api.settings import check_choice
+from xinv._api.tracing import one_step
 from xinv._contract import Array, Arrays, Operation
 from xinv._methods import operations
 
@@ -29,6 +31,7 @@ def inversion(method: Any) -> Operation:
     return operations.INVERSIONS[method]
 
 
+@one_step
 def inv_ex(a: Any, /, *, method: Method = "auto", rtol: Any = None) -> InvResult:
     """Invert each matrix, and say which succeeded. It never warns, raises or waits because of values.
 
@@ -57,6 +60,7 @@ def inv_ex(a: Any, /, *, method: Method = "auto", rtol: Any = None) -> InvResult
     return InvResult(given.like_input(x), rcond, ok)
 
 
+@one_step
 def inv(a: Any, /, *, method: Method = "auto", on_singular: OnSingular = "warn", rtol: Any = None) -> Array:
     """Invert each matrix. One that cannot be inverted gives NaN, and changes no other.
 
@@ -93,6 +97,16 @@ def right_sides(n: int, batch: Any, b: Array) -> Array:
     return b[:, None] if b.ndim == 1 else b
 
 
+def _warn_if_read_as_vectors(a: Array, b: Array) -> None:
+    if 1 < b.ndim == a.ndim - 1 and b.shape == a.shape[:-1]:
+        warnings.warn(
+            f"xinv.solve takes b of shape {tuple(b.shape)} for matrices, as NumPy does, where this array library's own "
+            "solve would take it for a batch of vectors. Pass b[..., None] for vectors, or b[None] for matrices.",
+            stacklevel=depth_of_caller(),
+        )
+
+
+@one_step
 def solve(a: Any, b: Any, /, *, on_singular: OnSingular = "warn", rtol: Any = None) -> Array:
     """Solve ``a @ x = b`` by elimination, with a backward error below 30 rounding errors.
 
@@ -116,11 +130,14 @@ def solve(a: Any, b: Any, /, *, on_singular: OnSingular = "warn", rtol: Any = No
     given = gather(a, b, class_from=1)
     a, b = given.arrays
     sides = right_sides(order(a), a.shape[:-2], b)
+    if given.backend.solves_batches_of_vectors:
+        _warn_if_read_as_vectors(a, b)
     x, rcond, ok = run(given.backend, operations.SOLVE, (a, sides, *tolerance(given, rtol)), given.dtype)
     report(given.backend, on_singular, ok, rcond, a)
     return given.like_input(x[..., 0] if b.ndim == 1 else x)
 
 
+@one_step
 def det(a: Any, /) -> Array:
     """The determinant of each ``(..., n, n)`` matrix; NaN if the matrix is not finite.
 
@@ -134,6 +151,7 @@ def det(a: Any, /) -> Array:
     return on_square(operations.DET, a)[1][0]
 
 
+@one_step
 def slogdet(a: Any, /) -> SlogdetResult:
     """The sign (for complex input, the phase) and the logarithm of the size of each determinant.
 
@@ -146,6 +164,7 @@ def slogdet(a: Any, /) -> SlogdetResult:
     return SlogdetResult(*on_square(operations.SLOGDET, a)[1])
 
 
+@one_step
 def inverse_factors(a: Any, /) -> InverseFactors:
     """The inverse of each ``(..., n, n)`` matrix as an upper times a lower triangle, by splitting.
 

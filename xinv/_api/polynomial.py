@@ -11,12 +11,14 @@ from xinv._api.inputs import common_batch, gather, order
 from xinv._api.inverse import on_square
 from xinv._api.results import EigenvectorResult
 from xinv._api.routing import run
+from xinv._api.tracing import one_step
 from xinv._contract import Array
 from xinv._methods import operations
 from xinv._methods.arrays import or_nan
 from xinv._methods.eigenvectors import ONE_BY_ONE_UP_TO
 
 
+@one_step
 def charpoly(a: Any, /) -> Array:
     """The coefficients of ``det(sI − A)``, highest power first, with shape ``(..., n + 1)``.
 
@@ -30,6 +32,7 @@ def charpoly(a: Any, /) -> Array:
     return on_square(operations.CHARPOLY, a)[1][0]
 
 
+@one_step
 def adjugate(a: Any, /) -> Array:
     """The transposed matrix of cofactors of each ``(..., n, n)`` matrix, singular or not.
 
@@ -45,6 +48,7 @@ def adjugate(a: Any, /) -> Array:
     return given.like_input(x)
 
 
+@one_step
 def resolvent_coefficients(a: Any, /) -> Array:
     """The matrices C, of shape ``(..., n, n, n)``, with ``adj(sI − A) = Σ C[..., k, :, :] * s**(n-1-k)``.
 
@@ -57,6 +61,7 @@ def resolvent_coefficients(a: Any, /) -> Array:
     return on_square(operations.RESOLVENT, a)[1][0]
 
 
+@one_step
 def eigenvectors(a: Any, eigenvalues: Any, /) -> EigenvectorResult:
     """Unit eigenvectors for given simple eigenvalues.
 

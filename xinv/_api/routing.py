@@ -17,7 +17,7 @@ from xinv._api.crossovers import (
 from xinv._api.settings import Settings, current
 from xinv._backends.base import Backend, Job, broadcast_batches
 from xinv._backends.numpy import NUMPY, DirectCall
-from xinv._contract import Array, Arrays, Operation, Shape
+from xinv._contract import Array, Arrays, Operation, Shape, operation_named
 from xinv._kernels.memo import KERNELS_KEPT
 from xinv._kernels.signature import Signature
 
@@ -45,10 +45,15 @@ def plan(operation: Operation, shapes: tuple[Shape, ...], dtype: str, index_dtyp
 
 def job_for(backend: Backend, operation: Operation, operands: Arrays, dtype: str, settings: Settings) -> Job:
     fields = operation.operands
-    shapes = tuple([tuple(x.shape[x.ndim - len(fields[i].axes) :]) for i, x in enumerate(operands)])
+    shapes = tuple([tuple(map(int, x.shape[x.ndim - len(fields[i].axes) :])) for i, x in enumerate(operands)])
     return plan(operation, shapes, dtype, backend.default_dtype("indexing", operands[0]), settings)
 
 
+def _job_named(backend: Backend, name: str, operands: Arrays, engine: str | None, threads: int | None) -> Job:
+    return job_for(backend, operation_named(name), operands, backend.dtype_name(operands[0]), Settings(engine, threads))
+
+
+Backend.job_named = staticmethod(_job_named)
 _layout = attrgetter("shape", "dtype")
 
 
@@ -85,10 +90,11 @@ def run(
 
 def _without_entries(backend: Backend, job: Job, operands: Arrays) -> Arrays:
     """Empty products are 1, so the determinant and rcond are. Ranks and logarithms are 0."""
+    operands = tuple(map(backend.with_known_shape, operands))
     batch, signature = broadcast_batches(job.batch_shapes(operands)), job.signature
     results = []
     for buffer, dtype in zip(signature.results, job.result_dtypes(), strict=True):
         is_zero = buffer.kind == "index" or (buffer.kind == "real" and signature.operation.name == "slogdet")
         filled = backend.adopt(np.full(batch + buffer.shape, not is_zero, buffer.dtype), operands[0])
-        results.append(backend.unboxed(backend.cast(filled, dtype)))
+        results.append(backend.unboxed(backend.depending_on(operands, backend.cast(filled, dtype))))
     return tuple(results)

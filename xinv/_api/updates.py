@@ -10,10 +10,12 @@ from numpy.linalg import LinAlgError
 from xinv._api.inputs import common_batch, gather, integers, order, tolerance
 from xinv._api.results import UpdateResult
 from xinv._api.routing import run
+from xinv._api.tracing import one_step
 from xinv._contract import Operation
 from xinv._methods import operations
 
 
+@one_step
 def update(a_inv: Any, u: Any, v: Any, /, *, rtol: Any = None) -> UpdateResult:
     """The inverse of ``A + u @ v``, from the inverse of A.
 
@@ -48,15 +50,17 @@ def update(a_inv: Any, u: Any, v: Any, /, *, rtol: Any = None) -> UpdateResult:
         raise LinAlgError(
             f"u and v must have shapes (..., {n}, k) and (..., k, {n}), but have {tuple(u.shape)} and {tuple(v.shape)}"
         )
-    limit = tolerance(given, rtol, matrix="a_inv")
+    limit = [*tolerance(given, rtol, matrix="a_inv")]
     common_batch(a_inv=x.shape[:-2], u=u.shape[:-2], v=v.shape[:-2], **({"rtol": limit[0].shape} if limit else {}))
     if u.shape[-1] == 0:
+        x, u, v, *limit = map(given.backend.with_known_shape, (x, u, v, *limit))
         shapes = (*u.shape[:-1], 1), (*v.shape[:-2], 1, n)
         u, v = (given.backend.adopt(np.zeros(shape, np.float32), x) for shape in shapes)
     new, ratio, ok = run(given.backend, operations.UPDATE, (x, u, v, *limit), given.dtype)
     return UpdateResult(given.like_input(new), ratio, ok)
 
 
+@one_step
 def replace_column(a_inv: Any, index: Any, column: Any, /, *, rtol: Any = None) -> UpdateResult:
     """The inverse of A with one column replaced, from the inverse of A.
 
@@ -80,6 +84,7 @@ def replace_column(a_inv: Any, index: Any, column: Any, /, *, rtol: Any = None) 
     return _replace(operations.REPLACE_COLUMN, "column", a_inv, index, column, rtol)
 
 
+@one_step
 def replace_row(a_inv: Any, index: Any, row: Any, /, *, rtol: Any = None) -> UpdateResult:
     """The inverse of A with one row replaced. The arguments are those of ``replace_column``.
 

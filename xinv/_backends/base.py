@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import zip_longest
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -59,14 +59,24 @@ class Job:
         ]
 
 
+def is_unknown(size: Any) -> bool:
+    """Dask has NaN for a length that only computing would tell."""
+    return isinstance(size, float)
+
+
+def check_known(sizes: Shape, shape: Shape) -> None:
+    if any(map(is_unknown, sizes)):
+        raise ValueError(f"xinv needs more of the shape to be known than {tuple(shape)}; call compute_chunk_sizes()")
+
+
 def broadcast_batches(batches: Sequence[Shape]) -> Shape:
-    """NumPy's rule, also for sizes that are symbolic."""
+    """NumPy's rule, also for sizes that are symbolic or unknown."""
     if all(not batch or batch == batches[0] for batch in batches):
         return batches[0]
     sizes = []
     for along_axis in zip_longest(*map(reversed, batches), fillvalue=1):
         size, *others = [x for x in along_axis if x != 1] or [1]
-        if any(x != size for x in others):
+        if any(x != size and not (is_unknown(x) and is_unknown(size)) for x in others):
             raise ValueError(f"the shapes {batches} do not broadcast")
         sizes.append(size)
     return tuple(reversed(sizes))
@@ -77,6 +87,10 @@ class Backend:
 
     toolkit_class: type[Toolkit] = Toolkit
     branches_on_device = False  # whether ``look_again`` can skip its work without values at hand
+    linalg_error: type[Exception] | None = None  # what the library raises for a singular matrix, if not NumPy's error
+    solves_batches_of_vectors = False  # whether its ``solve`` takes b of shape ``a.shape[:-1]`` for vectors
+    # The job for a call in a saved program: (backend, operation, operands, engine, threads). Routing sets it.
+    job_named: ClassVar[Callable[[Backend, str, Arrays, str | None, int | None], Job]]
 
     def __init__(self, name: str, xp: Any) -> None:
         self.name, self.xp = name, xp
@@ -116,6 +130,14 @@ class Backend:
         """A result as the library's own functions would return it."""
         return x
 
+    def depending_on(self, operands: Arrays, result: Array) -> Array:
+        """A constant result, tied to the operands if the library cannot differentiate it otherwise."""
+        return result
+
+    def with_known_shape(self, x: Array) -> Array:
+        """``x``, even if finding its shape takes a computation."""
+        return x
+
     def is_on_cpu(self, x: Array) -> bool:
         return True
 
@@ -134,12 +156,13 @@ class Backend:
 
     def execute(self, job: Job, operands: Arrays) -> Arrays:
         """Run on operands of any numeric dtype whose batch shapes broadcast."""
-        xp, batch = self.xp, broadcast_batches(job.batch_shapes(operands))
-        prepared = tuple(
-            xp.broadcast_to(self.cast(x, buffer.dtype), (*batch, *buffer.shape))
-            for x, buffer in zip(operands, job.signature.operands, strict=True)
-        )
-        return self.narrow(job, self.compute(job, prepared))
+        batches = job.batch_shapes(operands)
+        batch, prepared = broadcast_batches(batches), []
+        for x, own, buffer in zip(operands, batches, job.signature.operands, strict=True):
+            x = self.cast(x, buffer.dtype)
+            is_whole = len(own) == len(batch) and own == batch
+            prepared.append(x if is_whole else self.xp.broadcast_to(x, (*batch, *buffer.shape)))
+        return self.narrow(job, self.compute(job, tuple(prepared)))
 
     def cast(self, x: Array, dtype: str) -> Array:
         return x if self.dtype_name(x) == dtype else self.xp.astype(x, self.dtype(dtype))

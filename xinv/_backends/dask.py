@@ -11,16 +11,31 @@ import numpy as np
 from array_api_compat.dask import array as xp
 
 from xinv._backends import backend_of
-from xinv._backends.base import Backend, Engine, Job, broadcast_batches
+from xinv._backends.base import Backend, Engine, Job, broadcast_batches, check_known, is_unknown
 from xinv._backends.numpy import NUMPY
-from xinv._contract import Array, Arrays
+from xinv._contract import Array, Arrays, Shape
 
 
-def _run_chunk(job: Job, *chunks: Array) -> Any:
+def _check_lengths_agree(job: Job, batches: list[Shape], chunks: Arrays) -> None:
+    """A chunk that happens to hold one member must not be broadcast against another."""
+    found: dict[int, int] = {}
+    for promised, actual in zip(batches, job.batch_shapes(chunks), strict=True):
+        for axis in range(-len(promised), 0):
+            if is_unknown(promised[axis]) and found.setdefault(axis, actual[axis]) != actual[axis]:
+                raise ValueError("chunks of unknown length must match in all the arrays; call compute_chunk_sizes()")
+
+
+def _run_chunk(job: Job, batches: list[Shape], *chunks: Array) -> Any:
+    _check_lengths_agree(job, batches, chunks)
     backend = backend_of(chunks[0]) or NUMPY
     if any(np.ma.is_masked(chunk) for chunk in chunks):
         raise ValueError("a chunk has masked entries, which have no values to compute with; fill them first")
-    results = backend.execute(job, tuple(backend.xp.asarray(chunk) for chunk in chunks))
+    operands = tuple(backend.xp.asarray(chunk) for chunk in chunks)
+    if 0 in (batch := broadcast_batches(job.batch_shapes(operands))):
+        pairs = zip(job.signature.results, job.result_dtypes(), strict=True)
+        results = tuple(backend.adopt(np.empty(batch + b.shape, dtype), operands[0]) for b, dtype in pairs)
+    else:
+        results = backend.execute(job, operands)
     return results if len(results) > 1 else results[0]
 
 
@@ -29,6 +44,8 @@ def _whole_members(x: Array, rank: int) -> Array:
     cores = range(x.ndim - rank, x.ndim)
     if all(x.numblocks[axis] == 1 for axis in cores):
         return x
+    if any(map(is_unknown, x.shape)):
+        return x.rechunk(dict.fromkeys(cores, -1))
     return x.rechunk({axis: -1 if axis in cores else "auto" for axis in range(x.ndim)})
 
 
@@ -43,9 +60,11 @@ class _Dask(Backend):
         return NUMPY.default_dtype(kind, like)
 
     def admit(self, x: Array) -> Array:
-        if any(np.isnan(size) for size in x.shape):
-            raise ValueError(f"xinv needs known chunk sizes, but the shape is {x.shape}; call compute_chunk_sizes()")
+        check_known(x.shape[-1:], x.shape)
         return x
+
+    def with_known_shape(self, x: Array) -> Array:
+        return x.copy().compute_chunk_sizes() if any(map(is_unknown, x.shape)) else x
 
     def adopt(self, x: np.ndarray, like: Array) -> Array:
         return da.from_array(x, chunks=-1)
@@ -69,7 +88,7 @@ class _Dask(Backend):
             labelled += [x, (*range(rank - x.ndim + len(shape), rank), *islice(own_axes, len(shape)))]
         # One object per chunk holds all its results, and each field is then picked out of that.
         together = da.blockwise(
-            partial(_run_chunk, job),
+            partial(_run_chunk, job, job.batch_shapes(operands)),
             tuple(range(rank)),
             *labelled,
             concatenate=True,

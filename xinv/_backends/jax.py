@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -53,6 +53,9 @@ class _Toolkit(Toolkit):
 
     def constant(self, x: Array) -> Array:
         return jax.lax.stop_gradient(x)
+
+    def transposed(self, linear: Callable[..., Arrays], like: Arrays, cotangents: Arrays) -> Arrays:
+        return jax.vjp(linear, *map(jnp.zeros_like, like))[1](cotangents)
 
 
 @jax.custom_batching.custom_vmap
@@ -122,6 +125,8 @@ class _Jax(Backend):
         return _compiled(job.with_thread_count(), operands)
 
     def compute(self, job: Job, operands: Arrays) -> Arrays:
+        if job.signature.operation.is_plain and not jax_ffi.serves(job):
+            return _array_code(job, *_varying_alike(operands))
         return tuple(_primitive.bind(*_varying_alike(operands), job=job.in_working_precision()))
 
 
@@ -175,6 +180,11 @@ def _standard_promotion() -> Iterator[None]:
         yield
 
 
+def _array_code(job: Job, *operands: Array) -> Arrays:
+    with _standard_promotion():
+        return BACKEND.run_array_code(job, operands, vendor=False)
+
+
 def _result_types(*operands: Any, job: Job) -> list[Any]:
     batch = job.batch_shapes(operands)[0]
     base = next((x for x in operands if any(x.sharding.spec[: len(batch)])), operands[0])
@@ -193,6 +203,8 @@ def _result_types(*operands: Any, job: Job) -> list[Any]:
 def _batch(axis_data: Any, operands: Arrays, axes: tuple[int | None, ...], *, job: Job) -> tuple[Arrays, list[Any]]:
     if all(axis is None for axis in axes):
         return _primitive.bind(*operands, job=job), [None] * len(job.signature.results)
+    if job.signature.operation.is_plain and axes[0] is None:  # as in a Jacobian: many changes of the same members
+        return jax.vmap(partial(_array_code, job), tuple(axes))(*operands), [0] * len(job.signature.results)
     moved = tuple(
         jnp.broadcast_to(x, (axis_data.size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
         for x, axis in zip(operands, axes, strict=True)
@@ -200,13 +212,39 @@ def _batch(axis_data: Any, operands: Arrays, axes: tuple[int | None, ...], *, jo
     return BACKEND.compute(job, moved), [0] * len(job.signature.results)
 
 
-def _differentiate(operands: Arrays, changes: Arrays, *, job: Job) -> tuple[Arrays, list[Any]]:
+def _differentiate_array_code(operands: Arrays, changes: Arrays, job: Job) -> tuple[Arrays, Arrays]:
+    moving = {number: change for number, change in enumerate(changes) if not isinstance(change, ad.Zero)}
+
+    def moved(new: dict[int, Array]) -> Arrays:
+        return _array_code(job, *(new.get(number, x) for number, x in enumerate(operands)))
+
+    return jax.jvp(moved, ({number: operands[number] for number in moving},), (moving,))
+
+
+def _differentiate(operands: Arrays, changes: Arrays, *, job: Job) -> tuple[Arrays, Sequence[Any]]:
+    if job.signature.operation.is_plain:
+        return _differentiate_array_code(operands, changes, job)
     results = BACKEND.compute(job, operands)
     changes = tuple(map(ad.instantiate_zeros, changes))
     with _standard_promotion():
-        tangents = job.signature.operation.differentiate(BACKEND.toolkit(job.dispatch), operands, results, changes)
+        tangents = job.signature.operation.rules().forward(BACKEND.toolkit(job.dispatch), operands, results, changes)
     pairs = zip(tangents, results, strict=True)
     return results, [ad.Zero(jax.typeof(x).to_tangent_aval()) if t is None else t for t, x in pairs]
+
+
+def _transpose(cotangents: Arrays, *operands: Array, job: Job) -> list[Any]:
+    linear, asked = job.signature.operation.linear, [ad.is_undefined_primal(x) for x in operands]
+    if (
+        not linear
+        or any(is_asked for number, is_asked in enumerate(asked) if number not in linear.operands)
+        or not all(isinstance(x, ad.Zero) for x in cotangents[linear.results :])
+    ):
+        raise NotImplementedError(f"xinv's {job.signature.operation} is not linear in that argument; solve is, in b")
+    others = tuple(x for number, x in enumerate(operands) if number not in linear.operands)
+    weights = tuple(map(ad.instantiate_zeros, cotangents[: linear.results]))
+    with _standard_promotion():
+        found = linear.transposed(BACKEND.toolkit(job.dispatch), others, weights)
+    return [found[number - linear.operands.start] if is_asked else None for number, is_asked in enumerate(asked)]
 
 
 def _lower_array_code(ctx: Any, *operands: Any, job: Job, vendor: bool, if_alone: Backend) -> Any:
@@ -250,5 +288,6 @@ _primitive.def_impl(_evaluate)
 _primitive.def_abstract_eval(_result_types)
 batching.fancy_primitive_batchers[_primitive] = _batch
 ad.primitive_jvps[_primitive] = _differentiate
+ad.primitive_transposes[_primitive] = _transpose
 mlir.register_lowering(_primitive, _lower_for_cpu, platform="cpu")
 mlir.register_lowering(_primitive, _lower_elsewhere)

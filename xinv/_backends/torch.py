@@ -3,53 +3,37 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from array_api_compat import torch as xp
-from torch.autograd import forward_ad
+from torch._subclasses.fake_tensor import is_fake
 
+from xinv._backends import torch_operator
 from xinv._backends.base import Backend, Engine, Job
 from xinv._backends.numpy import NUMPY
+from xinv._backends.torch_autograd import Differentiable, conjugated, is_wrapped, needs_rules, pulled_back
+from xinv._backends.torch_precision import full_precision
 from xinv._contract import Array, Arrays, Toolkit
-
-
-@contextmanager
-def _without_tf32(x: Array) -> Iterator[None]:
-    settings = torch.backends.cuda.matmul if x.is_cuda else torch.backends.mkldnn.matmul
-    before = getattr(settings, "fp32_precision", "ieee")
-    reduced = before not in ("ieee", "none")
-    if reduced:
-        settings.fp32_precision = "ieee"
-    try:
-        yield
-    finally:
-        if reduced:
-            settings.fp32_precision = before
-
-
-@contextmanager
-def _full_precision(x: Array) -> Iterator[None]:
-    with _without_tf32(x):
-        if torch.amp.is_autocast_available(x.device.type) and torch.is_autocast_enabled(x.device.type):
-            with torch.autocast(x.device.type, enabled=False):
-                yield
-        else:
-            yield
-
-
-def _is_wrapped(x: Array) -> bool:
-    """Whether a ``torch.func`` transform holds the tensor."""
-    return bool(torch._C._functorch.is_functorch_wrapped_tensor(x))
+from xinv._kernels.cpu.runtime.threads import default_count
 
 
 def _is_recorded() -> bool:
-    """Whether ``make_fx`` or ``jit.trace`` is watching. They would take a kernel's result for a constant."""
+    """Whether a tracer is watching. It would take the result of a direct call to a kernel for a constant."""
     proxies = sys.modules.get("torch.fx.experimental.proxy_tensor")
     return bool(torch.jit.is_tracing() or (proxies and proxies.get_proxy_mode()))
+
+
+def _has_no_values(x: Array) -> bool:
+    return bool(x.is_meta or (type(x) is not torch.Tensor and is_fake(x)))
+
+
+def _has_no_memory(x: Array) -> bool:
+    """Autograd makes such tensors: zeros that are not stored, and the batches of ``is_grads_batched``."""
+    return bool(x._is_zerotensor() or torch._C._functorch.is_legacy_batchedtensor(x))
 
 
 class _Toolkit(Toolkit):
@@ -67,7 +51,7 @@ class _Toolkit(Toolkit):
         return ((bits + limits.max_exponent) << limits.digits).view(exponent.dtype)
 
     def matmul(self, a: Array, b: Array) -> Array:
-        with _full_precision(a):
+        with full_precision(a):
             return xp.matmul(a, b)
 
     def library_solve(self, a: Array, b: Array) -> Array:
@@ -77,60 +61,14 @@ class _Toolkit(Toolkit):
     def constant(self, x: Array) -> Array:
         return x.detach()
 
-
-class _Differentiable(torch.autograd.Function):
-    @staticmethod
-    def forward(job: Job, *operands: Array) -> Arrays:
-        return BACKEND.compute_plainly(job, operands)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], results: Arrays) -> None:
-        ctx.job, *operands = inputs
-        ctx.save_for_backward(*operands, *results)
-        ctx.save_for_forward(*operands, *results)
-        ctx.mark_non_differentiable(*(x for x in results if not _is_inexact(x)))
-
-    @staticmethod
-    def jvp(ctx: Any, _: None, *changes: Array) -> Arrays:
-        # PyTorch turns forward mode off here, at every level, and an outer derivative would come out as zero.
-        with forward_ad._set_fwd_grad_enabled(True):
-            return _tangents(ctx.job, tuple(forward_ad.unpack_dual(x).primal for x in ctx.saved_tensors), changes)
-
-    @staticmethod
-    def backward(ctx: Any, *cotangents: Array) -> Arrays:
-        saved = ctx.saved_tensors
-        operands, results = saved[: -len(cotangents)], saved[-len(cotangents) :]
-        inexact = [i for i, x in enumerate(results) if _is_inexact(x)]
-
-        def linear(*changes: Array) -> Arrays:
-            tangents = _tangents(ctx.job, saved, changes)
-            return tuple(tangents[i] for i in inexact)
-
-        with _full_precision(operands[0]):
-            _, transposed = torch.func.vjp(linear, *map(torch.zeros_like, operands))
-            return None, *transposed(tuple(cotangents[i] for i in inexact))
-
-    @staticmethod
-    def vmap(info: Any, axes: tuple[int | None, ...], job: Job, *operands: Array) -> tuple[Arrays, int]:
-        pairs = zip(operands, axes[1:], strict=True)
-        moved = tuple(x.expand(info.batch_size, *x.shape) if axis is None else x.movedim(axis, 0) for x, axis in pairs)
-        return BACKEND.compute(job, moved), 0
-
-
-def _is_inexact(x: Array) -> bool:
-    return bool(x.is_floating_point() or x.is_complex())
-
-
-def _tangents(job: Job, saved: Arrays, changes: Arrays) -> Arrays:
-    operands, results = saved[: len(changes)], saved[len(changes) :]
-    tangents = job.signature.operation.differentiate(BACKEND.toolkit(job.dispatch), operands, results, changes)
-    return tuple(
-        torch.zeros_like(x) if t is None and _is_inexact(x) else t for t, x in zip(tangents, results, strict=True)
-    )
+    def transposed(self, linear: Callable[..., Arrays], like: Arrays, cotangents: Arrays) -> Arrays:
+        return conjugated(pulled_back(linear, like, conjugated(cotangents)))
 
 
 class _Torch(Backend):
     toolkit_class = _Toolkit
+    linalg_error = torch.linalg.LinAlgError
+    solves_batches_of_vectors = True
 
     def dtype(self, name: str) -> Any:
         return getattr(torch, name)
@@ -150,29 +88,45 @@ class _Torch(Backend):
         return bool(x.is_cpu)
 
     def is_traced(self, x: Array) -> bool:
-        return _is_wrapped(x) or x.is_meta or _is_recorded()
+        return is_wrapped(x) or _has_no_values(x) or _is_recorded()
 
     def to_numpy(self, x: Array) -> np.ndarray:
         return (x.float() if x.dtype == torch.bfloat16 else x).numpy(force=True)
 
     def engine(self, job: Job, like: Array) -> Engine:
-        return NUMPY.engine(job, like) if like.is_cpu and not _is_recorded() else super().engine(job, like)
+        return NUMPY.engine(job, like) if like.is_cpu else super().engine(job, like)
+
+    def depending_on(self, operands: Arrays, result: Array) -> Array:
+        if not (result.is_floating_point() or result.is_complex()):
+            return result
+        for x in filter(needs_rules, operands):
+            result = result + x.unsqueeze(0)[:0].sum().real.to(result.dtype)
+        return result
 
     def execute(self, job: Job, operands: Arrays) -> Arrays:
         run = super().execute
-        return (torch.compiler.disable(run) if torch.compiler.is_compiling() else run)(job, operands)
+        return (torch.compiler.disable(run) if torch.compiler.is_dynamo_compiling() else run)(job, operands)
 
     def compute(self, job: Job, operands: Arrays) -> Arrays:
-        unpack = forward_ad.unpack_dual
-        if any(x.requires_grad or _is_wrapped(x) or unpack(x).tangent is not None for x in operands):
-            return _Differentiable.apply(job, *operands)
-        return self.compute_plainly(job, operands)
+        if job.signature.operation.is_plain and (
+            self.engine(job, operands[0]) != "cpu-kernel" or any(map(_has_no_memory, operands))
+        ):
+            return self.run_array_code(job, operands, vendor=False)
+        if _is_recorded() or any(map(_has_no_values, operands)):
+            return torch_operator.call(job, operands)
+        # PyTorch's dispatcher costs more than a small matrix does.
+        if any(map(needs_rules, operands)):
+            return tuple(Differentiable.apply(self, self.compute_values, job, *operands))
+        return self.compute_values(job, operands)
 
-    def compute_plainly(self, job: Job, operands: Arrays) -> Arrays:
+    def compute_values(self, job: Job, operands: Arrays) -> Arrays:
         if self.engine(job, operands[0]) != "cpu-kernel":
-            return super().compute(job, operands)
-        results = NUMPY.execute(job.in_working_precision(), tuple(map(self.to_numpy, operands)))
-        return tuple(torch.from_numpy(np.asarray(x)) for x in results)
+            results = super().compute(job, operands)
+            return tuple(x.clone(memory_format=torch.contiguous_format) for x in results)
+        threads = job.threads or min(default_count(), torch.get_num_threads())
+        job = replace(job, result_dtype=job.signature.dtype, threads=threads)
+        return tuple(torch.from_numpy(np.asarray(x)) for x in NUMPY.execute(job, tuple(map(self.to_numpy, operands))))
 
 
 BACKEND = _Torch("torch", xp)
+torch_operator.register(BACKEND, BACKEND.compute_values)

@@ -1,8 +1,9 @@
 """Derivatives in closed form, so that none passes through a choice of pivot.
 
-Each rule maps changes of the operands linearly to changes of the results, and backends transpose it for
-reverse mode. The rules use operations that have rules themselves, which gives the higher orders. A failed
-member enters as zeros: its derivative is zero, and masking it out leaves no NaN in any gradient.
+Each rule maps changes of the operands linearly to changes of the results, and its transpose is reverse mode.
+Most take the arrays that they are made of and then the changes, and ``linear_maps`` makes kernels of them. Those
+arrays come from operations that have rules themselves, which gives the higher orders. A failed member enters as
+zeros: its derivative is zero, and masking it out leaves no NaN in any gradient.
 """
 
 from __future__ import annotations
@@ -18,7 +19,6 @@ from xinv._methods.arrays import (
     is_complex,
     nonzero,
     outer,
-    real_part,
     times_vector,
 )
 from xinv._methods.updates import position_mask
@@ -32,91 +32,82 @@ def _trace_of_product(tk: Toolkit, a: Array, b: Array) -> Array:
     return tk.xp.sum(a * b.mT, axis=MATRIX_AXES)
 
 
-def _best_inverse(tk: Toolkit, a: Array, invert: Operation) -> Array:
-    """The inverse however ill-conditioned, and zero where there is none."""
-    x, _, ok = tk.call(invert, a, tk.xp.zeros_like(real_part(tk, tk.constant(a)[..., 0, 0])))
-    return tk.select(ok, x, 0.0)
+def inverse(tk: Toolkit, x: Array, ok: Array, da: Array) -> Arrays:
+    x, da = _cleared(tk, ok, x, da)
+    return (-chain(tk, x, da, x),)
 
 
-def inverse(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays) -> Arrays:
-    x, da = _cleared(tk, results[2], results[0], changes[0])
-    return -chain(tk, x, da, x), None, None
+def solve(tk: Toolkit, inverse: Array, is_inverted: Array, x: Array, ok: Array, da: Array, db: Array) -> Arrays:
+    inverse, x, da, db = _cleared(tk, ok & is_inverted, inverse, x, da, db)
+    return (tk.matmul(inverse, db - tk.matmul(da, x)),)
 
 
-def solve(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays, *, invert: Operation) -> Arrays:
-    x, da, db = _cleared(tk, results[2], results[0], *changes[:2])
-    return tk.matmul(_best_inverse(tk, operands[0], invert), db - tk.matmul(da, x)), None, None
+def det(tk: Toolkit, a: Array, cofactors: Array, da: Array) -> Arrays:
+    return (_trace_of_product(tk, *_cleared(tk, all_finite(tk, a), cofactors, da)),)
 
 
-def det(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays, *, adjugate: Operation) -> Arrays:
-    (cofactors,) = tk.call(adjugate, operands[0])
-    return (_trace_of_product(tk, *_cleared(tk, all_finite(tk, operands[0]), cofactors, changes[0])),)
+def slogdet(tk: Toolkit, inverse: Array, is_inverted: Array, sign: Array, logarithm: Array, da: Array) -> Arrays:
+    xp = tk.xp
+    inverse, sign, da = _cleared(tk, is_inverted & xp.isfinite(logarithm), inverse, sign, da)
+    change = _trace_of_product(tk, inverse, da)
+    return (1j * sign * xp.imag(change), xp.real(change)) if is_complex(tk, change) else (xp.zeros_like(sign), change)
 
 
-def slogdet(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays, *, invert: Operation) -> Arrays:
-    (da,) = _cleared(tk, tk.xp.isfinite(results[1]), changes[0])
-    change = _trace_of_product(tk, _best_inverse(tk, operands[0], invert), da)
-    if not is_complex(tk, change):
-        return None, change
-    sign = tk.xp.where(tk.xp.isfinite(results[0]), results[0], 0.0)
-    return 1j * sign * tk.xp.imag(change), tk.xp.real(change)
-
-
-def moore_penrose(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays) -> Arrays:
+def moore_penrose(tk: Toolkit, a: Array, x: Array, rank: Array, ok: Array, da: Array) -> Arrays:
     """Golub and Pereyra's formula, which holds at constant rank."""
-    a, x, da = _cleared(tk, results[2], operands[0], results[0], changes[0])
-    (m, n), rank = a.shape[-2:], results[1]
-    xh, dah = adjoint(tk, x), adjoint(tk, da)
+    a, x, da = _cleared(tk, ok, a, x, da)
+    (m, n), xh, dah = a.shape[-2:], adjoint(tk, x), adjoint(tk, da)
     # Each term vanishes at full rank, where computing it would only amplify rounding errors.
     left = chain(tk, x, xh, dah)
     left = tk.select(rank < m, left - tk.matmul(tk.matmul(left, a), x), 0.0)
     right = chain(tk, dah, xh, x)
     right = tk.select(rank < n, right - tk.matmul(x, tk.matmul(a, right)), 0.0)
-    return left + right - chain(tk, x, da, x), None, None
+    return (left + right - chain(tk, x, da, x),)
 
 
-def group(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays) -> Arrays:
-    a, x, da = _cleared(tk, results[2], operands[0], results[0], changes[0])
-    null = tk.select(results[1] < a.shape[-1], identity_like(tk, a) - tk.matmul(a, x), 0.0)
-    return chain(tk, x, x, da, null) + chain(tk, null, da, x, x) - chain(tk, x, da, x), None, None
+def group(tk: Toolkit, a: Array, x: Array, rank: Array, ok: Array, da: Array) -> Arrays:
+    a, x, da = _cleared(tk, ok, a, x, da)
+    null = tk.select(rank < a.shape[-1], identity_like(tk, a) - tk.matmul(a, x), 0.0)
+    return (chain(tk, x, x, da, null) + chain(tk, null, da, x, x) - chain(tk, x, da, x),)
 
 
-def null_projector(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays, *, pinv: Operation) -> Arrays:
-    x, _, ok = tk.call(pinv, *operands)
-    half = -chain(tk, *_cleared(tk, ok, x, changes[0], results[0]))
-    return half + adjoint(tk, half), None
+def null_projector(tk: Toolkit, a: Array, pinv: Array, ok: Array, projector: Array, da: Array) -> Arrays:
+    half = -chain(tk, *_cleared(tk, ok, pinv, da, projector))
+    return (half + adjoint(tk, half),)
 
 
-def update(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays) -> Arrays:
-    """From ``new = (I + X U V)⁻¹ X`` and ``ratio = det(I + X U V)``."""
-    u, v, new, ratio, dx, du, dv = _cleared(tk, results[2], *operands[1:3], *results[:2], *changes[:3])
-    identity = identity_like(tk, new)
-    before, after = identity - chain(tk, new, u, v), identity - tk.matmul(u, tk.matmul(v, new))
-    da = tk.matmul(du, v) + tk.matmul(u, dv)
-    moved = tk.matmul(before, dx)
-    relative = _trace_of_product(tk, tk.matmul(v, moved), u) + _trace_of_product(tk, new, da)
-    return tk.matmul(moved, after) - chain(tk, new, da, new), ratio * relative, None
+def update(tk: Toolkit, u: Array, v: Array, new: Array, ratio: Array, ok: Array, *changes: Array) -> Arrays:
+    """From ``new = (I + X U V)⁻¹ X`` and ``ratio = det(I + X U V)``. No product costs more than n² k."""
+    u, v, new, ratio, dx, du, dv = _cleared(tk, ok, u, v, new, ratio, *changes)
+    new_u, v_new = tk.matmul(new, u), tk.matmul(v, new)
+    moved = dx - tk.matmul(new_u, tk.matmul(v, dx))
+    column = tk.matmul(moved, u) + tk.matmul(new, du)
+    relative = _trace_of_product(tk, v, column) + _trace_of_product(tk, dv, new_u)
+    return moved - tk.matmul(column, v_new) - tk.matmul(new_u, tk.matmul(dv, new)), ratio * relative
 
 
-def replace_column(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays) -> Arrays:
-    xp, ok = tk.xp, results[2]
-    x, column, new, dx, dcolumn = _cleared(tk, ok, operands[0], operands[2], results[0], changes[0], changes[2])
-    at = position_mask(tk, x, operands[1])
+def replace_column(
+    tk: Toolkit, x: Array, index: Array, column: Array, new: Array, ratio: Array, ok: Array, *changes: Array
+) -> Arrays:
+    xp, at = tk.xp, position_mask(tk, x, index)
+    x, column, new, dx, dcolumn = _cleared(tk, ok, x, column, new, *changes)
     image, dimage = times_vector(tk, x, column), times_vector(tk, dx, column) + times_vector(tk, x, dcolumn)
-    ratio, dratio = xp.where(ok, results[1], 1.0), xp.sum(xp.where(at, dimage, 0.0), axis=-1)
+    ratio, dratio = xp.where(ok, ratio, 1.0), xp.sum(xp.where(at, dimage, 0.0), axis=-1)
     row, dold = (xp.sum(xp.where(at[..., :, None], y, 0.0), axis=-2) for y in (new, dx))
     drow = (dold - row * dratio[..., None]) / ratio[..., None]
-    return (xp.where(at[..., :, None], drow[..., None, :], dx - outer(dimage, row) - outer(image, drow)), dratio, None)
+    return xp.where(at[..., :, None], drow[..., None, :], dx - outer(dimage, row) - outer(image, drow)), dratio
 
 
-def replace_row(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays) -> Arrays:
-    dnew, dratio, _ = replace_column(tk, *((first.mT, *rest) for first, *rest in (operands, results, changes)))
-    return dnew.mT, dratio, None
+def replace_row(
+    tk: Toolkit, x: Array, index: Array, row: Array, new: Array, ratio: Array, ok: Array, dx: Array, drow: Array
+) -> Arrays:
+    dnew, dratio = replace_column(tk, x.mT, index, row, new.mT, ratio, ok, dx.mT, drow)
+    return dnew.mT, dratio
 
 
-def charpoly(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays, *, resolvent: Operation) -> Arrays:
+def charpoly(tk: Toolkit, a: Array, resolvent: Array, da: Array) -> Arrays:
     """``daₖ = −tr(Cₖ₋₁ dA)``."""
-    c, da = _cleared(tk, all_finite(tk, operands[0]), tk.call(resolvent, operands[0])[0], changes[0])
+    c, da = _cleared(tk, all_finite(tk, a), resolvent, da)
     change = -_trace_of_product(tk, c, da[..., None, :, :])
     return (tk.xp.concat([tk.xp.zeros_like(change[..., :1]), change], axis=-1),)
 

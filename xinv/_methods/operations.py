@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
-from xinv._contract import Array, Arrays, Field, Operation, Toolkit
+from xinv._contract import Array, Arrays, Derivative, Field, Linear, Operation, Toolkit, operation_named
 from xinv._methods import (
     complete_pivoting,
     derivatives,
@@ -23,25 +24,43 @@ from xinv._methods import (
     units,
     updates,
 )
+from xinv._methods.arrays import real_part
+from xinv._methods.linear_maps import LinearMap
 from xinv._methods.second_look import Look, look_once, look_twice
 
 _SQUARE, _VECTOR, _SCALAR = Field("nn"), Field("n"), Field("")
 _REAL, _RANK, _OK = Field("", "real"), Field("", "index"), Field("", "flag")
+_SIDES, _OBLONG, _ITS_INVERSE = Field("nk"), Field("mn"), Field("nm")
 
 
+def _map(rule: Callable[..., Arrays], parts: tuple[Field, ...], *fields: Any) -> LinearMap:
+    LINEAR_MAPS.append(LinearMap(rule, parts, *fields))
+    return LINEAR_MAPS[-1]
+
+
+def _best_inverse(tk: Toolkit, a: Array, invert: Operation) -> Arrays:
+    """The inverse however ill-conditioned, and whether there is one."""
+    return tk.call(invert, a, tk.xp.zeros_like(real_part(tk, tk.constant(a)[..., 0, 0])))[::2]
+
+
+LINEAR_MAPS: list[LinearMap] = []
 _INVERTS = (_SQUARE, _REAL), (_SQUARE, _REAL, _OK)
+_OF_INVERSE = _map(derivatives.inverse, (_SQUARE, _OK), {0: _SQUARE}, (_SQUARE,)).made_of(
+    lambda tk, operands, results: results[::2]
+)
 
 
 def _inversion(name: str, function: Callable[..., Arrays]) -> Operation:
-    return Operation(name, function, *_INVERTS, derivatives.inverse)
+    return Operation(name, function, *_INVERTS, _OF_INVERSE)
 
 
 def _in_two_looks(
     name: str,
     fields: tuple[tuple[Field, ...], tuple[Field, ...]],
-    tangent: Callable[..., Arrays],
+    derivative: Derivative,
     ours: tuple[Look, Look],
     vendors: tuple[Look, Look] | None = None,
+    linear: Linear | None = None,
 ) -> Operation:
     (operands, results), (first, second) = fields, ours
     looks = (
@@ -49,7 +68,8 @@ def _in_two_looks(
         Operation(f"{name}_second_look", second, operands, (_OK, *results)),
     )
     vendor = vendors and partial(look_twice, first=vendors[0], second=vendors[1])
-    return Operation(name, partial(look_twice, first=first, second=second), operands, results, tangent, vendor, looks)
+    function = partial(look_twice, first=first, second=second)
+    return Operation(name, function, operands, results, derivative, vendor, looks, linear=linear)
 
 
 def _in_one_look(whole: Operation) -> Operation:
@@ -71,20 +91,33 @@ SETTLE = Operation(
 _settle_by_library = partial(units.settle, factorize=units.by_library, persists=False)
 _INV_LOOKS = inverse.by_projector, partial(second_look.invert, settle=_settle)
 _SOLVE_LOOKS = solving.solve, partial(second_look.solve, settle=_settle)
-_SOLVES = (_SQUARE, Field("nk"), _REAL), (Field("nk"), _REAL, _OK)
+_SOLVES = (_SQUARE, _SIDES, _REAL), (_SIDES, _REAL, _OK)
+_SOLVE_MAP = _map(derivatives.solve, (_SQUARE, _OK, _SIDES, _OK), {0: _SQUARE, 1: _SIDES}, (_SIDES,))
+
+
+def _of_solve(invert: Operation) -> Derivative:
+    return _SOLVE_MAP.made_of(lambda tk, operands, results: (*_best_inverse(tk, operands[0], invert), *results[::2]))
+
+
+def _linear_in_b(name: str) -> Linear:
+    def transposed(tk: Toolkit, others: Arrays, cotangents: Arrays) -> Arrays:
+        return tk.call(operation_named(name), others[0].mT, *cotangents, *others[1:])[:1]
+
+    return Linear(range(1, 2), 1, transposed)
+
 
 TRIANGLES = Operation("triangles", splitting.inverse_triangles, (_SQUARE,), (_SQUARE, Field("n", "real")))
 INV = _in_two_looks(
     "inv",
     _INVERTS,
-    derivatives.inverse,
+    _OF_INVERSE,
     _INV_LOOKS,
     (inverse.by_library, partial(second_look.invert, settle=_settle_by_library)),
 )
 INV_ONCE = _in_one_look(INV)
 INVERSIONS = {
     "auto": INV,
-    "projector": _in_two_looks("inv_projector", _INVERTS, derivatives.inverse, _INV_LOOKS),
+    "projector": _in_two_looks("inv_projector", _INVERTS, _OF_INVERSE, _INV_LOOKS),
     "splitting": _inversion("inv_splitting", partial(inverse.by_splitting, triangles=TRIANGLES)),
     "annihilation": _inversion("inv_annihilation", inverse.by_annihilation),
     "faddeev": _inversion("inv_faddeev", inverse.by_faddeev),
@@ -98,27 +131,30 @@ FACTORS = Operation(
 SOLVE = _in_two_looks(
     "solve",
     _SOLVES,
-    partial(derivatives.solve, invert=INV),
+    _of_solve(INV),
     _SOLVE_LOOKS,
     (solving.solve_by_library, partial(second_look.solve, settle=_settle_by_library, persists=False)),
+    _linear_in_b("solve"),
 )
 # For the members that a sparse plan is in doubt about. Under these names a saved JAX program gains no custom call.
 INV_IN_PLAN = replace(INV, name="inv_in_plan", vendor=None)
 SOLVE_IN_PLAN = replace(
-    SOLVE, name="solve_in_plan", tangent=partial(derivatives.solve, invert=INV_IN_PLAN), vendor=None
+    SOLVE, name="solve_in_plan", derivative=_of_solve(INV_IN_PLAN), vendor=None, linear=_linear_in_b("solve_in_plan")
 )
 
 
-# The determinant and the adjugate appear in each other's definitions, as do the next two.
-def _det_tangent(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays) -> Arrays:
-    return derivatives.det(tk, operands, results, changes, adjugate=ADJUGATE)
+_OF_DET = _map(derivatives.det, (_SQUARE, _SQUARE), {0: _SQUARE}, (_SCALAR,)).made_of(
+    lambda tk, operands, results: (*operands, *tk.call(ADJUGATE, *operands))
+)
+_OF_SLOGDET = _map(derivatives.slogdet, (_SQUARE, _OK, _SCALAR, _REAL), {0: _SQUARE}, (_SCALAR, _REAL)).made_of(
+    lambda tk, operands, results: (*_best_inverse(tk, operands[0], INV), *results)
+)
+_OF_CHARPOLY = _map(derivatives.charpoly, (_SQUARE, Field("nnn")), {0: _SQUARE}, (Field("p"),)).made_of(
+    lambda tk, operands, results: (*operands, *tk.call(RESOLVENT, *operands))
+)
 
 
-def _charpoly_tangent(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays) -> Arrays:
-    return derivatives.charpoly(tk, operands, results, changes, resolvent=RESOLVENT)
-
-
-def _determinant(name: str, results: tuple[Field, ...], tangent: Look, finish: Look) -> Operation:
+def _determinant(name: str, results: tuple[Field, ...], derivative: Derivative, finish: Look) -> Operation:
     first, second = partial(determinant.det, finish=finish), partial(second_look.det, finish=finish)
     ours = (
         partial(first, factorize=determinant.by_pivots),
@@ -128,56 +164,58 @@ def _determinant(name: str, results: tuple[Field, ...], tangent: Look, finish: L
         partial(first, factorize=determinant.by_library),
         partial(second, settle=_settle_by_library, in_order=determinant.in_order_by_library),
     )
-    return _in_two_looks(name, ((_SQUARE,), results), tangent, ours, vendors)
+    return _in_two_looks(name, ((_SQUARE,), results), derivative, ours, vendors)
 
 
-DET = _determinant("det", (_SCALAR,), _det_tangent, determinant.as_number)
+DET = _determinant("det", (_SCALAR,), _OF_DET, determinant.as_number)
 DET_ONCE = _in_one_look(DET)
-SLOGDET = _determinant(
-    "slogdet",
-    (_SCALAR, _REAL),
-    partial(derivatives.slogdet, invert=INV),
-    determinant.as_logarithm,
-)
+SLOGDET = _determinant("slogdet", (_SCALAR, _REAL), _OF_SLOGDET, determinant.as_logarithm)
 
 _LAST_ORDER = Operation("the second derivative of adjugate", derivatives.zero, (_SQUARE,), (_SQUARE,))
 _OFFSET = Operation(
-    "offset", derivatives.zero, (_SQUARE,), (_SQUARE,), partial(derivatives.offset, last_order=_LAST_ORDER)
+    "offset", derivatives.zero, (_SQUARE,), (_SQUARE,), Derivative(partial(derivatives.offset, last_order=_LAST_ORDER))
 )
-ADJUGATE = Operation(
+ADJUGATE: Operation = Operation(
     "adjugate",
     partial(polynomial.adjugate, invert=INV_ONCE, det=DET_ONCE),
     (_SQUARE,),
     (_SQUARE,),
-    partial(derivatives.adjugate, det=DET, offset=_OFFSET),
+    Derivative(partial(derivatives.adjugate, det=DET, offset=_OFFSET)),
 )
-CHARPOLY = Operation("charpoly", polynomial.charpoly, (_SQUARE,), (Field("p"),), _charpoly_tangent)
-RESOLVENT = Operation(
+CHARPOLY = Operation("charpoly", polynomial.charpoly, (_SQUARE,), (Field("p"),), _OF_CHARPOLY)
+RESOLVENT: Operation = Operation(
     "resolvent_coefficients",
     partial(polynomial.resolvent_coefficients, polynomial=CHARPOLY, adjugate=ADJUGATE, invert=INV_ONCE),
     (_SQUARE,),
     (Field("nnn"),),
-    derivatives.resolvent_coefficients,
+    Derivative(derivatives.resolvent_coefficients),
 )
 EIGENVECTOR = Operation("eigenvectors", eigenvectors.for_one_value, (_SQUARE, _SCALAR), (_VECTOR, _OK))
 EIGENVECTORS = Operation("eigenvectors_at_once", eigenvectors.for_all_values, (_SQUARE, Field("k")), (Field("kn"), _OK))
 
 _UPDATED = (_SQUARE, _SCALAR, _OK)
+_UPDATE_MAP = _map(
+    derivatives.update, (_SIDES, Field("kn"), *_UPDATED), {0: _SQUARE, 1: _SIDES, 2: Field("kn")}, _UPDATED[:2]
+)
 UPDATE = Operation(
     "update",
     partial(updates.update, invert=INV_ONCE, det=DET_ONCE),
-    (_SQUARE, Field("nk"), Field("kn"), _REAL),
+    (_SQUARE, _SIDES, Field("kn"), _REAL),
     _UPDATED,
-    derivatives.update,
-)
-REPLACE_COLUMN = Operation(
-    "replace_column", updates.replace_column, (_SQUARE, _REAL, _VECTOR, _REAL), _UPDATED, derivatives.replace_column
-)
-REPLACE_ROW = Operation(
-    "replace_row", updates.replace_row, (_SQUARE, _REAL, _VECTOR, _REAL), _UPDATED, derivatives.replace_row
+    _UPDATE_MAP.made_of(lambda tk, operands, results: (*operands[1:3], *results)),
 )
 
-SVD = Operation("svd", singular_values.decompose, (Field("mn"), _REAL), (Field("mr"), Field("r", "real"), Field("nr")))
+
+def _replacement(function: Callable[..., Arrays], rule: Callable[..., Arrays]) -> Operation:
+    change = _map(rule, (_SQUARE, _REAL, _VECTOR, *_UPDATED), {0: _SQUARE, 2: _VECTOR}, _UPDATED[:2])
+    derivative = change.made_of(lambda tk, operands, results: (*operands[:3], *results))
+    return Operation(function.__name__, function, (_SQUARE, _REAL, _VECTOR, _REAL), _UPDATED, derivative)
+
+
+REPLACE_COLUMN = _replacement(updates.replace_column, derivatives.replace_column)
+REPLACE_ROW = _replacement(updates.replace_row, derivatives.replace_row)
+
+SVD = Operation("svd", singular_values.decompose, (_OBLONG, _REAL), (Field("mr"), Field("r", "real"), Field("nr")))
 # These are operations of their own, so that they have kernels where the singular values have none.
 FULL_RANK = Operation(
     "inverse_if_full_rank", partial(generalized.inverse_if_full_rank, invert=INV_ONCE), (_SQUARE, _REAL), (_SQUARE, _OK)
@@ -187,9 +225,12 @@ FADDEEV_AT_RANK = Operation("faddeev_at_rank", faddeev.invert_at_rank, (_SQUARE,
 _PARTS = generalized.Parts(SVD, INV_ONCE, FULL_RANK, PIVOT_PLACES, FADDEEV_AT_RANK)
 
 
-def _generalized(name: str, function: Callable[..., Arrays], tangent: Callable[..., Arrays] | None = None) -> Operation:
-    operands = (Field("mn"), _REAL, _REAL, _REAL)
-    return Operation(name, partial(function, parts=_PARTS), operands, (Field("nm"), _RANK, _OK), tangent)
+def _generalized(name: str, function: Callable[..., Arrays], rule: Callable[..., Arrays] | None = None) -> Operation:
+    operands, results, derivative = (_OBLONG, _REAL, _REAL, _REAL), (_ITS_INVERSE, _RANK, _OK), None
+    if rule:
+        change = _map(rule, (_OBLONG, *results), {0: _OBLONG}, (_ITS_INVERSE,))
+        derivative = change.made_of(lambda tk, operands, results: (operands[0], *results))
+    return Operation(name, partial(function, parts=_PARTS), operands, results, derivative)
 
 
 PINV = _generalized("pinv", generalized.moore_penrose, derivatives.moore_penrose)
@@ -205,7 +246,9 @@ GENERALIZED = {
 NULL_PROJECTOR = Operation(
     "null_projector",
     partial(generalized.null_projector, parts=_PARTS),
-    (Field("mn"), _REAL),
+    (_OBLONG, _REAL),
     (_SQUARE, _RANK),
-    partial(derivatives.null_projector, pinv=PINV),
+    _map(derivatives.null_projector, (_OBLONG, _ITS_INVERSE, _OK, _SQUARE), {0: _OBLONG}, (_SQUARE,)).made_of(
+        lambda tk, operands, results: (operands[0], *tk.call(PINV, *operands)[::2], results[0])
+    ),
 )

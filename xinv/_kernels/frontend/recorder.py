@@ -13,6 +13,7 @@ from xinv._kernels.frontend.size import Assumptions, OpenSize, as_formula
 from xinv._kernels.ir.graph import ZERO, Block, Node, Pick, Reduction
 from xinv._kernels.ir.sizes import Sizes
 from xinv._kernels.layouts import Layout
+from xinv._kernels.passes.differentiate import transpose
 from xinv._kernels.signature import Signature
 
 
@@ -81,6 +82,15 @@ class _Recorder(Toolkit):
         if operation.name not in self._layout.tuned:
             return self._inline(operation, operands)
         return self._compound("routine", operation.name, operands, self.result_types(operation, operands))
+
+    def transposed(self, linear: Callable[..., Arrays], like: Arrays, cotangents: Arrays) -> Arrays:
+        body = Block(tuple(Node("input", (), x.node.shape, x.dtype) for x in like))
+        with self._inside(body):
+            changes = linear(*(Recorded(self.xp, node) for node in body.parameters))
+            body.results = self.conformed(changes, [(x.node.shape, x.dtype) for x in cotangents])
+        backward = transpose(body, tuple(x.node for x in cotangents))
+        self.xp.block.nodes += backward.nodes
+        return tuple(Recorded(self.xp, node) for node in backward.results)
 
     def _inline(self, operation: Operation, operands: Arrays) -> Arrays:
         return self._copies(operation.function(self, *self._copies(operands)))

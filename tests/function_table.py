@@ -1,0 +1,48 @@
+"""Every dense function as one of a batch of square matrices. A name that is added here meets every transformation."""
+
+import numpy as np
+
+import xinv
+from xinv.testing import gallery
+
+
+def low_rank(a):
+    """Of rank n − 1 for all nearby ``a``."""
+    return a[..., :, :-1] @ a[..., :-1, :]
+
+
+def with_eigenvalue(a):
+    """And that eigenvalue, which is far from the others."""
+    corner = a[..., :1, :1]
+    return corner * a - a[..., :, :1] * a[..., :1, :], corner[..., 0] * 0
+
+
+DIFFERENTIABLE = {
+    "inv": xinv.inv,
+    "inv_ex": lambda a: xinv.inv_ex(a, method="splitting").inverse,
+    "solve": lambda a: xinv.solve(a, a[..., :2] ** 2),
+    "det": xinv.det,
+    "slogdet": lambda a: tuple(xinv.slogdet(a)),
+    "pinv": lambda a: xinv.pinv(a[..., :-1]),
+    "pinv of low rank": lambda a: xinv.pinv(low_rank(a), rtol=1e-10),
+    "ginv": lambda a: xinv.ginv(low_rank(a), kind="group", rtol=1e-10).inverse,
+    "null_projector": lambda a: xinv.null_projector(a[..., :-1, :]).projector,
+    "adjugate": xinv.adjugate,
+    "charpoly": xinv.charpoly,
+    "resolvent_coefficients": xinv.resolvent_coefficients,
+    "update": lambda a: xinv.update(a, a[..., :2] ** 2, a[..., -2:, :])[:2],
+    "replace_column": lambda a: xinv.replace_column(a, 1, a[..., 1, :])[:2],
+    "replace_row": lambda a: xinv.replace_row(a, -1, a[..., -1, :])[:2],
+}
+FUNCTIONS = DIFFERENTIABLE | {
+    "inverse_factors": lambda a: xinv.inverse_factors(a)[:2],
+    "eigenvectors": lambda a: xinv.eigenvectors(*with_eigenvalue(a)).vectors,
+}
+
+
+def as_tuple(result):
+    return result if isinstance(result, tuple) else (result,)
+
+
+def near_identity(dtype):
+    return np.eye(3) + 0.2 * gallery.random(3, batch=2, dtype=dtype)

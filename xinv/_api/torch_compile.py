@@ -1,0 +1,37 @@
+"""What ``torch.compile`` sees of a public function. Only a program that is being compiled imports this."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from xinv._api.tracing import FUNCTIONS
+
+
+def _plain(x: Any) -> Any:
+    """A number that changed between two calls arrives as a symbol."""
+    if isinstance(x, list | tuple):
+        return [_plain(each) for each in x]
+    return float(x) if isinstance(x, torch.SymFloat) else int(x) if isinstance(x, torch.SymInt) else x
+
+
+def _call(name: str, /, *args: Any, **options: Any) -> Any:
+    return FUNCTIONS[name](*_plain(args), **{key: _plain(x) for key, x in options.items()})
+
+
+def _call_with_values(name: str, /, *args: Any, **options: Any) -> Any:
+    return FUNCTIONS[name](*args, **options)
+
+
+_in_the_graph = torch.compiler.allow_in_graph(_call)
+_between_graphs = torch.compiler.disable(_call_with_values)
+
+
+def call_while_compiling(name: str, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    """Raising needs values, and in a graph a NumPy array would become a tensor, with other rules for dtypes."""
+    given = [*args, *options.values()]
+    has_tensors = any(isinstance(x, torch.Tensor) for x in args)
+    fits = has_tensors and options.get("on_singular") != "raise" and not any(isinstance(x, np.ndarray) for x in given)
+    return (_in_the_graph if fits else _between_graphs)(name, *args, **options)

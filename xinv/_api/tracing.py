@@ -1,0 +1,27 @@
+"""Lets ``torch.compile`` take a public function as one step, without reading its Python."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+FUNCTIONS: dict[str, Callable[..., Any]] = {}
+
+
+def one_step(function: Function) -> Function:
+    name = function.__name__
+    FUNCTIONS[name] = function
+
+    def call(*args: Any, **options: Any) -> Any:
+        if (compiler := sys.modules.get("torch.compiler")) and compiler.is_dynamo_compiling():
+            from xinv._api.torch_compile import call_while_compiling
+
+            return call_while_compiling(name, args, options)
+        return function(*args, **options)
+
+    # PyTorch limits the compilations of each code object, so the functions must not share one.
+    call.__code__ = call.__code__.replace(co_name=name)
+    return cast(Function, wraps(function)(call))

@@ -1,0 +1,121 @@
+"""PyTorch's derivatives in both modes, and its ``vmap``, from an operation's closed form."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch.autograd import forward_ad
+
+from xinv._backends.base import Backend, Job
+from xinv._backends.torch_precision import full_precision
+from xinv._contract import Array, Arrays
+
+
+def is_wrapped(x: Array) -> bool:
+    """Whether a ``torch.func`` transform holds the tensor."""
+    return bool(torch._C._functorch.is_functorch_wrapped_tensor(x))
+
+
+def needs_rules(x: Array) -> bool:
+    is_watched = x.requires_grad and torch.is_grad_enabled()
+    return bool(is_watched or is_wrapped(x) or forward_ad.unpack_dual(x).tangent is not None)
+
+
+def conjugated(arrays: Arrays) -> Arrays:
+    """PyTorch's reverse mode applies the conjugate of the transpose."""
+    return tuple(x.conj().clone() if x is not None and x.is_complex() else x for x in arrays)
+
+
+class Differentiable(torch.autograd.Function):
+    """``compute(job, operands)``, with the rules of the job's operation."""
+
+    @staticmethod
+    def forward(backend: Backend, compute: Callable[[Job, Arrays], Arrays], job: Job, *operands: Array) -> Arrays:
+        return compute(job, operands)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], results: Arrays) -> None:
+        ctx.backend, _, ctx.job, *operands = inputs
+        ctx.save_for_backward(*operands, *results)
+        ctx.save_for_forward(*operands, *results)
+        ctx.mark_non_differentiable(*(x for x in results if not _is_inexact(x)))
+
+    @staticmethod
+    def jvp(ctx: Any, *changes: Array) -> Arrays:
+        # PyTorch turns forward mode off here, at every level, and an outer derivative would come out as zero.
+        with forward_ad._set_fwd_grad_enabled(True):
+            saved = tuple(forward_ad.unpack_dual(x).primal for x in ctx.saved_tensors)
+            operands, results = saved[: len(changes) - 3], saved[len(changes) - 3 :]
+            with full_precision(operands[0]):
+                return _forward(ctx.backend, ctx.job, operands, results, changes[3:])
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Array) -> Arrays:
+        saved = ctx.saved_tensors
+        operands, results = saved[: -len(cotangents)], saved[-len(cotangents) :]
+        with full_precision(operands[0]):
+            return None, None, None, *_backward(ctx.backend, ctx.job, operands, results, cotangents)
+
+    @staticmethod
+    def vmap(info: Any, axes: Any, backend: Backend, _: Any, job: Job, *operands: Array) -> tuple[Arrays, int]:
+        if job.signature.operation.is_plain and axes[3] is None:  # as in a Jacobian: many changes of the same members
+            return torch.func.vmap(partial(_array_code, backend, job), tuple(axes[3:]))(*operands), 0
+        pairs = zip(operands, axes[3:], strict=True)
+        moved = tuple(x.expand(info.batch_size, *x.shape) if axis is None else x.movedim(axis, 0) for x, axis in pairs)
+        return backend.compute(job, moved), 0
+
+
+def _is_inexact(x: Array) -> bool:
+    return bool(x.is_floating_point() or x.is_complex())
+
+
+def _array_code(backend: Backend, job: Job, *operands: Array) -> Arrays:
+    return backend.run_array_code(job, operands, vendor=False)
+
+
+def _forward(backend: Backend, job: Job, operands: Arrays, results: Arrays, changes: Arrays) -> Arrays:
+    operation = job.signature.operation
+    if operation.is_plain:  # forward mode cannot be nested, but the adjoint of the adjoint is the same map
+        return pulled_back(lambda *weights: _backward(backend, job, operands, results, weights), results, changes)
+    tangents = operation.rules().forward(backend.toolkit(job.dispatch), operands, results, changes)
+    pairs = zip(tangents, results, strict=True)
+    return tuple(torch.zeros_like(x) if t is None and _is_inexact(x) else t for t, x in pairs)
+
+
+def _backward(backend: Backend, job: Job, operands: Arrays, results: Arrays, cotangents: Arrays) -> Arrays:
+    def moved(*changes: Array) -> Arrays:
+        return _array_code(
+            backend, job, *(x if dx is None else x + dx for x, dx in zip(operands, changes, strict=True))
+        )
+
+    operation = job.signature.operation
+    if operation.is_plain:
+        return pulled_back(moved, operands, cotangents)
+    if rule := operation.rules().backward:
+        return conjugated(rule(backend.toolkit(job.dispatch), operands, results, conjugated(cotangents)))
+    return pulled_back(lambda *changes: _forward(backend, job, operands, results, changes), operands, cotangents)
+
+
+def pulled_back(function: Callable[..., Arrays], like: Arrays, cotangents: Arrays) -> Arrays:
+    """Reverse mode at zeros that are shaped as ``like``. None stands for what has no derivative, in and out."""
+    zeros = {number: torch.zeros_like(x) for number, x in enumerate(like) if _is_inexact(x)}
+
+    def with_weights(changes: dict[int, Array]) -> dict[int, Array]:
+        found = function(*map(changes.get, range(len(like))))
+        return {number: x for number, x in enumerate(found) if x is not None and cotangents[number] is not None}
+
+    # ``torch.func`` refuses saved-tensor hooks, and plain autograd refuses to start inside ``torch.func``.
+    if torch._C._are_functorch_transforms_active():
+        values, pull_back = torch.func.vjp(with_weights, zeros)
+        (found,) = pull_back({number: cotangents[number] for number in values})
+        return tuple(map(found.get, range(len(like))))
+    keeps_graph = torch.is_grad_enabled()
+    with torch.enable_grad():
+        changes = {number: x.detach().requires_grad_() for number, x in zeros.items()}
+        pairs = [(x, cotangents[number]) for number, x in with_weights(changes).items() if x.requires_grad]
+    values, weights = zip(*pairs, strict=True)
+    shares = torch.autograd.grad(values, [*changes.values()], weights, create_graph=keeps_graph, materialize_grads=True)
+    return tuple(map(dict(zip(changes, shares, strict=True)).get, range(len(like))))

@@ -1,0 +1,60 @@
+"""``torch.ops.xinv.compute``: how a recorded PyTorch program calls an operation.
+
+Its operands have the working dtype and equal batch shapes. The schema and the names of operations are a file
+format, because ``torch.export`` and ``torch.jit`` save them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+
+from xinv._backends.base import Backend, Job
+from xinv._backends.torch_autograd import Differentiable, needs_rules
+from xinv._contract import Array, Arrays
+
+_library = torch.library.Library("xinv", "DEF")
+_library.define("compute(str operation, Tensor[] operands, str? engine, int? threads) -> Tensor[]")
+
+
+def call(job: Job, operands: Arrays) -> Arrays:
+    return tuple(torch.ops.xinv.compute(job.signature.operation.name, list(operands), job.forced, job.threads))
+
+
+def _below_autograd(job: Job, operands: Arrays) -> Arrays:
+    with torch._C._AutoDispatchBelowAutograd():
+        return call(job, operands)
+
+
+def _empty_results(backend: Backend, job: Job, operands: Arrays) -> Arrays:
+    batch = job.batch_shapes(operands)[0]
+    return tuple(operands[0].new_empty((*batch, *b.shape), dtype=backend.dtype(b.dtype)) for b in job.signature.results)
+
+
+def _with_rules(backend: Backend, job: Job, operands: Arrays) -> Arrays:
+    if any(map(needs_rules, operands)):
+        return tuple(Differentiable.apply(backend, _below_autograd, job, *operands))
+    return _below_autograd(job, operands)
+
+
+def _with_transforms(backend: Backend, job: Job, operands: Arrays) -> Arrays:
+    return tuple(Differentiable.apply(backend, call, job, *operands))
+
+
+def register(backend: Backend, compute: Callable[[Job, Arrays], Arrays]) -> None:
+    """``compute`` must give contiguous results that share no memory."""
+
+    def as_kernel(function: Callable[[Job, Arrays], Arrays]) -> Callable[..., list[Array]]:
+        def kernel(operation: str, operands: list[Array], engine: str | None, threads: int | None) -> list[Array]:
+            arrays = tuple(operands)
+            return list(function(Backend.job_named(backend, operation, arrays, engine, threads), arrays))
+
+        return kernel
+
+    _library.impl("compute", as_kernel(compute), "CompositeExplicitAutograd")
+    torch.library.register_fake("xinv::compute", as_kernel(partial(_empty_results, backend)), lib=_library)
+    # ``register_autograd`` has no forward mode, and does not work under ``torch.func``.
+    _library.impl("compute", as_kernel(partial(_with_rules, backend)), "Autograd")
+    _library.impl("compute", as_kernel(partial(_with_transforms, backend)), "FuncTorchDynamicLayerFrontMode")

@@ -1,0 +1,149 @@
+"""Reverse mode: turns the graph of a linear function into that of its transpose.
+
+Complex numbers are paired without conjugation, so the transpose of a product with z is a product with z.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from xinv._contract import Kind
+from xinv._kernels.ir.graph import Block, Node, Pick, Reduction
+from xinv._kernels.ir.sizes import Size, Sizes, total
+
+
+class _Transposition:
+    """A method with the name of an op takes a node, the number of a linear argument, and the node's cotangent.
+
+    It gives that argument's share, in the shape of the argument or in the one that it was broadcast to.
+    """
+
+    def __init__(self, linear: set[Node]) -> None:
+        self.nodes: list[Node] = []
+        self.cotangents: dict[Node, Node] = {}
+        self._linear = linear
+
+    def new(self, op: str, args: Iterable[Node], shape: Iterable[Size], kind: Kind, attribute: Any = None) -> Node:
+        self.nodes.append(Node(op, tuple(args), tuple(shape), kind, attribute))
+        return self.nodes[-1]
+
+    def add_to(self, node: Node, share: Node) -> None:
+        if share.kind != node.kind:
+            share = self.new("real" if share.kind == "value" else "copy", [share], share.shape, node.kind)
+        share = self._unbroadcast(share, node.shape)
+        before = self.cotangents.get(node)
+        self.cotangents[node] = self.new("add", [before, share], node.shape, node.kind) if before else share
+
+    def _summed(self, x: Node, axes: list[int]) -> tuple[Node, dict[int, int]]:
+        """And where the other axes are now."""
+        kept = [axis for axis in range(len(x.shape)) if axis not in axes]
+        for axis in sorted(axes, reverse=True):
+            shape = x.shape[:axis] + x.shape[axis + 1 :]
+            x = self.new("reduce", [x], shape, x.kind, Reduction("add", axis, x.shape[axis]))
+        return x, {old: new for new, old in enumerate(kept)}
+
+    def _gathered(self, x: Node, shape: Sizes, targets: dict[int, int]) -> Node:
+        """An axis of ``x`` becomes its target in ``shape``. Those without one are summed."""
+        lost = [axis for axis, size in enumerate(x.shape) if size != 1 and axis not in targets]
+        x, places = self._summed(x, lost)
+        return self.new("view", [x], shape, x.kind, tuple(Pick(targets.get(axis), 0) for axis in places))
+
+    def _unbroadcast(self, x: Node, shape: Sizes) -> Node:
+        extra = len(x.shape) - len(shape)
+        targets = {axis + extra: axis for axis, size in enumerate(shape) if size != 1}
+        return x if x.shape == shape else self._gathered(x, shape, targets)
+
+    def _other(self, node: Node, number: int) -> Node:
+        if (other := node.args[1 - number]) in self._linear:
+            raise ValueError("a product of two changes is not linear")
+        return other
+
+    def _map(self, op: str, *args: Node, like: Node) -> Node:
+        return self.new(op, args, like.shape, like.kind)
+
+    def _add(self, node: Node, number: int, weight: Node) -> Node:
+        return weight
+
+    _copy = _real = _add
+
+    def _neg(self, node: Node, number: int, weight: Node) -> Node:
+        return self._map(node.op, weight, like=weight)
+
+    _conj = _neg
+
+    def _sub(self, node: Node, number: int, weight: Node) -> Node:
+        return self._map("neg", weight, like=weight) if number else weight
+
+    def _imag(self, node: Node, number: int, weight: Node) -> Node:
+        return self.new("mul", [weight, self.new("constant", (), (), "value", -1j)], weight.shape, "value")
+
+    def _mul(self, node: Node, number: int, weight: Node) -> Node:
+        """The order is that of the tuned product, because a complex product rounds its factors differently."""
+        other = self._other(node, number)
+        return self._map("mul", *((other, weight) if number else (weight, other)), like=weight)
+
+    def _div(self, node: Node, number: int, weight: Node) -> Node:
+        if number:
+            raise ValueError("a quotient is not linear in its divisor")
+        return self._map("div", weight, node.args[1], like=weight)
+
+    def _select(self, node: Node, number: int, weight: Node) -> Node:
+        zero = self.new("constant", (), (), "real", 0.0)
+        return self._map("select", node.args[0], *((weight, zero) if number == 1 else (zero, weight)), like=weight)
+
+    def _reduce(self, node: Node, number: int, weight: Node) -> Node:
+        op, axis, _ = node.attribute
+        if op != "add":
+            raise ValueError(f"a reduction by {op} is not linear")
+        picks = tuple(Pick(own + (own >= axis), 0) for own in range(len(node.shape)))
+        return self.new("view", [weight], node.whole_shape, weight.kind, picks)
+
+    def _view(self, node: Node, number: int, weight: Node) -> Node:
+        shape, targets = node.args[0].shape, dict[int, int]()
+        for own, (axis, start, step) in enumerate(node.attribute):
+            if shape[own] != 1:
+                if axis is None or axis in targets or (start, step, node.shape[axis]) != (0, 1, shape[own]):
+                    raise NotImplementedError("only a view that keeps every entry of a change can be transposed")
+                targets[axis] = own
+        return self._gathered(weight, shape, targets)
+
+    def _concat(self, node: Node, number: int, weight: Node) -> Node:
+        start = total(x.shape[node.attribute] for x in node.args[:number])
+        picks = tuple(Pick(axis, start if axis == node.attribute else 0) for axis in range(len(node.shape)))
+        return self.new("view", [weight], node.args[number].shape, weight.kind, picks)
+
+    def _routine(self, node: Node, number: int, weight: Node) -> Node:
+        if node.attribute != "product":
+            raise NotImplementedError(f"{node.attribute} cannot be transposed")
+        other = self._other(node, number)
+        order = [*range(len(other.shape) - 2), len(other.shape) - 1, len(other.shape) - 2]
+        other = self.new("view", [other], (other.shape[i] for i in order), other.kind, tuple(Pick(i, 0) for i in order))
+        output = Node("output", (), (*weight.shape[:-2], *node.args[number].shape[-2:]), weight.kind)
+        self.nodes.append(
+            Node("routine", (other, weight) if number else (weight, other), (), "flag", "product", (output,))
+        )
+        return output
+
+
+def transpose(graph: Block, cotangents: tuple[Node, ...]) -> Block:
+    """``graph`` is linear in its parameters, and may use nodes from outside. The result has ``cotangents`` for its."""
+    linear = set(graph.parameters)
+    for node in graph.nodes:
+        if linear.intersection(node.args) or (node.body and any(linear.intersection(x.args) for x in node.body.walk())):
+            linear.update((node, *node.outputs))
+    backward = _Transposition(linear)
+    backward.nodes += [node for node in graph.nodes if node not in linear]
+    for result, weight in zip(graph.results, cotangents, strict=True):
+        backward.add_to(result, weight)
+    for node in reversed(graph.nodes):
+        if node in linear and (weights := [*filter(None, map(backward.cotangents.get, node.outputs or [node]))]):
+            if not (rule := getattr(backward, f"_{node.op}", None)):
+                raise NotImplementedError(f"{node.op} cannot be transposed")
+            for number, x in enumerate(node.args):
+                if x in linear:
+                    backward.add_to(x, rule(node, number, *weights))
+    results = [
+        backward.cotangents.get(x) or backward.new("constant", (), x.shape, x.kind, 0.0) for x in graph.parameters
+    ]
+    return Block(cotangents, backward.nodes, tuple(results))

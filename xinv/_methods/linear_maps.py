@@ -1,0 +1,60 @@
+"""Makes two operations of a rule in ``derivatives``, so that each mode can have a kernel."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import partial
+
+from xinv._contract import Array, Arrays, Derivative, Field, Linear, Operation, Toolkit
+
+
+class LinearMap:
+    """``rule(tk, *parts, *changes)`` gives the changes of the first ``results`` of some operation.
+
+    ``changes`` are those of its operands, by number, and each has the field of one of the parts. The first part is
+    a matrix. The rule's name is in those of both operations, and so in saved PyTorch programs.
+    """
+
+    def __init__(
+        self,
+        rule: Callable[..., Arrays],
+        parts: tuple[Field, ...],
+        changes: Mapping[int, Field],
+        results: tuple[Field, ...],
+    ) -> None:
+        self._rule, self._parts, self._changes = rule, parts, changes
+        moving = tuple(changes.values())
+        self.forward = self._operation("forward", rule, moving, results, lambda: self.backward)
+        self.backward = self._operation("backward", self._transposed, results, moving, lambda: self.forward)
+
+    def _operation(
+        self,
+        mode: str,
+        function: Callable[..., Arrays],
+        inputs: tuple[Field, ...],
+        results: tuple[Field, ...],
+        twin: Callable[[], Operation],
+    ) -> Operation:
+        operands, name = self._parts + inputs, f"{self._rule.__name__}_{mode}"
+        places = range(len(self._parts), len(operands))
+        linear = Linear(places, len(results), lambda tk, parts, cotangents: tk.call(twin(), *parts, *cotangents))
+        return Operation(name, function, operands, results, linear=linear, is_plain=True)
+
+    def _transposed(self, tk: Toolkit, *operands: Array) -> Arrays:
+        parts, cotangents = operands[: len(self._parts)], operands[len(self._parts) :]
+        like = tuple(parts[self._parts.index(field)] for field in self._changes.values())
+        return tk.transposed(partial(self._rule, tk, *parts), like, cotangents)
+
+    def made_of(self, parts: Callable[[Toolkit, Arrays, Arrays], Arrays]) -> Derivative:
+        """The derivative of an operation, from whose operands and results ``parts`` finds the parts."""
+
+        def forward(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays) -> Arrays:
+            found = tk.call(self.forward, *parts(tk, operands, results), *(changes[i] for i in self._changes))
+            return (*found, *[None] * (len(results) - len(found)))
+
+        def backward(tk: Toolkit, operands: Arrays, results: Arrays, cotangents: Arrays) -> Arrays:
+            found = tk.call(self.backward, *parts(tk, operands, results), *cotangents[: len(self.forward.results)])
+            by_number = dict(zip(self._changes, found, strict=True))
+            return tuple(map(by_number.get, range(len(operands))))
+
+        return Derivative(forward, backward)
