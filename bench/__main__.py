@@ -14,7 +14,19 @@ from typing import Any
 
 import jax
 
-from bench import compiling, costs, dense, functions, pipelines, regression, report, second_look, startup, structure
+from bench import (
+    compiling,
+    costs,
+    dense,
+    functions,
+    gradients,
+    pipelines,
+    regression,
+    report,
+    second_look,
+    startup,
+    structure,
+)
 
 SUITES: dict[str, Callable[[], Iterator[Any]]] = {
     "real": dense.real,
@@ -22,6 +34,8 @@ SUITES: dict[str, Callable[[], Iterator[Any]]] = {
     "batches": dense.batches,
     "operations": dense.operations,
     "jax": pipelines.pipelines,
+    "gradients": gradients.gradients,
+    "short-calls": gradients.short_calls,
     "structure": structure.structure,
     "huge": structure.huge,
     "costs": costs.costs,

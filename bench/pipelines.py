@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-import multiprocessing
-import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from typing import Any
 
 import jax
@@ -14,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import xinv
+from bench.gradients import in_a_larger_pool
 from bench.timing import Check, Row, batch_length, close_to, inverts, race
 from examples import kalman
-from xinv._kernels.cpu.runtime.threads import default_count
 from xinv.testing import gallery
 
 
@@ -33,12 +29,8 @@ def _row(case: str, target: float, ours: Any, theirs: Any, arrays: tuple[Any, ..
 
 def pipelines() -> Iterator[Row]:
     """Under `jax.jit`, float64"""
-    # JAX's own batched solves can deadlock when as many run at once as its pool has threads, as happens in
-    # a gradient on two cores. So these cases get a process whose pool has at least four.
-    larger_pool = partial(os.putenv, "PJRT_NPROC", str(max(default_count(), 4)))
     yield from _inverses()
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), larger_pool) as pool:
-        yield from pool.submit(_programs).result()
+    yield from in_a_larger_pool(_programs)
 
 
 def _inverses() -> Iterator[Row]:
