@@ -118,7 +118,7 @@ def test_the_program_does_not_grow_with_n(jax, method):
     def size(n):
         return for_cuda(jax, lambda a: xinv.inv(a, method=method), (2, n, n)).count("\n")
 
-    assert size(10) == size(30) and size(250) <= size(50)
+    assert size(10) == size(30) and size(100) == size(500)
 
 
 @pytest.mark.parametrize("name", OPERATIONS)

@@ -251,6 +251,43 @@ def test_gradients(jax, blocks_only, task):
     assert not gradient[1].any()
 
 
+def with_members_that_fail(has_border):
+    """The first two are good, though with a border the second has a singular block. The last has NaN in b."""
+    levels = np.kron(np.eye(4) + np.eye(4, k=1) / 2, np.kron(np.eye(8), [[2, 1], [1, 2]]))
+    pattern = gallery.bordered(30, 2, 2) if has_border else levels
+    a, b = np.stack([pattern] * 7), np.ones((7, len(pattern), 1))
+    a[1, 0, :2] *= not has_border
+    a[2], a[3, 0], a[4, 1, 1], b[6, 0] = 0, 0, np.inf, np.nan
+    a[5] = np.where(pattern, np.nan, 0) if has_border else np.triu(pattern, 2) * 1e200 + np.tril(pattern, 1) * 1e-9
+    return analyze(pattern), a, b
+
+
+@pytest.mark.parametrize("has_border", [True, False])
+@pytest.mark.parametrize("task", ["inv", "solve", "inv_diagonal"])
+def test_verdicts_and_gradients_under_a_trace_are_the_dense_ones(library, monkeypatch, task, has_border):
+    monkeypatch.setattr("xinv.sparse._plan._DENSE_KERNEL_UP_TO", 0)
+    plan, a, b = with_members_that_fail(has_border)
+    assert plan._runner.by_blocks and bool(plan.border) == has_border
+    is_jax = library.__name__ == "jax"
+    xp, grad = (library.numpy, library.grad) if is_jax else (library, library.func.grad)
+
+    def loss(shift, linalg):
+        operands = [xp.asarray(a) + shift * xp.asarray(a[0]), *[xp.asarray(b)] * (task == "solve")]
+        if linalg is xinv and task == "inv_diagonal":
+            x = xinv.inv(*operands).diagonal(0, 1, 2)
+        else:
+            x = getattr(linalg, task)(*operands).reshape(len(a), -1)
+        return xp.where(xp.isfinite(x), x, 0).sum(), xp.isfinite(x).reshape(len(a), -1).all(1)
+
+    def run(linalg):
+        gradient = grad(lambda shift: loss(shift, linalg), has_aux=True)
+        return map(np.asarray, (library.jit(gradient) if is_jax else gradient)(xp.asarray(np.zeros((7, 1, 1)))))
+
+    (gradient, ok), (expected, dense_ok) = run(plan), run(xinv)
+    assert ok.tolist()[:5] == [True, True, False, False, False] and (ok == dense_ok).all()
+    assert_close(gradient, expected, 1e-10)
+
+
 @pytest.mark.parametrize("strategy", STRATEGIES)
 def test_a_long_chain(strategy):
     n = 200_000 if strategy == "auto" else 20_000

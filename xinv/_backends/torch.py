@@ -38,6 +38,8 @@ def _has_no_memory(x: Array) -> bool:
 
 class _Toolkit(Toolkit):
     def known_empty(self, mask: Array) -> bool:
+        while is_wrapped(mask):  # under ``vmap`` it then holds the flags of all the mapped calls
+            mask = torch._C._functorch.get_unwrapped(mask)
         return BACKEND.is_readable_now(mask) and not mask.any()
 
     def normal_exponent(self, x: Array) -> Array:

@@ -27,13 +27,14 @@ def column_chunks(n: int, count: int) -> Iterator[range]:
 class Elimination:
     """``A⁻¹ = [[T⁻¹, 0], [0, 0]] + left @ right.T`` in the schedule's order.
 
-    A block that cannot be inverted enters as zeros and clears ``ok``, so no NaN reaches a gradient.
+    So that no NaN reaches a gradient, a block that cannot be inverted enters as zeros and clears ``ok``, and what
+    is not finite goes on as zeros and clears ``stayed_finite``.
     """
 
     def __init__(self, schedule: Schedule, backend: Backend, values: Array) -> None:
         self.schedule, self.backend, self.values = schedule, backend, values
         self.tk, self.xp = backend.toolkit(), backend.xp
-        self.ok = self.xp.all(self.xp.isfinite(values), axis=-1)
+        self.ok = self.stayed_finite = self.xp.all(self.xp.isfinite(values), axis=-1)
         self.inverses = {
             order: self._invert(take(backend, values, places, -1)) for order, places in schedule.block_places.items()
         }
@@ -47,6 +48,13 @@ class Elimination:
         self.ok = self.ok & self.xp.all(ok, axis=-1)
         return x if self.tk.known_empty(~ok) else self.tk.select(ok, x, 0.0)
 
+    def _finite(self, x: Array) -> Array:
+        if self.backend is NUMPY:  # it has no gradients, and the checks find what has overflowed
+            return x
+        finite = self.xp.isfinite(x)
+        self.stayed_finite = self.stayed_finite & self.xp.all(finite, axis=(-2, -1))
+        return self.xp.where(finite, x, 0.0)
+
     def _apply_blocks(self, level: Level, b: Array, transposed: bool) -> list[Array]:
         xp, results = self.xp, []
         for start, order, first, count in level.groups:
@@ -54,7 +62,7 @@ class Elimination:
             rows = b[..., start - level.start : start - level.start + count * order, :]
             rows = xp.reshape(rows, (*b.shape[:-2], count, order, b.shape[-1]))
             x = inverses * rows if order == 1 else self.tk.matmul(inverses.mT if transposed else inverses, rows)
-            results.append(xp.reshape(x, (*x.shape[:-3], count * order, b.shape[-1])))
+            results.append(self._finite(xp.reshape(x, (*x.shape[:-3], count * order, b.shape[-1]))))
         return results
 
     def substitute(self, b: Array, transposed: bool = False) -> Array:
@@ -67,7 +75,7 @@ class Elimination:
             rest = b[..., level.start : level.stop, :]
             if len(coupling.places):
                 rest = rest - coupling.times(self.backend, self.values, known)
-            solved = self._apply_blocks(level, rest, transposed)
+            solved = self._apply_blocks(level, self._finite(rest), transposed)
             if x is None:
                 others: list[Array] = [] if known is None else [known]
                 known = self.xp.concat(solved + others if transposed else others + solved, axis=-2)
@@ -88,7 +96,7 @@ class Elimination:
 
     @cached_property
     def left(self) -> Array:
-        return self.tk.matmul(self._with_border(self._z, self.schedule.column_place), self._corner)
+        return self._finite(self.tk.matmul(self._with_border(self._z, self.schedule.column_place), self._corner))
 
     @cached_property
     def right(self) -> Array:
@@ -111,7 +119,7 @@ class Elimination:
         if not schedule.border:
             return x
         left, right = (self.right, self.left) if transposed else (self.left, self.right)
-        return x + self.tk.matmul(left, self.tk.matmul(right.mT, b))
+        return self._finite(x + self.tk.matmul(left, self._finite(self.tk.matmul(right.mT, b))))
 
     def _units(self, rows: np.ndarray, columns: np.ndarray, width: int) -> Array:
         units = np.zeros((self.schedule.t, width), self.values.dtype if self.backend is NUMPY else bool)

@@ -14,7 +14,7 @@ from xinv._api.settings import current
 from xinv._backends.base import Backend
 from xinv._backends.numpy import NUMPY
 from xinv._contract import Array, Arrays, Operation, Toolkit
-from xinv._methods.arrays import or_nan
+from xinv._methods.arrays import all_finite, or_nan
 from xinv._methods.operations import INV, INV_IN_PLAN, SOLVE, SOLVE_IN_PLAN
 from xinv._methods.verdict import is_clear
 from xinv.sparse import _host
@@ -90,7 +90,8 @@ class Runner:
         if a.dense is None:
             return self._with_pivoting(task, backend, a, *b) if doubt else results
         doubt = attempt.has_values & (doubt | (attempt.trusted & ~is_clear(backend.toolkit(), rcond)))
-        if not (backend.xp.any(doubt) if backend.is_readable_now(doubt) else backend.branches_on_device):
+        is_worth_it = backend.branches_on_device or backend.is_traced(doubt)
+        if not (backend.xp.any(doubt) if backend.is_readable_now(doubt) else is_worth_it):
             return results
         return self._program(Runner._look_again, task, backend)(doubt, results, a.dense, *b)
 
@@ -112,15 +113,20 @@ class Runner:
         return backend.xp.concat([values, backend.xp.zeros_like(values[..., :1])], axis=-1)
 
     def _by_blocks(self, task: Task, backend: Backend, a: Matrices, *b: Array) -> Attempt:
-        values = self._values(backend, a)
+        values, tk = self._values(backend, a), backend.toolkit()
+        if backend is not NUMPY:  # as zeros a member fails just the same, and adds no NaN to a gradient
+            values = tk.select(tk.xp.all(tk.xp.isfinite(values), axis=-1), values, 0.0)
         checker = Checker(self._whole, backend, values, self.structure.border > 0)
         elimination = Elimination(self.schedule, backend, values)
         if task != "inverse":
-            return _use_solver(elimination, checker, *b)
+            attempt = _use_solver(elimination, checker, *b)
+            return attempt._replace(trusted=attempt.trusted & elimination.stayed_finite)
         x = _host.inverse(elimination) if backend is NUMPY and values.ndim == 1 else elimination.inverse()
         rcond, trusted = checker.of_inverse(x)
         x = x.toarray() if a.dense is not None and sparse.issparse(x) else x
-        return Attempt(x, rcond, trusted & elimination.ok, elimination.ok, checker.has_values)
+        return Attempt(
+            x, rcond, trusted & elimination.ok & elimination.stayed_finite, elimination.ok, checker.has_values
+        )
 
     def _with_pivoting(self, task: Task, backend: Backend, a: Matrices, *b: Array) -> Arrays:
         n, dense = self.pattern.n, a.dense
@@ -141,13 +147,15 @@ def _densely(task: Task, backend: Backend, operation: Operation, a: Array, *b: A
 
 def _use_solver(solver: Elimination | _host.PivotedLU, checker: Checker, b: Array = None) -> Attempt:
     """Solve for ``b``, or without it find the diagonal of the inverse."""
-    xp = checker.xp
+    tk, xp = checker.tk, checker.xp
     rcond, trusted = checker.of_solver(solver)
     if b is None:
         x = solver.diagonal()
         accurate = xp.all(xp.isfinite(x), axis=-1)
     else:
-        x, accurate = checker.refined(solver, b)
+        finite = all_finite(tk, b)
+        x, accurate = checker.refined(solver, tk.select(finite, b, 0.0))
+        accurate = accurate & finite
     return Attempt(x, rcond, trusted & accurate, solver.ok, checker.has_values)
 
 
