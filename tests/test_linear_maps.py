@@ -78,7 +78,7 @@ def test_the_general_kernels(linear_map, dtype):
         check(linear_map, n, dtype, layouts.ROWS)
 
 
-@pytest.mark.parametrize(("turn", "n"), [(0, 3), (1, 8), (2, 14)])
+@pytest.mark.parametrize(("turn", "n"), [(0, 3), (1, 7), (2, 25)])
 @pytest.mark.parametrize(("number", "linear_map"), [*enumerate(LINEAR_MAPS)], ids=[*map(name_of, LINEAR_MAPS)])
 def test_a_long_batch_gets_the_same_bits_as_a_short_one(number, linear_map, turn, n):
     dtype = DTYPES[(number + turn) % 4]

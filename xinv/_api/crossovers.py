@@ -102,7 +102,7 @@ CROSSOVERS = {
 # So that one compilation serves every order, only layouts with open sizes take a second look.
 _SECOND_LOOK = Crossovers(fixed=0, lanes=16, thread=0)
 # Beyond order 128 the library's own products are as fast.
-_LINEAR_MAP = Crossovers(_up_to(4, 3), fixed=12, lanes=16, rows=128, thread=0)
+_LINEAR_MAP = Crossovers(_up_to(5, 3), fixed=24, lanes=32, rows=128, thread=0)
 _OF_PARTS = {
     **{operation: _LINEAR_MAP for each in ops.LINEAR_MAPS for operation in (each.forward, each.backward)},
     ops.SETTLE: _SECOND_LOOK,
