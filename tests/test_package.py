@@ -74,7 +74,7 @@ def test_docstring_examples(function):
 
 def pages():
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]:
-        backend = "jax" if ">>> import jax" in page.read_text(encoding="utf-8") else "numpy"
+        backend = next(iter(re.findall(">>> import (jax|torch)", page.read_text(encoding="utf-8"))), "numpy")
         yield pytest.param(page, backend, id=page.name, marks=pytest.mark.needs(backend))
 
 

@@ -95,7 +95,8 @@ def test_the_error_names_every_index(xp):
     with pytest.raises(np.linalg.LinAlgError, match=r"2 of 6 .*\(0, 2\), \(1, 1\).*singular.*pinv") as caught:
         xp.run(xinv.inv, a, on_singular="raise")
     copy = pickle.loads(pickle.dumps(caught.value))
-    assert type(copy) is xinv.SingularMatrixError and str(copy) == str(caught.value)
+    assert isinstance(copy, xinv.SingularMatrixError) and type(copy) is type(caught.value)
+    assert str(copy) == str(caught.value)
     assert copy.indices == [(0, 2), (1, 1)]
 
 

@@ -171,6 +171,10 @@ class Toolkit:
         """``x``, hidden from automatic differentiation."""
         return x
 
+    def zeros_to_read(self, like: Array) -> Array:
+        """``zeros_like``, for which a library need not fill any memory."""
+        return self.xp.zeros_like(like)
+
     def transposed(self, linear: Callable[..., Arrays], like: Arrays, cotangents: Arrays) -> Arrays:
         """Apply the transpose, without conjugation, of a linear function of arrays that are shaped as ``like``."""
         raise NotImplementedError("this array library cannot differentiate")

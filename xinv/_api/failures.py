@@ -65,14 +65,14 @@ def check_policy(on_singular: Any) -> None:
 
 def report(backend: Backend, on_singular: str, ok: Array, rcond: Array, a: Array, detail: str = "") -> None:
     """Warn or raise for the members that are not ok. ``detail`` replaces the cause in the message."""
-    if on_singular == "nan" or (on_singular == "warn" and not backend.is_readable_now(ok)):
+    if ok is np.True_ or on_singular == "nan" or (on_singular == "warn" and not backend.is_readable_now(ok)):
         return
-    if backend.is_traced(ok):
+    if on_singular == "raise" and backend.is_traced(ok):
         raise ValueError(
             'on_singular="raise" needs values, and traced arrays (as under jit, vmap or grad) have none. '
             'Use xinv.inv_ex and its ok field, or on_singular="nan".'
         )
-    if ok is np.True_ or (passed := backend.to_numpy(ok)).all():
+    if np.count_nonzero(passed := backend.to_numpy(ok)) == passed.size:
         return
     failed = np.argwhere(~passed)
     shown = [tuple(index) for index in failed[:_SHOWN].tolist()]

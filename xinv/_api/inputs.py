@@ -34,12 +34,12 @@ class Inputs(NamedTuple):
 
 def gather(*values: Any, class_from: int = 0) -> Inputs:
     first = values[0]
-    if type(first) is np.ndarray and (dtype := NUMPY.dtype_name(first)) in _FLOAT_BITS:
+    if (owner := backend_of(first)) and owner.is_ordinary(first) and (dtype := owner.dtype_name(first)) in _FLOAT_BITS:
         for other in values[1:]:
-            if type(other) is not np.ndarray or other.dtype != first.dtype:
+            if type(other) is not type(first) or other.dtype != first.dtype or not owner.is_ordinary(other):
                 break
         else:
-            return Inputs(NUMPY, values, dtype)
+            return Inputs(owner, values, dtype)
     _warn_of_lost_units(values)
     owners = [backend_of(x) for x in values]
     libraries = {owner.name: owner for owner in owners if owner}
@@ -160,7 +160,7 @@ def order(a: Array, name: str = "a") -> int:
 
 def common_batch(**batches: Shape) -> Shape:
     try:
-        return broadcast_batches([tuple(batch) for batch in batches.values()])
+        return broadcast_batches([*map(tuple, batches.values())])
     except ValueError:
         found = ", ".join(f"{name} has {tuple(batch)}" for name, batch in batches.items())
         hint = "; call compute_chunk_sizes()" * any(is_unknown(size) for x in batches.values() for size in x)

@@ -10,9 +10,10 @@ from numpy.linalg import LinAlgError
 from xinv._api.failures import OnSingular, check_policy, depth_of_caller, report
 from xinv._api.inputs import Inputs, common_batch, gather, order, tolerance
 from xinv._api.results import InverseFactors, InvResult, SlogdetResult
-from xinv._api.routing import run
+from xinv._api.routing import in_one_program, run
 from xinv._api.settings import check_choice
 from xinv._api.tracing import one_step
+from xinv._backends.base import Backend
 from xinv._contract import Array, Arrays, Operation
 from xinv._methods import operations
 
@@ -90,11 +91,13 @@ def inv(a: Any, /, *, method: Method = "auto", on_singular: OnSingular = "warn",
 
 def right_sides(n: int, batch: Any, b: Array) -> Array:
     """``b`` as a batch of matrices with n rows, by NumPy's rule: only one dimension means a vector."""
-    if b.ndim == 0 or b.shape[max(b.ndim - 2, 0)] != n:
+    shape = b.shape
+    if not shape or shape[max(len(shape) - 2, 0)] != n:
         hint = "; for a batch of vectors, pass b[..., None]" if b.ndim > 1 and b.shape[-1] == n else ""
         raise LinAlgError(f"b must have shape ({n},) or (..., {n}, k), but has shape {tuple(b.shape)}{hint}")
-    common_batch(a=batch, b=b.shape[:-2])
-    return b[:, None] if b.ndim == 1 else b
+    if len(shape) > 2:
+        common_batch(a=batch, b=shape[:-2])
+    return b[:, None] if len(shape) == 1 else b
 
 
 def _warn_if_read_as_vectors(a: Array, b: Array) -> None:
@@ -104,6 +107,14 @@ def _warn_if_read_as_vectors(a: Array, b: Array) -> None:
             "solve would take it for a batch of vectors. Pass b[..., None] for vectors, or b[None] for matrices.",
             stacklevel=depth_of_caller(),
         )
+
+
+def _solve(backend: Backend, dtype: str, a: Array, b: Array, *rtol: Array) -> Arrays:
+    sides = right_sides(order(a), a.shape[:-2], b)
+    if backend.solves_batches_of_vectors:
+        _warn_if_read_as_vectors(a, b)
+    x, rcond, ok = run(backend, operations.SOLVE, (a, sides, *rtol), dtype)
+    return x if sides is b else x[..., 0], rcond, ok
 
 
 @one_step
@@ -129,12 +140,9 @@ def solve(a: Any, b: Any, /, *, on_singular: OnSingular = "warn", rtol: Any = No
     check_policy(on_singular)
     given = gather(a, b, class_from=1)
     a, b = given.arrays
-    sides = right_sides(order(a), a.shape[:-2], b)
-    if given.backend.solves_batches_of_vectors:
-        _warn_if_read_as_vectors(a, b)
-    x, rcond, ok = run(given.backend, operations.SOLVE, (a, sides, *tolerance(given, rtol)), given.dtype)
+    x, rcond, ok = in_one_program(_solve, given.backend, (given.dtype,), (a, b, *tolerance(given, rtol)))
     report(given.backend, on_singular, ok, rcond, a)
-    return given.like_input(x[..., 0] if b.ndim == 1 else x)
+    return given.like_input(x)
 
 
 @one_step

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import lru_cache, partial
 from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
@@ -18,8 +20,11 @@ from xinv._api.settings import Settings, current
 from xinv._backends.base import Backend, Job, broadcast_batches
 from xinv._backends.numpy import NUMPY, DirectCall
 from xinv._contract import Array, Arrays, Operation, Shape, operation_named
+from xinv._kernels.cpu.runtime.threads import default_count
 from xinv._kernels.memo import KERNELS_KEPT
 from xinv._kernels.signature import Signature
+
+_SHORT_CALL_ENTRIES = 256
 
 
 @lru_cache(1024)
@@ -44,9 +49,10 @@ def plan(operation: Operation, shapes: tuple[Shape, ...], dtype: str, index_dtyp
 
 
 def job_for(backend: Backend, operation: Operation, operands: Arrays, dtype: str, settings: Settings) -> Job:
-    fields = operation.operands
-    shapes = tuple([tuple(map(int, x.shape[x.ndim - len(fields[i].axes) :])) for i, x in enumerate(operands)])
-    return plan(operation, shapes, dtype, backend.default_dtype("indexing", operands[0]), settings)
+    shapes = []
+    for x, field in zip(operands, operation.operands, strict=False):
+        shapes.append(tuple(map(int, x.shape[-len(field.axes) :])) if field.axes else ())
+    return plan(operation, tuple(shapes), dtype, backend.default_dtype("indexing", operands[0]), settings)
 
 
 def _job_named(backend: Backend, name: str, operands: Arrays, engine: str | None, threads: int | None) -> Job:
@@ -77,10 +83,33 @@ def run(
     backend: Backend, operation: Operation, operands: Arrays, dtype: str, settings: Settings | None = None
 ) -> Arrays:
     settings = settings or current.get()
-    if backend is NUMPY:
-        direct = direct_call(operation, dtype, settings, *map(_layout, operands))
-        if direct and (results := direct(operands)):
-            return results
+    if views := backend.host_views(operands):
+        direct = direct_call(operation, dtype, settings, *map(_layout, views))
+        if direct and (results := direct(views, backend.thread_limit())):
+            return results if backend is NUMPY else tuple(map(backend.from_host, results))
+    return in_one_program(_execute, backend, (operation, dtype, settings), operands)
+
+
+def in_one_program(
+    function: Callable[..., Arrays], backend: Backend, constants: tuple[Any, ...], arrays: Arrays
+) -> Arrays:
+    """``function(backend, *constants, *arrays)``. A library that compiles then runs its Python once for each shape."""
+    if not backend.compiles:
+        return function(backend, *constants, *arrays)
+    # Counting the threads would be a large part of a call that is too short to use them.
+    is_short = not any(map(backend.is_traced, arrays)) and sum([x.size for x in arrays]) <= _SHORT_CALL_ENTRIES
+    return _program(function, backend, constants, current.get(), is_short or (default_count(),))(*arrays)
+
+
+@lru_cache(1024)
+def _program(
+    function: Callable[..., Arrays], backend: Backend, constants: tuple[Any, ...], *_: Any
+) -> Callable[..., Arrays]:
+    """The other arguments are what the function finds around it, and so tell its programs apart."""
+    return backend.compiled(partial(function, backend, *constants))
+
+
+def _execute(backend: Backend, operation: Operation, dtype: str, settings: Settings, *operands: Array) -> Arrays:
     job = job_for(backend, operation, operands, dtype, settings)
     for x in operands:
         if 0 in x.shape:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import lru_cache, partial
 from itertools import zip_longest
 from typing import Any, ClassVar, Literal
 
@@ -13,7 +13,6 @@ import numpy as np
 
 from xinv._contract import Array, Arrays, Shape, Toolkit
 from xinv._kernels.cpu.build import Chooser
-from xinv._kernels.cpu.runtime.threads import default_count
 from xinv._kernels.layouts import Layout
 from xinv._kernels.signature import Signature
 
@@ -49,9 +48,6 @@ class Job:
     def at_first_look(self) -> Job:
         return replace(self.in_working_precision(), signature=self.signature.of_look(0))
 
-    def with_thread_count(self) -> Job:
-        return self if self.threads else replace(self, threads=default_count())
-
     def result_dtypes(self) -> list[str]:
         narrowed = self.result_dtype != self.signature.dtype
         return [
@@ -71,7 +67,10 @@ def check_known(sizes: Shape, shape: Shape) -> None:
 
 def broadcast_batches(batches: Sequence[Shape]) -> Shape:
     """NumPy's rule, also for sizes that are symbolic or unknown."""
-    if all(not batch or batch == batches[0] for batch in batches):
+    for batch in batches:
+        if batch and batch != batches[0]:
+            break
+    else:
         return batches[0]
     sizes = []
     for along_axis in zip_longest(*map(reversed, batches), fillvalue=1):
@@ -82,10 +81,16 @@ def broadcast_batches(batches: Sequence[Shape]) -> Shape:
     return tuple(reversed(sizes))
 
 
+@lru_cache(256, typed=True)
+def _name_of(dtype: Any) -> str:
+    return str(dtype).rpartition(".")[2]
+
+
 class Backend:
     """Any library that follows the array API standard."""
 
     toolkit_class: type[Toolkit] = Toolkit
+    compiles = False  # whether ``compiled`` does anything
     branches_on_device = False  # whether ``look_again`` can skip its work without values at hand
     linalg_error: type[Exception] | None = None  # what the library raises for a singular matrix, if not NumPy's error
     solves_batches_of_vectors = False  # whether its ``solve`` takes b of shape ``a.shape[:-1]`` for vectors
@@ -99,7 +104,7 @@ class Backend:
         return self.toolkit_class(self.xp, dispatch and partial(dispatch, self))
 
     def dtype_name(self, x: Array) -> str:
-        return str(x.dtype).rpartition(".")[2]
+        return _name_of(x.dtype)
 
     def dtype(self, name: str) -> Any:
         return getattr(self.xp, name)
@@ -109,6 +114,10 @@ class Backend:
         from array_api_extra import default_dtype
 
         return str(default_dtype(self.xp, kind, device=like.device)).rpartition(".")[2]
+
+    def is_ordinary(self, x: Array) -> bool:
+        """True if a glance shows that ``x`` needs no ``admit``, no conversion and no warning."""
+        return False
 
     def admit(self, x: Array) -> Array:
         """Refuse or unwrap the library's arrays that cannot be used as they are."""
@@ -150,6 +159,18 @@ class Backend:
 
     def to_numpy(self, x: Array) -> np.ndarray:
         return np.from_dlpack(x, device="cpu")
+
+    def host_views(self, operands: Arrays) -> Arrays | None:
+        """NumPy's views of the operands, if a kernel may run on them without the library's knowledge."""
+        return None
+
+    def from_host(self, result: Array) -> Array:
+        """What a kernel has computed from ``host_views``."""
+        return result
+
+    def thread_limit(self) -> float:
+        """The library's own bound on the default number of threads."""
+        return math.inf
 
     def engine(self, job: Job, like: Array) -> Engine:
         return "vendor" if (job.vendor_on_cpu if self.is_on_cpu(like) else job.vendor_on_gpu) else "portable"

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -18,6 +18,7 @@ from xinv._backends import jax_ffi
 from xinv._backends.base import Backend, Engine, Job
 from xinv._backends.jax_exports import as_exported, is_exported, with_own_second_look
 from xinv._contract import Array, Arrays, State, Toolkit
+from xinv._kernels.cpu.runtime.threads import default_count
 
 # XLA calls a library for each member of a batched product, which costs more than a tiny product does.
 _FUSED_PRODUCT_UP_TO = 64
@@ -92,16 +93,19 @@ class _SkippingToolkit(_Toolkit):
 
 class _Jax(Backend):
     toolkit_class = _Toolkit
-    branches_on_device = True
+    compiles = branches_on_device = True
 
     def default_dtype(self, kind: str, like: Array) -> str:
         return ("int" if kind == "indexing" else "float") + ("64" if jax.config.jax_enable_x64 else "32")
+
+    def is_ordinary(self, x: Array) -> bool:
+        return True
 
     def adopt(self, x: np.ndarray, like: Array) -> Array:
         return jnp.asarray(x)
 
     def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        return jax.jit(function)
+        return jax.jit(function, inline=True)
 
     def look_again(self, doubt: Array, second: Callable[..., Arrays], operands: Arrays, results: Arrays) -> Arrays:
         return _OneDeviceToolkit(jnp).look_again(doubt, second, operands, results)
@@ -113,7 +117,7 @@ class _Jax(Backend):
         return (jax.default_backend() if self.is_traced(x) else next(iter(x.devices())).platform) == "cpu"
 
     def is_readable_now(self, x: Array) -> bool:
-        return super().is_readable_now(x) and x.is_fully_addressable
+        return not self.is_traced(x) and _is_at_hand(x.sharding)
 
     def to_numpy(self, x: Array) -> np.ndarray:
         return np.asarray(x)
@@ -122,7 +126,7 @@ class _Jax(Backend):
         return "cpu-kernel" if self.is_on_cpu(like) and jax_ffi.serves(job) else super().engine(job, like)
 
     def execute(self, job: Job, operands: Arrays) -> Arrays:
-        return _compiled(job.with_thread_count(), operands)
+        return super().execute(replace(job, threads=job.threads or default_count()), operands)
 
     def compute(self, job: Job, operands: Arrays) -> Arrays:
         if job.signature.operation.is_plain and not jax_ffi.serves(job):
@@ -143,9 +147,9 @@ _primitive = Primitive("xinv")
 _primitive.multiple_results = True
 
 
-@partial(jax.jit, static_argnums=0, inline=True)
-def _compiled(job: Job, operands: Arrays) -> Arrays:
-    return Backend.execute(BACKEND, job, operands)
+@lru_cache(64)
+def _is_at_hand(sharding: Any) -> bool:
+    return bool(sharding.is_fully_addressable and next(iter(sharding.device_set)).platform == "cpu")
 
 
 def _varying_alike(operands: Arrays) -> Arrays:

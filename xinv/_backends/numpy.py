@@ -84,14 +84,15 @@ class DirectCall:
         selector = _selector_for(job)
         return cls(selector, job, batch, shared) if selector else None
 
-    def __call__(self, operands: Arrays) -> Arrays | None:
+    def __call__(self, operands: Arrays, thread_limit: float = math.inf) -> Arrays | None:
         """None unless the operands are contiguous and aligned arrays. Array code also makes NumPy scalars."""
         for x in operands:
             flags = x.flags
             if not (flags.c_contiguous and flags.aligned and type(x) is np.ndarray):
                 return None
         results = list(starmap(np.empty, self._results))
-        self._selector.for_batch(self._count)([*operands, *results], self._count, self._threads, self._shared)
+        kernel = self._selector.for_batch(self._count)
+        kernel([*operands, *results], self._count, self._threads, self._shared, thread_limit)
         for i in self._scalars:
             results[i] = results[i][()]
         return tuple(results)
@@ -109,6 +110,9 @@ class NumPy(Backend):
     def default_dtype(self, kind: str, like: Array) -> str:
         return "int64" if kind == "indexing" else "float64"
 
+    def is_ordinary(self, x: Array) -> bool:
+        return type(x) is np.ndarray
+
     def adopt(self, x: np.ndarray, like: Array) -> Array:
         return x
 
@@ -120,6 +124,9 @@ class NumPy(Backend):
 
     def to_numpy(self, x: Array) -> np.ndarray:
         return np.asarray(x)
+
+    def host_views(self, operands: Arrays) -> Arrays:
+        return operands
 
     def engine(self, job: Job, like: Array) -> Engine:
         return "cpu-kernel" if job.cpu_kernel and target.host() else super().engine(job, like)

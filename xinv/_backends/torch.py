@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -10,30 +9,20 @@ from typing import Any
 import numpy as np
 import torch
 from array_api_compat import torch as xp
-from torch._subclasses.fake_tensor import is_fake
 
 from xinv._backends import torch_operator
 from xinv._backends.base import Backend, Engine, Job
 from xinv._backends.numpy import NUMPY
-from xinv._backends.torch_autograd import Differentiable, conjugated, is_wrapped, needs_rules, pulled_back
+from xinv._backends.torch_autograd import Differentiable, conjugated, pulled_back
 from xinv._backends.torch_precision import full_precision
+from xinv._backends.torch_state import has_no_memory, has_no_values, is_recorded, is_watched, is_wrapped, needs_rules
 from xinv._contract import Array, Arrays, Toolkit
 from xinv._kernels.cpu.runtime.threads import default_count
 
 
-def _is_recorded() -> bool:
-    """Whether a tracer is watching. It would take the result of a direct call to a kernel for a constant."""
-    proxies = sys.modules.get("torch.fx.experimental.proxy_tensor")
-    return bool(torch.jit.is_tracing() or (proxies and proxies.get_proxy_mode()))
-
-
-def _has_no_values(x: Array) -> bool:
-    return bool(x.is_meta or (type(x) is not torch.Tensor and is_fake(x)))
-
-
-def _has_no_memory(x: Array) -> bool:
-    """Autograd makes such tensors: zeros that are not stored, and the batches of ``is_grads_batched``."""
-    return bool(x._is_zerotensor() or torch._C._functorch.is_legacy_batchedtensor(x))
+def _once_if_repeated(x: np.ndarray, batch_rank: int) -> np.ndarray:
+    """A kernel can share one member between all the others."""
+    return x if any(x.strides[:batch_rank]) else np.array(x[(0,) * batch_rank])
 
 
 class _Toolkit(Toolkit):
@@ -63,6 +52,9 @@ class _Toolkit(Toolkit):
     def constant(self, x: Array) -> Array:
         return x.detach()
 
+    def zeros_to_read(self, like: Array) -> Array:
+        return like.new_zeros(()).expand(like.shape)
+
     def transposed(self, linear: Callable[..., Arrays], like: Arrays, cotangents: Arrays) -> Arrays:
         return conjugated(pulled_back(linear, like, conjugated(cotangents)))
 
@@ -78,8 +70,11 @@ class _Torch(Backend):
     def default_dtype(self, kind: str, like: Array) -> str:
         return "int64" if kind == "indexing" else str(torch.get_default_dtype()).removeprefix("torch.")
 
+    def is_ordinary(self, x: Array) -> bool:
+        return x.layout is torch.strided and not x.is_nested
+
     def admit(self, x: Array) -> Array:
-        if x.layout != torch.strided or x.is_nested:
+        if not self.is_ordinary(x):
             raise TypeError(f"xinv needs a dense tensor, but got a sparse or nested one ({x.layout})")
         return x
 
@@ -90,10 +85,30 @@ class _Torch(Backend):
         return bool(x.is_cpu)
 
     def is_traced(self, x: Array) -> bool:
-        return is_wrapped(x) or _has_no_values(x) or _is_recorded()
+        return is_wrapped(x) or has_no_values(x) or is_recorded()
 
     def to_numpy(self, x: Array) -> np.ndarray:
         return (x.float() if x.dtype == torch.bfloat16 else x).numpy(force=True)
+
+    def host_views(self, operands: Arrays) -> Arrays | None:
+        """PyTorch's dispatcher costs more than a small matrix does."""
+        if is_watched():
+            return None
+        for x in operands:
+            if type(x) is not torch.Tensor or not x.is_cpu or is_wrapped(x):
+                return None
+            if x.requires_grad and torch.is_grad_enabled():
+                return None
+        try:
+            return tuple([x.detach().numpy() if x.requires_grad else x.numpy() for x in operands])
+        except (RuntimeError, TypeError):  # it is lazily conjugated, or has no memory, or a dtype that NumPy lacks
+            return None
+
+    def from_host(self, result: Array) -> Array:
+        return torch.from_numpy(np.asarray(result))
+
+    def thread_limit(self) -> float:
+        return int(torch.get_num_threads())
 
     def engine(self, job: Job, like: Array) -> Engine:
         return NUMPY.engine(job, like) if like.is_cpu else super().engine(job, like)
@@ -111,12 +126,11 @@ class _Torch(Backend):
 
     def compute(self, job: Job, operands: Arrays) -> Arrays:
         if job.signature.operation.is_plain and (
-            self.engine(job, operands[0]) != "cpu-kernel" or any(map(_has_no_memory, operands))
+            self.engine(job, operands[0]) != "cpu-kernel" or any(map(has_no_memory, operands))
         ):
             return self.run_array_code(job, operands, vendor=False)
-        if _is_recorded() or any(map(_has_no_values, operands)):
+        if is_recorded() or any(map(has_no_values, operands)):
             return torch_operator.call(job, operands)
-        # PyTorch's dispatcher costs more than a small matrix does.
         if any(map(needs_rules, operands)):
             return tuple(Differentiable.apply(self, self.compute_values, job, *operands))
         return self.compute_values(job, operands)
@@ -125,9 +139,12 @@ class _Torch(Backend):
         if self.engine(job, operands[0]) != "cpu-kernel":
             results = super().compute(job, operands)
             return tuple(x.clone(memory_format=torch.contiguous_format) for x in results)
+        batch, arrays = job.batch_shapes(operands)[0], [*map(self.to_numpy, operands)]
+        if any(any(x.strides[: len(batch)]) for x in arrays):
+            arrays = [_once_if_repeated(x, len(batch)) for x in arrays]
         threads = job.threads or min(default_count(), torch.get_num_threads())
-        job = replace(job, result_dtype=job.signature.dtype, threads=threads)
-        return tuple(torch.from_numpy(np.asarray(x)) for x in NUMPY.execute(job, tuple(map(self.to_numpy, operands))))
+        results = NUMPY.execute(replace(job.in_working_precision(), threads=threads), tuple(arrays))
+        return tuple(map(self.from_host, results))
 
 
 BACKEND = _Torch("torch", xp)

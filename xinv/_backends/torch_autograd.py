@@ -14,16 +14,6 @@ from xinv._backends.torch_precision import full_precision
 from xinv._contract import Array, Arrays
 
 
-def is_wrapped(x: Array) -> bool:
-    """Whether a ``torch.func`` transform holds the tensor."""
-    return bool(torch._C._functorch.is_functorch_wrapped_tensor(x))
-
-
-def needs_rules(x: Array) -> bool:
-    is_watched = x.requires_grad and torch.is_grad_enabled()
-    return bool(is_watched or is_wrapped(x) or forward_ad.unpack_dual(x).tangent is not None)
-
-
 def conjugated(arrays: Arrays) -> Arrays:
     """PyTorch's reverse mode applies the conjugate of the transpose."""
     return tuple(x.conj().clone() if x is not None and x.is_complex() else x for x in arrays)
@@ -41,6 +31,7 @@ class Differentiable(torch.autograd.Function):
         ctx.backend, _, ctx.job, *operands = inputs
         ctx.save_for_backward(*operands, *results)
         ctx.save_for_forward(*operands, *results)
+        ctx.set_materialize_grads(False)  # filling zeros would wake PyTorch's threads, which then spin beside ours
         ctx.mark_non_differentiable(*(x for x in results if not _is_inexact(x)))
 
     @staticmethod
@@ -50,12 +41,13 @@ class Differentiable(torch.autograd.Function):
             saved = tuple(forward_ad.unpack_dual(x).primal for x in ctx.saved_tensors)
             operands, results = saved[: len(changes) - 3], saved[len(changes) - 3 :]
             with full_precision(operands[0]):
-                return _forward(ctx.backend, ctx.job, operands, results, changes[3:])
+                return _forward(ctx.backend, ctx.job, operands, results, _or_zeros(ctx.backend, changes[3:], operands))
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Array) -> Arrays:
         saved = ctx.saved_tensors
         operands, results = saved[: -len(cotangents)], saved[-len(cotangents) :]
+        cotangents = _or_zeros(ctx.backend, cotangents, results)
         with full_precision(operands[0]):
             return None, None, None, *_backward(ctx.backend, ctx.job, operands, results, cotangents)
 
@@ -70,6 +62,11 @@ class Differentiable(torch.autograd.Function):
 
 def _is_inexact(x: Array) -> bool:
     return bool(x.is_floating_point() or x.is_complex())
+
+
+def _or_zeros(backend: Backend, arrays: Arrays, like: Arrays) -> Arrays:
+    zeros = backend.toolkit().zeros_to_read
+    return tuple(zeros(y) if x is None and _is_inexact(y) else x for x, y in zip(arrays, like, strict=True))
 
 
 def _array_code(backend: Backend, job: Job, *operands: Array) -> Arrays:

@@ -12,7 +12,8 @@ from functools import partial
 import torch
 
 from xinv._backends.base import Backend, Job
-from xinv._backends.torch_autograd import Differentiable, needs_rules
+from xinv._backends.torch_autograd import Differentiable
+from xinv._backends.torch_state import needs_rules
 from xinv._contract import Array, Arrays
 
 _library = torch.library.Library("xinv", "DEF")

@@ -40,7 +40,7 @@ def _map(rule: Callable[..., Arrays], parts: tuple[Field, ...], *fields: Any) ->
 
 def _best_inverse(tk: Toolkit, a: Array, invert: Operation) -> Arrays:
     """The inverse however ill-conditioned, and whether there is one."""
-    return tk.call(invert, a, tk.xp.zeros_like(real_part(tk, tk.constant(a)[..., 0, 0])))[::2]
+    return tk.call(invert, a, tk.zeros_to_read(real_part(tk, tk.constant(a)[..., 0, 0])))[::2]
 
 
 LINEAR_MAPS: list[LinearMap] = []

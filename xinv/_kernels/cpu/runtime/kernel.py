@@ -49,14 +49,18 @@ class Kernel:
         self.block, self._keep_alive = block, (table, keep_alive)
         self._batch = _function_at(address, 5, ports)
 
-    def __call__(self, arrays: Sequence[np.ndarray], count: int, threads: int | None, shared: int = 0) -> None:
-        """Run on contiguous, aligned operands and results. A bit of ``shared`` marks an operand with one member."""
+    def __call__(
+        self, arrays: Sequence[np.ndarray], count: int, threads: int | None, shared: int = 0, limit: float = math.inf
+    ) -> None:
+        """Run on contiguous, aligned operands and results. A bit of ``shared`` marks an operand with one member.
+
+        Without ``threads``, it takes the default number, up to ``limit``.
+        """
         if count * self.cost < 2 * SHORTEST_SLICE:
             self._run(arrays, shared, None, count, count, 0)
-        elif self.cost * self.block < 10 * LONGEST_SLICE:
-            self._run_long(arrays, shared, count, threads or default_count())
         else:
-            self._run_interruptibly(arrays, shared, count, threads or default_count())
+            run = self._run_long if self.cost * self.block < 10 * LONGEST_SLICE else self._run_interruptibly
+            run(arrays, shared, count, threads or int(min(default_count(), limit)))
 
     def prepare(self, is_long: bool = True) -> None:
         """Compile what would otherwise wait until a member needs it. Only long batches repay its fastest form."""

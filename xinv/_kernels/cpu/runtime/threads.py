@@ -46,8 +46,9 @@ if hasattr(os, "register_at_fork"):
 
 def default_count() -> int:
     for name in ("XINV_NUM_THREADS", "OMP_NUM_THREADS"):
-        # OpenMP allows a list, one number for each level of nesting.
-        text = os.environ.get(name, "").split(",")[0].strip()
+        if not (text := os.environ.get(name)):
+            continue
+        text = text.split(",")[0].strip()  # OpenMP allows a list, one number for each level of nesting
         if text.isdecimal() and int(text) > 0:
             return int(text)
         if text and name == "XINV_NUM_THREADS":

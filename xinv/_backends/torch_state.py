@@ -1,0 +1,53 @@
+"""Who is watching a PyTorch call, and what its tensors hold. PyTorch has no public way to ask most of this."""
+
+from __future__ import annotations
+
+import sys
+
+import torch
+from torch._subclasses.fake_tensor import is_fake
+from torch.autograd import forward_ad
+
+from xinv._contract import Array
+
+_PRE_DISPATCH = torch._C.DispatchKey.PreDispatch
+
+
+def _has_modes() -> bool:
+    return bool(torch._C._len_torch_dispatch_stack() or torch._C._dispatch_tls_is_dispatch_key_included(_PRE_DISPATCH))
+
+
+def is_recorded() -> bool:
+    """Whether a tracer is watching. It would take the result of a direct call to a kernel for a constant."""
+    proxies = _has_modes() and sys.modules.get("torch.fx.experimental.proxy_tensor")
+    return bool(torch._C._is_tracing() or (proxies and proxies.get_proxy_mode()))
+
+
+def is_watched() -> bool:
+    """Whether any tracer, transform or forward mode is on."""
+    return bool(
+        _has_modes()
+        or torch._C._are_functorch_transforms_active()
+        or torch._C._is_tracing()
+        or forward_ad._current_level >= 0
+        or torch.compiler.is_dynamo_compiling()
+    )
+
+
+def has_no_values(x: Array) -> bool:
+    return bool(x.is_meta or (type(x) is not torch.Tensor and is_fake(x)))
+
+
+def has_no_memory(x: Array) -> bool:
+    """Autograd makes such tensors: zeros that are not stored, and the batches of ``is_grads_batched``."""
+    return bool(x._is_zerotensor() or torch._C._functorch.is_legacy_batchedtensor(x))
+
+
+def is_wrapped(x: Array) -> bool:
+    """Whether a ``torch.func`` transform holds the tensor."""
+    return bool(torch._C._functorch.is_functorch_wrapped_tensor(x))
+
+
+def needs_rules(x: Array) -> bool:
+    is_watched = x.requires_grad and torch.is_grad_enabled()
+    return bool(is_watched or is_wrapped(x) or forward_ad.unpack_dual(x).tangent is not None)
