@@ -7,7 +7,9 @@ nav:
   - Coming from NumPy, JAX or CuPy: migrating.md
   - Singular matrices and accuracy: accuracy.md
   - The methods: methods.md
-  - JAX and derivatives: jax.md
+  - JAX: jax.md
+  - PyTorch: pytorch.md
+  - Derivatives: derivatives.md
   - GPU: gpu.md
   - Sparse structure: sparse.md
   - Scaling out: scaling.md
