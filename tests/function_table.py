@@ -17,12 +17,34 @@ def with_eigenvalue(a):
     return corner * a - a[..., :, :1] * a[..., :1, :], corner[..., 0] * 0
 
 
+def definite(a):
+    return a @ a.conj().mT
+
+
+def of_a_kind(function, assume_a, prepare=lambda a: a):
+    return lambda a: function(prepare(a), assume_a=assume_a)
+
+
+def solve(a, **options):
+    return xinv.solve(a, a[..., :2] ** 2, **options)
+
+
+def slogdet(a, **options):
+    return tuple(xinv.slogdet(a, **options))
+
+
 DIFFERENTIABLE = {
     "inv": xinv.inv,
     "inv_ex": lambda a: xinv.inv_ex(a, method="splitting").inverse,
-    "solve": lambda a: xinv.solve(a, a[..., :2] ** 2),
+    "solve": solve,
     "det": xinv.det,
-    "slogdet": lambda a: tuple(xinv.slogdet(a)),
+    "slogdet": slogdet,
+    "inv, definite": of_a_kind(xinv.inv, "pos", definite),
+    "solve_ex": lambda a: xinv.solve_ex(definite(a), a[..., :1], assume_a="pos").solution,
+    "solve, lower": of_a_kind(solve, "lower triangular"),
+    "det, upper": of_a_kind(xinv.det, "upper triangular"),
+    "slogdet, definite": of_a_kind(slogdet, "pos", definite),
+    "cholesky": lambda a: (xinv.cholesky(definite(a)), xinv.cholesky(definite(a.mT), upper=True)),
     "pinv": lambda a: xinv.pinv(a[..., :-1]),
     "pinv of low rank": lambda a: xinv.pinv(low_rank(a), rtol=1e-10),
     "ginv": lambda a: xinv.ginv(low_rank(a), kind="group", rtol=1e-10).inverse,

@@ -14,10 +14,12 @@ from xinv._kernels.cpu import target
 from xinv._kernels.cpu.build import build
 from xinv._kernels.cpu.selection import Selector
 from xinv._kernels.signature import Signature
+from xinv._methods import kinds
 from xinv._methods import operations as ops
 from xinv.testing import gallery, penrose_residuals, solve_ratio
 
 OPERATIONS = [x for x in CROSSOVERS if x is not ops.INVERSIONS["projector"]]  # that one is INV
+DEFINITE = (*kinds.DEFINITE[1:], kinds.CHOLESKY, kinds.CHOLESKY_UPPER)
 # These leave members that are not finite to their callers.
 PARTS = (ops.SVD, ops.TRIANGLES, ops.PIVOT_PLACES, ops.FADDEEV_AT_RANK)
 
@@ -25,12 +27,16 @@ PARTS = (ops.SVD, ops.TRIANGLES, ops.PIVOT_PLACES, ops.FADDEEV_AT_RANK)
 def with_other_operands(operation, a):
     (count, n, _), real = a.shape, np.finfo(a.dtype).dtype
     sides = gallery.random((n, 1 + n % 3), batch=count, dtype=a.dtype.name) / 8
+    if operation in DEFINITE:
+        with np.errstate(all="ignore"):
+            a = a @ a.conj().mT
+    if operation.name.startswith("solve"):
+        return a, sides
     if operation is ops.EIGENVECTOR:
         return np.triu(a), a[:, 0, 0]
     if operation is ops.EIGENVECTORS:
         return np.where(np.arange(n) > 0, a, a * np.eye(n)), a[:, 0, :1]
     others = {
-        ops.SOLVE: [sides],
         ops.UPDATE: [sides, sides.mT / n],
         ops.REPLACE_COLUMN: [(np.arange(count) % (2 * n) - n).astype(real), sides[..., 0]],
         ops.REPLACE_ROW: [(np.arange(count) % (2 * n) - n).astype(real), sides[..., 0]],
@@ -84,9 +90,9 @@ def hard_members(n, dtype):
     mild = gallery.with_condition(n, 2.0, batch=4, dtype=dtype)
     units = 2.0 ** rng.integers(-20, 20, (4, n, 1))
     broken = [np.zeros((n, n)), np.where(np.eye(n), np.inf, 1), np.where(np.eye(n, k=1 - n), np.nan, mild[0])]
-    kinds = [lapack_types(n, dtype, 2), *near_cutoff, singular_integers(n, 6), rng.integers(-2, 3, (6, n, n))]
-    kinds += [gallery.pivot_growth(n, batch=2).mT, mild * units * units.mT, mild * (info.max / 4), mild * info.tiny]
-    return np.concatenate([*kinds, broken]).astype(dtype)
+    groups = [lapack_types(n, dtype, 2), *near_cutoff, singular_integers(n, 6), rng.integers(-2, 3, (6, n, n))]
+    groups += [gallery.pivot_growth(n, batch=2).mT, mild * units * units.mT, mild * (info.max / 4), mild * info.tiny]
+    return np.concatenate([*groups, broken]).astype(dtype)
 
 
 def assert_same_bits(operation, operands):

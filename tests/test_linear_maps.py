@@ -22,7 +22,7 @@ COUNT = 11
 
 
 def name_of(linear_map):
-    return linear_map.forward.name.removesuffix("_forward")
+    return linear_map.name
 
 
 def random_arrays(fields, sizes, dtype, rng):
@@ -98,7 +98,7 @@ def test_a_long_batch_gets_the_same_bits_as_a_short_one(number, linear_map, turn
 )
 def test_what_cannot_be_transposed_is_refused(rule, message):
     square = Field("nn")
-    backward = LinearMap(rule, (square,), {0: square}, (square,)).backward
+    backward = LinearMap("wrong", rule, (square,), {0: square}, (square,)).backward
     with pytest.raises((ValueError, NotImplementedError), match=message):
         pipeline.graph_of(Signature(backward, ((3, 3),) * 2, "float64"), layouts.FIXED)
 

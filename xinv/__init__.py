@@ -3,7 +3,7 @@
 from xinv._api.failures import SingularMatrixError, SingularMatrixWarning
 from xinv._api.generalized import ginv, null_projector, pinv
 from xinv._api.inspection import explain, steps
-from xinv._api.inverse import det, inv, inv_ex, inverse_factors, slogdet, solve
+from xinv._api.inverse import cholesky, det, inv, inv_ex, inverse_factors, slogdet, solve, solve_ex
 from xinv._api.polynomial import adjugate, charpoly, eigenvectors, resolvent_coefficients
 from xinv._api.results import (
     EigenvectorResult,
@@ -13,6 +13,7 @@ from xinv._api.results import (
     ProjectorResult,
     Route,
     SlogdetResult,
+    SolveResult,
     Step,
     UpdateResult,
 )
@@ -32,10 +33,12 @@ __all__ = [
     "SingularMatrixError",
     "SingularMatrixWarning",
     "SlogdetResult",
+    "SolveResult",
     "Step",
     "UpdateResult",
     "adjugate",
     "charpoly",
+    "cholesky",
     "config",
     "det",
     "eigenvectors",
@@ -51,6 +54,7 @@ __all__ = [
     "resolvent_coefficients",
     "slogdet",
     "solve",
+    "solve_ex",
     "steps",
     "update",
 ]

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from xinv._kernels import layouts
 from xinv._kernels.layouts import ELIMINATES_IN_ORDER_UP_TO, IN_ORDER_UP_TO, Layout
 from xinv._kernels.signature import Signature
+from xinv._methods import kinds
 from xinv._methods import operations as ops
 
 
@@ -68,6 +69,8 @@ _REPLACEMENT = Crossovers(_up_to(8, 6), thread=ByDtype(7, 4, 4, 3))
 # Beyond these sizes LAPACK's singular values beat Jacobi's, and no kernel can call LAPACK.
 _ON_SINGULAR_VALUES = Crossovers(lanes=ByDtype(40, 24, 32, 20), rows=0, thread=ByDtype(4, 4, 4, 3), size=_jacobi_order)
 _ON_RANGES = _ON_SINGULAR_VALUES._replace(unrolled=_up_to(4, 2), thread=ByDtype(3, 2, 2, 2))
+_DEFINITE = Crossovers(_up_to(10, 6), fixed=24, lanes=IN_ORDER_UP_TO)
+_TRIANGULAR = Crossovers(_up_to(8, 6), fixed=28, lanes=28)
 
 CROSSOVERS = {
     ops.INV: _INVERSE,
@@ -98,6 +101,8 @@ CROSSOVERS = {
     ops.RESOLVENT: Crossovers(_up_to(3, 2), lanes=16, rows=_MANY_PRODUCTS, thread=2),
     ops.EIGENVECTOR: Crossovers(_up_to(8, 6)),
     ops.EIGENVECTORS: Crossovers(fixed=0, thread=0),
+    **dict.fromkeys((*kinds.DEFINITE[1:], kinds.CHOLESKY, kinds.CHOLESKY_UPPER), _DEFINITE),
+    **dict.fromkeys((*kinds.LOWER[1:], *kinds.UPPER[1:]), _TRIANGULAR),
 }
 # So that one compilation serves every order, only layouts with open sizes take a second look.
 _SECOND_LOOK = Crossovers(fixed=0, lanes=16, thread=0)

@@ -8,15 +8,19 @@ import warnings
 from collections.abc import Sequence
 from functools import cache
 from types import FrameType
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
+from xinv._api.diagnosis import diagnose
 from xinv._api.settings import check_choice
 from xinv._backends.base import Backend
 from xinv._backends.numpy import NUMPY
-from xinv._contract import Array
+from xinv._contract import DOUBLE, SINGLE, Array
+
+if TYPE_CHECKING:
+    from xinv._api.inputs import Inputs
 
 OnSingular = Literal["warn", "nan", "raise"]
 _SHOWN = 5
@@ -63,8 +67,14 @@ def check_policy(on_singular: Any) -> None:
     check_choice("on_singular", on_singular, ("warn", "nan", "raise"))
 
 
-def report(backend: Backend, on_singular: str, ok: Array, rcond: Array, a: Array, detail: str = "") -> None:
-    """Warn or raise for the members that are not ok. ``detail`` replaces the cause in the message."""
+def report(
+    given: Inputs, on_singular: str, ok: Array, rcond: Array, a: Array, detail: str = "", kind: str = "general"
+) -> None:
+    """Warn or raise for the members that are not ok. ``detail`` replaces the cause in the message.
+
+    ``kind`` is what was assumed of them. A factorisation has no ``rcond``.
+    """
+    backend, dtype = given.backend, given.dtype
     if ok is np.True_ or on_singular == "nan" or (on_singular == "warn" and not backend.is_readable_now(ok)):
         return
     if on_singular == "raise" and backend.is_traced(ok):
@@ -76,36 +86,28 @@ def report(backend: Backend, on_singular: str, ok: Array, rcond: Array, a: Array
         return
     failed = np.argwhere(~passed)
     shown = [tuple(index) for index in failed[:_SHOWN].tolist()]
+    fault = "cannot be factorised" if rcond is None else "cannot be inverted"
     if passed.ndim == 0:
-        what = "The matrix cannot be inverted"
+        what = f"The matrix {fault}"
     else:
         more = ", ..." * (len(failed) > _SHOWN)
-        what = f"{len(failed)} of {passed.size} matrices cannot be inverted, at {', '.join(map(str, shown))}{more}"
-    cause, remedy = _diagnose(backend, shown[0], rcond, a, passed.shape)
+        what = f"{len(failed)} of {passed.size} matrices {fault}, at {', '.join(map(str, shown))}{more}"
+    member = _member(backend, shown[0], a, passed.shape)
+    found = None if rcond is None else float(backend.to_numpy(rcond)[shown[0]])
+    cause, remedy = diagnose(member, kind, found, (DOUBLE if dtype in ("float64", "complex128") else SINGLE).eps)
     message = f"{what}{': it' if passed.ndim == 0 else '. The first'} {detail or cause}. {remedy}"
     if on_singular == "raise":
         raise _error(backend.linalg_error, message, list(map(tuple, failed.tolist())))
-    message += ' Such results are NaN: inv_ex gives a mask of them, and on_singular="nan" silences this warning.'
+    mask = "" if rcond is None else "inv_ex or solve_ex gives a mask of them, and "
+    message += f' Such results are NaN: {mask}on_singular="nan" silences this warning.'
     warnings.warn(message, SingularMatrixWarning, stacklevel=depth_of_caller())
 
 
-def _diagnose(backend: Backend, index: tuple[int, ...], rcond: Array, a: Array, batch: Any) -> tuple[str, str]:
+def _member(backend: Backend, index: tuple[int, ...], a: Array, batch: Any) -> np.ndarray:
     # Only the one member is fetched from a device. At hand, NumPy indexes it: a sharded array might refuse to.
     owner, a = (NUMPY, backend.to_numpy(a)) if backend.is_readable_now(a) else (backend, a)
     member = owner.xp.broadcast_to(owner.with_known_shape(a), (*batch, *a.shape[-2:]))[(*index, ...)]
-    if not np.isfinite(owner.to_numpy(member)).all():
-        return "contains NaN or infinity", "Check where the input comes from."
-    found = backend.to_numpy(rcond)[index]
-    if found <= np.finfo(found.dtype if found.dtype == np.float64 else np.float32).eps:
-        return (
-            f"is singular to working precision (rcond = {float(found):.1e})",
-            "Try xinv.pinv or xinv.ginv, a wider dtype, or rtol=0 to keep whatever can be computed.",
-        )
-    return (
-        f"has rcond = {float(found):.1e}, so that is not above rtol, or its result is not finite in this dtype, "
-        "or the method lost too much accuracy on it",
-        'Try a smaller rtol, a wider dtype, method="auto", or xinv.pinv.',
-    )
+    return owner.to_numpy(member)
 
 
 def depth_of_caller() -> int:

@@ -5,19 +5,21 @@ from __future__ import annotations
 import warnings
 from typing import Any, Literal
 
+import numpy as np
 from numpy.linalg import LinAlgError
 
 from xinv._api.failures import OnSingular, check_policy, depth_of_caller, report
 from xinv._api.inputs import Inputs, common_batch, gather, order, tolerance
-from xinv._api.results import InverseFactors, InvResult, SlogdetResult
+from xinv._api.results import InverseFactors, InvResult, SlogdetResult, SolveResult
 from xinv._api.routing import in_one_program, run
 from xinv._api.settings import check_choice
 from xinv._api.tracing import one_step
 from xinv._backends.base import Backend
 from xinv._contract import Array, Arrays, Operation
-from xinv._methods import operations
+from xinv._methods import kinds, operations
 
 Method = Literal["auto", "projector", "splitting", "annihilation", "faddeev"]
+Assumption = Literal["general", "gen", "positive definite", "pos", "lower triangular", "upper triangular"]
 
 
 def on_square(operation: Operation, a: Any, rtol: Any = None) -> tuple[Inputs, Arrays]:
@@ -27,13 +29,22 @@ def on_square(operation: Operation, a: Any, rtol: Any = None) -> tuple[Inputs, A
     return given, run(given.backend, operation, operands, given.dtype)
 
 
-def inversion(method: Any) -> Operation:
+def _kind(assume_a: Any) -> kinds.Kind:
+    check_choice("assume_a", assume_a, kinds.KINDS)
+    return kinds.KINDS[assume_a]
+
+
+def inversion(method: Any, kind: kinds.Kind = kinds.GENERAL) -> Operation:
     check_choice("method", method, operations.INVERSIONS)
+    if method == "auto":
+        return kind.inv
+    if kind is not kinds.GENERAL:
+        raise ValueError(f'a {kind.name} matrix has a method of its own, so method must be "auto", but is {method!r}')
     return operations.INVERSIONS[method]
 
 
 @one_step
-def inv_ex(a: Any, /, *, method: Method = "auto", rtol: Any = None) -> InvResult:
+def inv_ex(a: Any, /, *, method: Method = "auto", assume_a: Assumption = "general", rtol: Any = None) -> InvResult:
     """Invert each matrix, and say which succeeded. It never warns, raises or waits because of values.
 
     Parameters
@@ -42,6 +53,10 @@ def inv_ex(a: Any, /, *, method: Method = "auto", rtol: Any = None) -> InvResult
         The matrices.
     method
         ``"auto"``, or the name of the method to run.
+    assume_a
+        ``"general"`` or ``"gen"``. ``"positive definite"`` or ``"pos"``: the Hermitian part is used, and the inverse
+        is Hermitian to the bit. A member fails if it is not positive definite, or if its triangles agree in fewer
+        than half of their digits. ``"lower triangular"`` or ``"upper triangular"``: the other side is ignored.
     rtol : float or array_like, optional
         A member fails unless its ``rcond`` is above this. The default is the machine epsilon. With 0,
         whatever could be computed is kept, and its accuracy is not checked.
@@ -57,12 +72,20 @@ def inv_ex(a: Any, /, *, method: Method = "auto", rtol: Any = None) -> InvResult
     >>> xinv.inv_ex([[[2, 0], [0, 4]], [[1, 2], [2, 4]]]).ok
     array([ True, False])
     """
-    given, (x, rcond, ok) = on_square(inversion(method), a, rtol)
+    given, (x, rcond, ok) = on_square(inversion(method, _kind(assume_a)), a, rtol)
     return InvResult(given.like_input(x), rcond, ok)
 
 
 @one_step
-def inv(a: Any, /, *, method: Method = "auto", on_singular: OnSingular = "warn", rtol: Any = None) -> Array:
+def inv(
+    a: Any,
+    /,
+    *,
+    method: Method = "auto",
+    assume_a: Assumption = "general",
+    on_singular: OnSingular = "warn",
+    rtol: Any = None,
+) -> Array:
     """Invert each matrix. One that cannot be inverted gives NaN, and changes no other.
 
     Parameters
@@ -71,6 +94,8 @@ def inv(a: Any, /, *, method: Method = "auto", on_singular: OnSingular = "warn",
         The matrices.
     method
         ``"auto"``, or the name of the method to run.
+    assume_a
+        As for ``inv_ex``.
     on_singular
         ``"warn"`` gives one ``SingularMatrixWarning``, except on a GPU and for traced or lazy arrays.
         ``"nan"`` is silent. ``"raise"`` raises ``SingularMatrixError``, and is refused under a trace.
@@ -84,8 +109,9 @@ def inv(a: Any, /, *, method: Method = "auto", on_singular: OnSingular = "warn",
            [ 2., -1.]])
     """
     check_policy(on_singular)
-    given, (x, rcond, ok) = on_square(inversion(method), a, rtol)
-    report(given.backend, on_singular, ok, rcond, given.arrays[0])
+    kind = _kind(assume_a)
+    given, (x, rcond, ok) = on_square(inversion(method, kind), a, rtol)
+    report(given, on_singular, ok, rcond, given.arrays[0], kind=kind.name)
     return given.like_input(x)
 
 
@@ -109,16 +135,41 @@ def _warn_if_read_as_vectors(a: Array, b: Array) -> None:
         )
 
 
-def _solve(backend: Backend, dtype: str, a: Array, b: Array, *rtol: Array) -> Arrays:
+def _solve(backend: Backend, operation: Operation, dtype: str, a: Array, b: Array, *rtol: Array) -> Arrays:
     sides = right_sides(order(a), a.shape[:-2], b)
     if backend.solves_batches_of_vectors:
         _warn_if_read_as_vectors(a, b)
-    x, rcond, ok = run(backend, operations.SOLVE, (a, sides, *rtol), dtype)
+    x, rcond, ok = run(backend, operation, (a, sides, *rtol), dtype)
     return x if sides is b else x[..., 0], rcond, ok
 
 
+def _on_system(operation: Operation, a: Any, b: Any, rtol: Any) -> tuple[Inputs, Arrays]:
+    given = gather(a, b, class_from=1)
+    return given, in_one_program(_solve, given.backend, (operation, given.dtype), given.arrays + tolerance(given, rtol))
+
+
 @one_step
-def solve(a: Any, b: Any, /, *, on_singular: OnSingular = "warn", rtol: Any = None) -> Array:
+def solve_ex(a: Any, b: Any, /, *, assume_a: Assumption = "general", rtol: Any = None) -> SolveResult:
+    """Like ``solve``, and say which members succeeded. It never warns, raises or waits because of values.
+
+    Returns
+    -------
+    SolveResult
+        ``solution`` is all NaN where ``ok`` is false. ``rcond`` is an estimate.
+
+    Examples
+    --------
+    >>> xinv.solve_ex([[[2, 1], [1, 2]], [[1, 2], [2, 1]]], [3, 3], assume_a="pos").ok
+    array([ True, False])
+    """
+    given, (x, rcond, ok) = _on_system(_kind(assume_a).solve, a, b, rtol)
+    return SolveResult(given.like_input(x), rcond, ok)
+
+
+@one_step
+def solve(
+    a: Any, b: Any, /, *, assume_a: Assumption = "general", on_singular: OnSingular = "warn", rtol: Any = None
+) -> Array:
     """Solve ``a @ x = b`` by elimination, with a backward error below 30 rounding errors.
 
     Parameters
@@ -127,7 +178,7 @@ def solve(a: Any, b: Any, /, *, on_singular: OnSingular = "warn", rtol: Any = No
         The matrices.
     b : (n,) or (..., n, k) array_like
         The right-hand sides, as for ``numpy.linalg.solve``.
-    on_singular
+    assume_a, on_singular
         As for ``inv``.
     rtol : float or array_like, optional
         As for ``inv_ex``, but compared with an estimate of ``rcond``.
@@ -138,16 +189,17 @@ def solve(a: Any, b: Any, /, *, on_singular: OnSingular = "warn", rtol: Any = No
     array([1., 2.])
     """
     check_policy(on_singular)
-    given = gather(a, b, class_from=1)
-    a, b = given.arrays
-    x, rcond, ok = in_one_program(_solve, given.backend, (given.dtype,), (a, b, *tolerance(given, rtol)))
-    report(given.backend, on_singular, ok, rcond, a)
+    kind = _kind(assume_a)
+    given, (x, rcond, ok) = _on_system(kind.solve_only if rtol is None else kind.solve, a, b, rtol)
+    report(given, on_singular, ok, rcond, given.arrays[0], kind=kind.name)
     return given.like_input(x)
 
 
 @one_step
-def det(a: Any, /) -> Array:
+def det(a: Any, /, *, assume_a: Assumption = "general") -> Array:
     """The determinant of each ``(..., n, n)`` matrix; NaN if the matrix is not finite.
+
+    ``assume_a`` is as for ``inv_ex``. A member that is not as assumed gives NaN too.
 
     It overflows or underflows only where the result itself does.
 
@@ -156,12 +208,14 @@ def det(a: Any, /) -> Array:
     >>> float(xinv.det([[1, 2], [3, 4]]))
     -2.0
     """
-    return on_square(operations.DET, a)[1][0]
+    return on_square(_kind(assume_a).det, a)[1][0]
 
 
 @one_step
-def slogdet(a: Any, /) -> SlogdetResult:
+def slogdet(a: Any, /, *, assume_a: Assumption = "general") -> SlogdetResult:
     """The sign (for complex input, the phase) and the logarithm of the size of each determinant.
+
+    ``assume_a`` is as for ``det``.
 
     Examples
     --------
@@ -169,7 +223,35 @@ def slogdet(a: Any, /) -> SlogdetResult:
     >>> float(sign), round(float(logabsdet), 2)
     (1.0, 1381.55)
     """
-    return SlogdetResult(*on_square(operations.SLOGDET, a)[1])
+    return SlogdetResult(*on_square(_kind(assume_a).slogdet, a)[1])
+
+
+@one_step
+def cholesky(a: Any, /, *, upper: bool = False, on_singular: OnSingular = "warn") -> Array:
+    """The lower triangle L with a positive diagonal and ``L @ Lᴴ == a``, for each positive definite matrix.
+
+    Parameters
+    ----------
+    a : (..., n, n) array_like
+        The matrices, with both triangles filled in. Their Hermitian part is used.
+    upper
+        Give ``Lᴴ``.
+    on_singular
+        As for ``inv``. A member fails if it is not positive definite, or if its triangles agree in fewer than
+        half of their digits.
+
+    Examples
+    --------
+    >>> xinv.cholesky([[4, 2], [2, 10]])
+    array([[2., 0.],
+           [1., 3.]])
+    """
+    check_policy(on_singular)
+    if not isinstance(upper, bool | np.bool_):
+        raise TypeError(f"upper must be True or False, but is {upper!r}")
+    given, (factor, ok) = on_square(kinds.CHOLESKY_UPPER if upper else kinds.CHOLESKY, a)
+    report(given, on_singular, ok, None, given.arrays[0], kind=kinds.DEFINITE.name)
+    return given.like_input(factor)
 
 
 @one_step

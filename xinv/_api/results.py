@@ -16,6 +16,14 @@ class InvResult(NamedTuple):
     ok: Array
 
 
+class SolveResult(NamedTuple):
+    """The solution, an estimate of ``rcond``, and which members succeeded."""
+
+    solution: Array
+    rcond: Array
+    ok: Array
+
+
 class SlogdetResult(NamedTuple):
     """The determinant is ``sign * exp(logabsdet)``."""
 
@@ -89,6 +97,7 @@ class Route(NamedTuple):
 # Pickles then name the public classes, and survive any move of this module.
 for _result in (
     InvResult,
+    SolveResult,
     SlogdetResult,
     InverseFactors,
     ProjectorResult,

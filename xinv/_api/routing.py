@@ -123,7 +123,7 @@ def _without_entries(backend: Backend, job: Job, operands: Arrays) -> Arrays:
     batch, signature = broadcast_batches(job.batch_shapes(operands)), job.signature
     results = []
     for buffer, dtype in zip(signature.results, job.result_dtypes(), strict=True):
-        is_zero = buffer.kind == "index" or (buffer.kind == "real" and signature.operation.name == "slogdet")
+        is_zero = buffer.kind == "index" or (buffer.kind == "real" and signature.operation.name.startswith("slogdet"))
         filled = backend.adopt(np.full(batch + buffer.shape, not is_zero, buffer.dtype), operands[0])
         results.append(backend.unboxed(backend.depending_on(operands, backend.cast(filled, dtype))))
     return tuple(results)

@@ -14,9 +14,9 @@ ELIMINATES_IN_ORDER_UP_TO = {"float32": 36, "float64": 28, "complex64": 32, "com
 _SUBSTITUTIONS = ("substitute_lower", "substitute_upper", "substitute_unit_lower", "substitute_unit_upper")
 # The tuned loops, and the number of the operand that each overwrites. It only reads the others.
 OVERWRITTEN_BY = {
-    **dict.fromkeys(("eliminate", "factorize", "pivots"), 0),
+    **dict.fromkeys(("eliminate", "factorize", "pivots", "factorize_hermitian"), 0),
     **dict.fromkeys(_SUBSTITUTIONS, 1),
-    "product": None,
+    **dict.fromkeys(("product", "invert_unit_lower", "hermitian_product"), None),
 }
 
 
@@ -31,7 +31,7 @@ class Layout(NamedTuple):
     unrolls: tuple[str, ...] = ()
     tuned: tuple[str, ...] = tuple(OVERWRITTEN_BY)
     # The tuned loops that leave their first result in the operand that they overwrite.
-    in_place: tuple[str, ...] = ("factorize", *_SUBSTITUTIONS)
+    in_place: tuple[str, ...] = ("factorize", "factorize_hermitian", *_SUBSTITUTIONS)
     inlines_calls: bool = False
     on_gpu: bool = False
 

@@ -98,6 +98,21 @@ def diagonal_mask(tk: Toolkit, a: Array) -> Array:
     return index[:, None] == index[None, :]
 
 
+def lower_mask(tk: Toolkit, a: Array) -> Array:
+    """With the diagonal."""
+    return tk.indices(a.shape[-2], a)[:, None] >= tk.indices(a.shape[-1], a)
+
+
+def triangle(tk: Toolkit, a: Array, lower: bool) -> Array:
+    mask = lower_mask(tk, a) if lower else tk.indices(a.shape[-2], a)[:, None] <= tk.indices(a.shape[-1], a)
+    return tk.xp.where(mask, a, tk.zero)
+
+
+def hermitian_part(tk: Toolkit, a: Array) -> Array:
+    half = a * 0.5
+    return half + adjoint(tk, half)
+
+
 def identity_like(tk: Toolkit, a: Array) -> Array:
     return tk.xp.where(diagonal_mask(tk, a), 1.0, structural_zeros(tk, a))
 

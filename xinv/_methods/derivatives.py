@@ -15,11 +15,14 @@ from xinv._methods.arrays import (
     all_finite,
     chain,
     diagonal_mask,
+    hermitian_part,
     identity_like,
     is_complex,
     nonzero,
     outer,
+    real_part,
     times_vector,
+    triangle,
 )
 from xinv._methods.updates import position_mask
 
@@ -51,6 +54,15 @@ def slogdet(tk: Toolkit, inverse: Array, is_inverted: Array, sign: Array, logari
     inverse, sign, da = _cleared(tk, is_inverted & xp.isfinite(logarithm), inverse, sign, da)
     change = _trace_of_product(tk, inverse, da)
     return (1j * sign * xp.imag(change), xp.real(change)) if is_complex(tk, change) else (xp.zeros_like(sign), change)
+
+
+def cholesky(tk: Toolkit, lower: Array, inverse: Array, ok: Array, da: Array, *, upper: bool) -> Arrays:
+    """``L⁻¹ dL`` is lower triangular, and with its adjoint it adds up to ``L⁻¹ dA L⁻ᴴ``."""
+    lower, inverse, da = _cleared(tk, ok, lower, inverse, da)
+    both = chain(tk, inverse, hermitian_part(tk, da), adjoint(tk, inverse))
+    half = tk.xp.where(diagonal_mask(tk, da), 0.5 * real_part(tk, both), triangle(tk, both, lower=True))
+    change = tk.matmul(lower, half)
+    return (adjoint(tk, change) if upper else change,)
 
 
 def moore_penrose(tk: Toolkit, a: Array, x: Array, rank: Array, ok: Array, da: Array) -> Arrays:

@@ -12,17 +12,18 @@ class LinearMap:
     """``rule(tk, *parts, *changes)`` gives the changes of the first ``results`` of some operation.
 
     ``changes`` are those of its operands, by number, and each has the field of one of the parts. The first part is
-    a matrix. The rule's name is in those of both operations, and so in saved PyTorch programs.
+    a matrix. The name is in those of both operations, and so in saved PyTorch programs.
     """
 
     def __init__(
         self,
+        name: str,
         rule: Callable[..., Arrays],
         parts: tuple[Field, ...],
         changes: Mapping[int, Field],
         results: tuple[Field, ...],
     ) -> None:
-        self._rule, self._parts, self._changes = rule, parts, changes
+        self.name, self._rule, self._parts, self._changes = name, rule, parts, changes
         moving = tuple(changes.values())
         self.forward = self._operation("forward", rule, moving, results, lambda: self.backward)
         self.backward = self._operation("backward", self._transposed, results, moving, lambda: self.forward)
@@ -35,7 +36,7 @@ class LinearMap:
         results: tuple[Field, ...],
         twin: Callable[[], Operation],
     ) -> Operation:
-        operands, name = self._parts + inputs, f"{self._rule.__name__}_{mode}"
+        operands, name = self._parts + inputs, f"{self.name}_{mode}"
         places = range(len(self._parts), len(operands))
         linear = Linear(places, len(results), lambda tk, parts, cotangents: tk.call(twin(), *parts, *cotangents))
         return Operation(name, function, operands, results, linear=linear, is_plain=True)

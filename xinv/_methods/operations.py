@@ -1,4 +1,4 @@
-"""Every operation, with its signature and its derivative."""
+"""Every operation on general matrices, with its signature and its derivative."""
 
 from __future__ import annotations
 
@@ -25,33 +25,33 @@ from xinv._methods import (
     updates,
 )
 from xinv._methods.arrays import real_part
+from xinv._methods.fields import INVERTS, ITS_INVERSE, OBLONG, OK, RANK, REAL, SCALAR, SIDES, SOLVES, SQUARE, VECTOR
 from xinv._methods.linear_maps import LinearMap
 from xinv._methods.second_look import Look, look_once, look_twice
 
-_SQUARE, _VECTOR, _SCALAR = Field("nn"), Field("n"), Field("")
-_REAL, _RANK, _OK = Field("", "real"), Field("", "index"), Field("", "flag")
-_SIDES, _OBLONG, _ITS_INVERSE = Field("nk"), Field("mn"), Field("nm")
 
-
-def _map(rule: Callable[..., Arrays], parts: tuple[Field, ...], *fields: Any) -> LinearMap:
-    LINEAR_MAPS.append(LinearMap(rule, parts, *fields))
+def linear_map(name: str, rule: Callable[..., Arrays], *fields: Any) -> LinearMap:
+    LINEAR_MAPS.append(LinearMap(name, rule, *fields))
     return LINEAR_MAPS[-1]
 
 
-def _best_inverse(tk: Toolkit, a: Array, invert: Operation) -> Arrays:
+def _map(rule: Callable[..., Arrays], *fields: Any) -> LinearMap:
+    return linear_map(rule.__name__, rule, *fields)
+
+
+def best_inverse(tk: Toolkit, a: Array, invert: Operation) -> Arrays:
     """The inverse however ill-conditioned, and whether there is one."""
     return tk.call(invert, a, tk.zeros_to_read(real_part(tk, tk.constant(a)[..., 0, 0])))[::2]
 
 
 LINEAR_MAPS: list[LinearMap] = []
-_INVERTS = (_SQUARE, _REAL), (_SQUARE, _REAL, _OK)
-_OF_INVERSE = _map(derivatives.inverse, (_SQUARE, _OK), {0: _SQUARE}, (_SQUARE,)).made_of(
+_OF_INVERSE = _map(derivatives.inverse, (SQUARE, OK), {0: SQUARE}, (SQUARE,)).made_of(
     lambda tk, operands, results: results[::2]
 )
 
 
 def _inversion(name: str, function: Callable[..., Arrays]) -> Operation:
-    return Operation(name, function, *_INVERTS, _OF_INVERSE)
+    return Operation(name, function, *INVERTS, _OF_INVERSE)
 
 
 def _in_two_looks(
@@ -64,8 +64,8 @@ def _in_two_looks(
 ) -> Operation:
     (operands, results), (first, second) = fields, ours
     looks = (
-        Operation(f"{name}_first_look", first, operands, (*results, _OK), vendor=vendors and vendors[0]),
-        Operation(f"{name}_second_look", second, operands, (_OK, *results)),
+        Operation(f"{name}_first_look", first, operands, (*results, OK), vendor=vendors and vendors[0]),
+        Operation(f"{name}_second_look", second, operands, (OK, *results)),
     )
     vendor = vendors and partial(look_twice, first=vendors[0], second=vendors[1])
     function = partial(look_twice, first=first, second=second)
@@ -86,30 +86,31 @@ def _settle(tk: Toolkit, a: Array) -> Arrays:
 
 # Nearly all of a second look is this one kernel.
 SETTLE = Operation(
-    "settle", units.settle, (_SQUARE,), (_SQUARE, *[Field("n", "real")] * 2, Field("n", "index"), _REAL, _OK)
+    "settle", units.settle, (SQUARE,), (SQUARE, *[Field("n", "real")] * 2, Field("n", "index"), REAL, OK)
 )
 _settle_by_library = partial(units.settle, factorize=units.by_library, persists=False)
 _INV_LOOKS = inverse.by_projector, partial(second_look.invert, settle=_settle)
 _SOLVE_LOOKS = solving.solve, partial(second_look.solve, settle=_settle)
-_SOLVES = (_SQUARE, _SIDES, _REAL), (_SIDES, _REAL, _OK)
-_SOLVE_MAP = _map(derivatives.solve, (_SQUARE, _OK, _SIDES, _OK), {0: _SQUARE, 1: _SIDES}, (_SIDES,))
+_SOLVE_MAP = _map(derivatives.solve, (SQUARE, OK, SIDES, OK), {0: SQUARE, 1: SIDES}, (SIDES,))
 
 
 def _of_solve(invert: Operation) -> Derivative:
-    return _SOLVE_MAP.made_of(lambda tk, operands, results: (*_best_inverse(tk, operands[0], invert), *results[::2]))
+    return _SOLVE_MAP.made_of(lambda tk, operands, results: (*best_inverse(tk, operands[0], invert), *results[::2]))
 
 
-def _linear_in_b(name: str) -> Linear:
+def linear_in_b(name: str) -> Linear:
+    """For a solver whose transpose is that of this name."""
+
     def transposed(tk: Toolkit, others: Arrays, cotangents: Arrays) -> Arrays:
         return tk.call(operation_named(name), others[0].mT, *cotangents, *others[1:])[:1]
 
     return Linear(range(1, 2), 1, transposed)
 
 
-TRIANGLES = Operation("triangles", splitting.inverse_triangles, (_SQUARE,), (_SQUARE, Field("n", "real")))
+TRIANGLES = Operation("triangles", splitting.inverse_triangles, (SQUARE,), (SQUARE, Field("n", "real")))
 INV = _in_two_looks(
     "inv",
-    _INVERTS,
+    INVERTS,
     _OF_INVERSE,
     _INV_LOOKS,
     (inverse.by_library, partial(second_look.invert, settle=_settle_by_library)),
@@ -117,7 +118,7 @@ INV = _in_two_looks(
 INV_ONCE = _in_one_look(INV)
 INVERSIONS = {
     "auto": INV,
-    "projector": _in_two_looks("inv_projector", _INVERTS, _OF_INVERSE, _INV_LOOKS),
+    "projector": _in_two_looks("inv_projector", INVERTS, _OF_INVERSE, _INV_LOOKS),
     "splitting": _inversion("inv_splitting", partial(inverse.by_splitting, triangles=TRIANGLES)),
     "annihilation": _inversion("inv_annihilation", inverse.by_annihilation),
     "faddeev": _inversion("inv_faddeev", inverse.by_faddeev),
@@ -125,31 +126,31 @@ INVERSIONS = {
 FACTORS = Operation(
     "inverse_factors",
     partial(inverse.factors, triangles=TRIANGLES),
-    (_SQUARE,),
-    (_SQUARE, _SQUARE, Field("n", "index"), _OK),
+    (SQUARE,),
+    (SQUARE, SQUARE, Field("n", "index"), OK),
 )
 SOLVE = _in_two_looks(
     "solve",
-    _SOLVES,
+    SOLVES,
     _of_solve(INV),
     _SOLVE_LOOKS,
     (solving.solve_by_library, partial(second_look.solve, settle=_settle_by_library, persists=False)),
-    _linear_in_b("solve"),
+    linear_in_b("solve"),
 )
 # For the members that a sparse plan is in doubt about. Under these names a saved JAX program gains no custom call.
 INV_IN_PLAN = replace(INV, name="inv_in_plan", vendor=None)
 SOLVE_IN_PLAN = replace(
-    SOLVE, name="solve_in_plan", derivative=_of_solve(INV_IN_PLAN), vendor=None, linear=_linear_in_b("solve_in_plan")
+    SOLVE, name="solve_in_plan", derivative=_of_solve(INV_IN_PLAN), vendor=None, linear=linear_in_b("solve_in_plan")
 )
 
 
-_OF_DET = _map(derivatives.det, (_SQUARE, _SQUARE), {0: _SQUARE}, (_SCALAR,)).made_of(
+_OF_DET = _map(derivatives.det, (SQUARE, SQUARE), {0: SQUARE}, (SCALAR,)).made_of(
     lambda tk, operands, results: (*operands, *tk.call(ADJUGATE, *operands))
 )
-_OF_SLOGDET = _map(derivatives.slogdet, (_SQUARE, _OK, _SCALAR, _REAL), {0: _SQUARE}, (_SCALAR, _REAL)).made_of(
-    lambda tk, operands, results: (*_best_inverse(tk, operands[0], INV), *results)
+_OF_SLOGDET = _map(derivatives.slogdet, (SQUARE, OK, SCALAR, REAL), {0: SQUARE}, (SCALAR, REAL)).made_of(
+    lambda tk, operands, results: (*best_inverse(tk, operands[0], INV), *results)
 )
-_OF_CHARPOLY = _map(derivatives.charpoly, (_SQUARE, Field("nnn")), {0: _SQUARE}, (Field("p"),)).made_of(
+_OF_CHARPOLY = _map(derivatives.charpoly, (SQUARE, Field("nnn")), {0: SQUARE}, (Field("p"),)).made_of(
     lambda tk, operands, results: (*operands, *tk.call(RESOLVENT, *operands))
 )
 
@@ -164,71 +165,71 @@ def _determinant(name: str, results: tuple[Field, ...], derivative: Derivative, 
         partial(first, factorize=determinant.by_library),
         partial(second, settle=_settle_by_library, in_order=determinant.in_order_by_library),
     )
-    return _in_two_looks(name, ((_SQUARE,), results), derivative, ours, vendors)
+    return _in_two_looks(name, ((SQUARE,), results), derivative, ours, vendors)
 
 
-DET = _determinant("det", (_SCALAR,), _OF_DET, determinant.as_number)
+DET = _determinant("det", (SCALAR,), _OF_DET, determinant.as_number)
 DET_ONCE = _in_one_look(DET)
-SLOGDET = _determinant("slogdet", (_SCALAR, _REAL), _OF_SLOGDET, determinant.as_logarithm)
+SLOGDET = _determinant("slogdet", (SCALAR, REAL), _OF_SLOGDET, determinant.as_logarithm)
 
-_LAST_ORDER = Operation("the second derivative of adjugate", derivatives.zero, (_SQUARE,), (_SQUARE,))
+_LAST_ORDER = Operation("the second derivative of adjugate", derivatives.zero, (SQUARE,), (SQUARE,))
 _OFFSET = Operation(
-    "offset", derivatives.zero, (_SQUARE,), (_SQUARE,), Derivative(partial(derivatives.offset, last_order=_LAST_ORDER))
+    "offset", derivatives.zero, (SQUARE,), (SQUARE,), Derivative(partial(derivatives.offset, last_order=_LAST_ORDER))
 )
 ADJUGATE: Operation = Operation(
     "adjugate",
     partial(polynomial.adjugate, invert=INV_ONCE, det=DET_ONCE),
-    (_SQUARE,),
-    (_SQUARE,),
+    (SQUARE,),
+    (SQUARE,),
     Derivative(partial(derivatives.adjugate, det=DET, offset=_OFFSET)),
 )
-CHARPOLY = Operation("charpoly", polynomial.charpoly, (_SQUARE,), (Field("p"),), _OF_CHARPOLY)
+CHARPOLY = Operation("charpoly", polynomial.charpoly, (SQUARE,), (Field("p"),), _OF_CHARPOLY)
 RESOLVENT: Operation = Operation(
     "resolvent_coefficients",
     partial(polynomial.resolvent_coefficients, polynomial=CHARPOLY, adjugate=ADJUGATE, invert=INV_ONCE),
-    (_SQUARE,),
+    (SQUARE,),
     (Field("nnn"),),
     Derivative(derivatives.resolvent_coefficients),
 )
-EIGENVECTOR = Operation("eigenvectors", eigenvectors.for_one_value, (_SQUARE, _SCALAR), (_VECTOR, _OK))
-EIGENVECTORS = Operation("eigenvectors_at_once", eigenvectors.for_all_values, (_SQUARE, Field("k")), (Field("kn"), _OK))
+EIGENVECTOR = Operation("eigenvectors", eigenvectors.for_one_value, (SQUARE, SCALAR), (VECTOR, OK))
+EIGENVECTORS = Operation("eigenvectors_at_once", eigenvectors.for_all_values, (SQUARE, Field("k")), (Field("kn"), OK))
 
-_UPDATED = (_SQUARE, _SCALAR, _OK)
+_UPDATED = (SQUARE, SCALAR, OK)
 _UPDATE_MAP = _map(
-    derivatives.update, (_SIDES, Field("kn"), *_UPDATED), {0: _SQUARE, 1: _SIDES, 2: Field("kn")}, _UPDATED[:2]
+    derivatives.update, (SIDES, Field("kn"), *_UPDATED), {0: SQUARE, 1: SIDES, 2: Field("kn")}, _UPDATED[:2]
 )
 UPDATE = Operation(
     "update",
     partial(updates.update, invert=INV_ONCE, det=DET_ONCE),
-    (_SQUARE, _SIDES, Field("kn"), _REAL),
+    (SQUARE, SIDES, Field("kn"), REAL),
     _UPDATED,
     _UPDATE_MAP.made_of(lambda tk, operands, results: (*operands[1:3], *results)),
 )
 
 
 def _replacement(function: Callable[..., Arrays], rule: Callable[..., Arrays]) -> Operation:
-    change = _map(rule, (_SQUARE, _REAL, _VECTOR, *_UPDATED), {0: _SQUARE, 2: _VECTOR}, _UPDATED[:2])
+    change = _map(rule, (SQUARE, REAL, VECTOR, *_UPDATED), {0: SQUARE, 2: VECTOR}, _UPDATED[:2])
     derivative = change.made_of(lambda tk, operands, results: (*operands[:3], *results))
-    return Operation(function.__name__, function, (_SQUARE, _REAL, _VECTOR, _REAL), _UPDATED, derivative)
+    return Operation(function.__name__, function, (SQUARE, REAL, VECTOR, REAL), _UPDATED, derivative)
 
 
 REPLACE_COLUMN = _replacement(updates.replace_column, derivatives.replace_column)
 REPLACE_ROW = _replacement(updates.replace_row, derivatives.replace_row)
 
-SVD = Operation("svd", singular_values.decompose, (_OBLONG, _REAL), (Field("mr"), Field("r", "real"), Field("nr")))
+SVD = Operation("svd", singular_values.decompose, (OBLONG, REAL), (Field("mr"), Field("r", "real"), Field("nr")))
 # These are operations of their own, so that they have kernels where the singular values have none.
 FULL_RANK = Operation(
-    "inverse_if_full_rank", partial(generalized.inverse_if_full_rank, invert=INV_ONCE), (_SQUARE, _REAL), (_SQUARE, _OK)
+    "inverse_if_full_rank", partial(generalized.inverse_if_full_rank, invert=INV_ONCE), (SQUARE, REAL), (SQUARE, OK)
 )
-PIVOT_PLACES = Operation("pivot_places", complete_pivoting.pivot_places, (_SQUARE,), (Field("n", "real"),) * 2)
-FADDEEV_AT_RANK = Operation("faddeev_at_rank", faddeev.invert_at_rank, (_SQUARE, _REAL), (_SQUARE,))
+PIVOT_PLACES = Operation("pivot_places", complete_pivoting.pivot_places, (SQUARE,), (Field("n", "real"),) * 2)
+FADDEEV_AT_RANK = Operation("faddeev_at_rank", faddeev.invert_at_rank, (SQUARE, REAL), (SQUARE,))
 _PARTS = generalized.Parts(SVD, INV_ONCE, FULL_RANK, PIVOT_PLACES, FADDEEV_AT_RANK)
 
 
 def _generalized(name: str, function: Callable[..., Arrays], rule: Callable[..., Arrays] | None = None) -> Operation:
-    operands, results, derivative = (_OBLONG, _REAL, _REAL, _REAL), (_ITS_INVERSE, _RANK, _OK), None
+    operands, results, derivative = (OBLONG, REAL, REAL, REAL), (ITS_INVERSE, RANK, OK), None
     if rule:
-        change = _map(rule, (_OBLONG, *results), {0: _OBLONG}, (_ITS_INVERSE,))
+        change = _map(rule, (OBLONG, *results), {0: OBLONG}, (ITS_INVERSE,))
         derivative = change.made_of(lambda tk, operands, results: (operands[0], *results))
     return Operation(name, partial(function, parts=_PARTS), operands, results, derivative)
 
@@ -246,9 +247,9 @@ GENERALIZED = {
 NULL_PROJECTOR = Operation(
     "null_projector",
     partial(generalized.null_projector, parts=_PARTS),
-    (_OBLONG, _REAL),
-    (_SQUARE, _RANK),
-    _map(derivatives.null_projector, (_OBLONG, _ITS_INVERSE, _OK, _SQUARE), {0: _OBLONG}, (_SQUARE,)).made_of(
+    (OBLONG, REAL),
+    (SQUARE, RANK),
+    _map(derivatives.null_projector, (OBLONG, ITS_INVERSE, OK, SQUARE), {0: OBLONG}, (SQUARE,)).made_of(
         lambda tk, operands, results: (operands[0], *tk.call(PINV, *operands)[::2], results[0])
     ),
 )

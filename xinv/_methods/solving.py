@@ -41,7 +41,7 @@ def solve(tk: Toolkit, a: Array, b: Array, rtol: Array = None) -> Arrays:
         right = substitute(tk, packed.mT, right, lower=True, unit=True)
         return substitute(tk, packed.mT, right, lower=False, unit=False)
 
-    return _solve_with(tk, a, b, rtol, scales, forward, transposed)
+    return solve_with(tk, a, b, rtol, scales, forward, transposed)
 
 
 def solve_by_library(tk: Toolkit, a: Array, b: Array, rtol: Array = None) -> Arrays:
@@ -50,10 +50,10 @@ def solve_by_library(tk: Toolkit, a: Array, b: Array, rtol: Array = None) -> Arr
         partial(structure.solve_by_library, tk, scales.matrix),
         partial(tk.library_solve, scales.matrix.mT),
     )
-    return _solve_with(tk, a, b, rtol, scales, forward, transposed)
+    return solve_with(tk, a, b, rtol, scales, forward, transposed)
 
 
-def _solve_with(
+def solve_with(
     tk: Toolkit, a: Array, b: Array, rtol: Array, scales: Balance, forward: Solver, transposed: Solver
 ) -> Arrays:
     xp, s = tk.xp, scales.matrix

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from xinv._contract import DIVIDES_UP_TO, Array, Arrays, Field, Operation, Toolkit
 from xinv._methods.arrays import identity_like, is_complex, nonzero, outer, real_part
+from xinv._methods.fields import REAL, SIDES, SQUARE
 from xinv._methods.pivoting import choose, follow_swap, swap_columns, take_rows, unmoved
 from xinv._methods.scaling import balance
 
@@ -66,15 +67,14 @@ def _substitute(tk: Toolkit, triangle: Array, b: Array, *, lower: bool, unit: bo
     return tk.loop(n, step, (b,))
 
 
-_SQUARE, _SIDES, _SIGN = Field("nn"), Field("nk"), Field("", "real")
-FACTORIZE = Operation("factorize", _factorize, (_SQUARE,), (_SQUARE, Field("n", "index"), _SIGN))
-PIVOTS = Operation("pivots", _pivots, (_SQUARE,), (Field("n"), _SIGN))
+FACTORIZE = Operation("factorize", _factorize, (SQUARE,), (SQUARE, Field("n", "index"), REAL))
+PIVOTS = Operation("pivots", _pivots, (SQUARE,), (Field("n"), REAL))
 _SUBSTITUTIONS = {
     (lower, unit): Operation(
         f"substitute_{'unit_' * unit}{'lower' if lower else 'upper'}",
         partial(_substitute, lower=lower, unit=unit),
-        (_SQUARE, _SIDES),
-        (_SIDES,),
+        (SQUARE, SIDES),
+        (SIDES,),
     )
     for lower in (False, True)
     for unit in (False, True)
@@ -84,6 +84,14 @@ _SUBSTITUTIONS = {
 def substitute(tk: Toolkit, triangle: Array, b: Array, *, lower: bool, unit: bool) -> Array:
     """Solve with the lower or upper part of ``triangle``, taking its diagonal as ones if ``unit``."""
     return tk.routine(_SUBSTITUTIONS[lower, unit], triangle, b)[0]
+
+
+def _invert_unit_lower(tk: Toolkit, a: Array) -> Arrays:
+    """Row by row, so that ``Y M − I`` is the small residual."""
+    return (_substitute(tk, a.mT, identity_like(tk, a), lower=False, unit=True)[0].mT,)
+
+
+INVERT_UNIT_LOWER = Operation("invert_unit_lower", _invert_unit_lower, (SQUARE,), (SQUARE,))
 
 
 def inverse_triangles(tk: Toolkit, a: Array) -> Arrays:

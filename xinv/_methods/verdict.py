@@ -14,6 +14,9 @@ REFINE_ABOVE = 8.0
 HARMLESS_ORDER = 4
 # Up to this order a plain residual will do for a solution, since its sums round by at most n / 2 rounding errors.
 PLAIN_SUMS_UP_TO = 32
+# Substitution alone is off by at most n + 1 rounding errors, or about twice that if complex. So up to these orders a
+# triangular system keeps the promise.
+SUBSTITUTES_UNCHECKED_UP_TO = {False: 28, True: 14}
 # From this order on, the rounding errors of elimination can add up to more than ε ‖A‖.
 NOISE_ADDS_UP_FROM = 9
 # NumPy inverts single precision in double. To come near that, X A − I is probed from this order and condition on,
@@ -48,6 +51,16 @@ def is_clear(tk: Toolkit, rcond: Array) -> Array:
 def has_values(size: Array) -> Array:
     """From its norm: whether a member is neither zero nor NaN, as padding is, and so may repay a second look."""
     return (size > 0) & (size < math.inf)
+
+
+def is_hermitian(tk: Toolkit, squared_gaps: Array, diagonal_products: Array) -> Array:
+    """For each entry, from ``|aᵢⱼ − conj(aⱼᵢ)|²`` and ``aᵢᵢ aⱼⱼ``. Half of the digits have to agree."""
+    return squared_gaps <= tk.limits(squared_gaps).eps * diagonal_products
+
+
+def escapes_flushing(tk: Toolkit, size: Array) -> Array:
+    """For an inverse with an entry of this size. False only where a library flushes entries that matter to 0."""
+    return size * (8 * tk.limits(size).eps) > 0
 
 
 def is_small(tk: Toolkit, size: Array) -> Array:

@@ -103,7 +103,7 @@ class Plan:
         if csr is not None and task == "inverse":
             x = _as_sparse_like(a, x)
         readable = first if csr is None else csr.data[None, :]
-        report(backend, on_singular, ok, rcond, readable, self._fault)
+        report(given, on_singular, ok, rcond, readable, self._fault)
         return x[..., 0] if b_given and b_given[0].ndim == 1 else x, rcond, ok
 
     def _compute(self, task: Task, given: Inputs, a: Any, sides: list[Array]) -> Arrays:

@@ -47,5 +47,10 @@ def pass_arguments(
     return record
 
 
+def replace_array(record: Pointer, number: int, words: ArrayWords) -> None:
+    for word, value in enumerate(words, Word.ARRAYS + 5 * number):
+        record[word] = value
+
+
 def received_array(record: Pointer, number: int) -> ArrayWords:
     return ArrayWords(*(record[Word.ARRAYS + 5 * number + word] for word in range(5)))

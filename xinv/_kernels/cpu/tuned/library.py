@@ -10,6 +10,7 @@ from xinv._kernels.cpu.tuned.lane_pivoting import pivoting_module
 from xinv._kernels.cpu.tuned.product import emit_product
 from xinv._kernels.cpu.tuned.row_pivoting import emit_pivoting
 from xinv._kernels.cpu.tuned.substitution import emit_substitutions
+from xinv._kernels.cpu.tuned.triangles import LOOPS, triangles_module
 
 
 def any_size_module(form: Format, along_rows: bool) -> Module:
@@ -23,6 +24,8 @@ def any_size_module(form: Format, along_rows: bool) -> Module:
 
 
 def tuned_code(name: str, n: int, form: Format, along_rows: bool) -> loader.Code:
+    if name in LOOPS:
+        return loader.written_by(triangles_module, form.target, form, along_rows)
     if along_rows or name.startswith(("product", "substitute")):
         return loader.written_by(any_size_module, form.target, form, along_rows)
     return loader.written_by(pivoting_module, form.target, name, n, form)

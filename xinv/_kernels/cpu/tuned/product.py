@@ -39,6 +39,11 @@ def subtract_product(
     _in_pieces(t, c, pitch, *m, p, pitch, rows, depth, columns, mode)
 
 
+def assign_product(t: Toolbox, c: Cursor, c_pitch: Value, m: Factor, p: Cursor, p_pitch: Value, *sizes: Value) -> None:
+    """``C = M P`` along rows. The sizes are the rows, the depth and the columns."""
+    _in_pieces(t, c, c_pitch, *m, p, p_pitch, *sizes, _ASSIGN)
+
+
 def solve_triangle(t: Toolbox, c: Cursor, m: Factor, pitch: Value, rows: Value, columns: Value, is_unit: Value) -> None:
     """``C = M⁻¹ C`` along rows, for a lower triangle of order ``SMALL_TRIANGLE`` at most."""
     _in_pieces(t, c, pitch, *m, c, pitch, rows, rows, columns, _SOLVE - is_unit)
@@ -128,7 +133,7 @@ def _some_rows(t: Toolbox, task: Value) -> None:
     (a, left), (b, right), (c, result), first = *map(t.array, range(3)), task * PANEL
     m = Factor(a + first * left.row_step, left.row_step, left.row_step, left.column_step)
     sizes = (left.rows - first).min(PANEL), left.columns, right.columns
-    _in_pieces(t, c + first * result.row_step, result.row_step, *m, b, right.row_step, *sizes, _ASSIGN)
+    assign_product(t, c + first * result.row_step, result.row_step, m, b, right.row_step, *sizes)
 
 
 def _in_lanes(t: Toolbox) -> None:

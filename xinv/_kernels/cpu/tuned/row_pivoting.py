@@ -62,12 +62,12 @@ class _Matrix:
 
 def _begin(t: Toolbox) -> _Matrix:
     t.record[Word.SWAPS] = t.f.allocate(INT, t.array(0)[1].rows).as_integer()
-    _clear_padding(t)
+    clear_padding(t)
     return _Matrix(t)
 
 
 @subroutine
-def _clear_padding(t: Toolbox) -> None:
+def clear_padding(t: Toolbox) -> None:
     w = _Matrix(t)
     width = round_up(w.n, t.form.block)
     with t.f.when(width > w.n), t.along(0, width) as i:

@@ -1,0 +1,128 @@
+"""Positive definite matrices, for which Pokorná's splitting needs no pivoting and only one triangle.
+
+``S = M P Mᴴ``, with M unit lower triangular and the pivots in P. Every bound on its rounding errors is in terms of
+``√(sᵢᵢ sⱼⱼ)``. So scaling the diagonal to about 1 gives the best units, nothing can grow, and no member needs a
+second look.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+from xinv._contract import Array, Arrays, Operation, Toolkit
+from xinv._methods.arrays import (
+    MATRIX_AXES,
+    adjoint,
+    at_least,
+    conjugate,
+    diagonal_mask,
+    lower_mask,
+    norm,
+    or_nan,
+    outer,
+    real_part,
+    squared_modulus,
+)
+from xinv._methods.condition import corrected
+from xinv._methods.fields import SQUARE
+from xinv._methods.scaling import Balance, split_product
+from xinv._methods.solving import solve_with
+from xinv._methods.splitting import INVERT_UNIT_LOWER, substitute
+from xinv._methods.verdict import escapes_flushing, is_above_tolerance, is_hermitian, reciprocal
+
+
+class Split(NamedTuple):
+    matrix: Array  # the Hermitian part of a, with row and column i divided by 2**halves[i]
+    halves: Array
+    packed: Array  # M below the diagonal, and P Mᴴ on and above it
+    pivots: Array
+    ok: Array  # whether a is as assumed
+
+
+def _factorize(tk: Toolkit, s: Array) -> Arrays:
+    """Reads the upper triangle."""
+    xp, index = tk.xp, tk.indices(s.shape[-1], s)
+
+    def step(k: Any, state: tuple[Array]) -> tuple[Array]:
+        (w,) = state
+        row, pivot, later = w[..., k, :], real_part(tk, w[..., k, k])[..., None], (index > k)[:, None]
+        column = conjugate(tk, row) * (1 / pivot)
+        w = xp.where(later & (index[:, None] <= index), w - outer(column, row), w)
+        w = xp.where(later & (index == k), column[..., :, None], w)
+        return (xp.where((index == k)[:, None] & (index == k), pivot[..., None], w),)
+
+    return tk.loop(s.shape[-1], step, (s,))
+
+
+def _hermitian_product(tk: Toolkit, v: Array, y: Array) -> Arrays:
+    """``vᵀ y`` for two lower triangles whose product is Hermitian, from its lower triangle."""
+    xp, product = tk.xp, tk.matmul(v.mT, y)
+    mirrored = xp.where(lower_mask(tk, y), product, adjoint(tk, product))
+    return (xp.where(diagonal_mask(tk, y), real_part(tk, product), mirrored),)
+
+
+_FACTORIZE = Operation("factorize_hermitian", _factorize, (SQUARE,), (SQUARE,))
+_PRODUCT = Operation("hermitian_product", _hermitian_product, (SQUARE, SQUARE), (SQUARE,))
+
+
+def _split(tk: Toolkit, a: Array) -> Split:
+    xp, diagonal = tk.xp, real_part(tk, tk.diagonal(a))
+    halves = xp.floor(at_least(tk, tk.exponent(xp.abs(diagonal)), tk.limits(a).min_exponent) * 0.5)
+    factors = tk.power(-halves)
+    scaled, diagonal = a * outer(factors, factors), diagonal * (factors * factors)
+    mirrored = adjoint(tk, scaled)
+    is_near = is_hermitian(tk, squared_modulus(tk, scaled - mirrored), outer(diagonal, diagonal))
+    s = (scaled + mirrored) * 0.5
+    (packed,) = tk.routine(_FACTORIZE, s)
+    pivots = real_part(tk, tk.diagonal(packed))
+    ok = xp.all(is_near, axis=MATRIX_AXES) & xp.all((pivots > 0) & (pivots < math.inf), axis=-1)
+    return Split(s, halves, packed, pivots, ok)
+
+
+def cholesky(tk: Toolkit, a: Array, *, upper: bool) -> Arrays:
+    xp, (_, halves, packed, pivots, ok) = tk.xp, _split(tk, a)
+    unit = xp.where(diagonal_mask(tk, a), 1.0, xp.where(lower_mask(tk, a), packed, 0.0))
+    lower = or_nan(tk, ok, unit * xp.sqrt(pivots)[..., None, :] * tk.power(halves)[..., :, None])
+    return adjoint(tk, lower) if upper else lower, ok
+
+
+def invert(tk: Toolkit, a: Array, rtol: Array = None) -> Arrays:
+    """``Yᴴ P⁻¹ Y``, with Y the inverse of M.
+
+    ``Y M`` stands in the middle of ``A X``. Because that is the side on which Y is accurate, the residual is a few
+    rounding errors times ``‖A‖ ‖X‖`` in any units, and need not be computed.
+    """
+    xp, (s, halves, packed, pivots, is_definite) = tk.xp, _split(tk, a)
+    size = norm(tk, s, near_one=True)
+    (unit,) = tk.routine(INVERT_UNIT_LOWER, packed)
+    (y,) = tk.routine(_PRODUCT, conjugate(tk, unit) * (1 / pivots)[..., :, None], unit)
+    rcond = xp.where(is_definite, reciprocal(tk, size * norm(tk, y)), 0.0)
+    rcond = corrected(tk, rcond, a, lambda: s, partial(tk.matmul, y))
+    factors = tk.power(-halves)
+    # No entry is larger than those on the diagonal.
+    top = tk.fast_max(real_part(tk, tk.diagonal(y)) * (factors * factors), axis=-1)
+    ok = is_above_tolerance(tk, rcond, rtol) & (top < math.inf) & escapes_flushing(tk, top)
+    return y * outer(factors * xp.where(ok, xp.ones_like(top), math.nan)[..., None], factors), rcond, ok
+
+
+def solve(tk: Toolkit, a: Array, b: Array, rtol: Array = None) -> Arrays:
+    xp, (s, halves, packed, _, is_definite) = tk.xp, _split(tk, a)
+    most = tk.fast_max(halves, axis=-1, keepdims=True)
+    scales = Balance(s, xp.zeros_like(halves), -halves - most, most - halves, 2 * most[..., 0])
+
+    def forward(right: Array) -> Array:
+        right = substitute(tk, packed, right, lower=True, unit=True)
+        return substitute(tk, packed, right, lower=False, unit=False)
+
+    x, rcond, ok, _ = solve_with(tk, a, b, rtol, scales, forward, lambda right: forward(conjugate(tk, right)))
+    return or_nan(tk, is_definite, x), xp.where(is_definite, rcond, 0.0), ok & is_definite
+
+
+def det(tk: Toolkit, a: Array, *, finish: Callable[..., Arrays]) -> Arrays:
+    xp, split = tk.xp, _split(tk, a)
+    mantissa, exponent = split_product(tk, split.pivots)
+    mantissa = or_nan(tk, split.ok, mantissa)
+    return finish(tk, mantissa, exponent + 2 * xp.sum(split.halves, axis=-1))

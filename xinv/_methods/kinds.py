@@ -1,0 +1,108 @@
+"""The operations for each kind of matrix that a caller may assume, and Cholesky's factor."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from xinv._contract import Array, Arrays, Derivative, Field, Operation, Toolkit
+from xinv._methods import definite, derivatives, determinant, operations, triangular
+from xinv._methods.arrays import adjoint, hermitian_part, or_nan, triangle
+from xinv._methods.fields import INVERTS, OK, REAL, SCALAR, SIDES, SOLVES, SQUARE
+from xinv._methods.linear_maps import LinearMap
+from xinv._methods.operations import best_inverse, linear_in_b, linear_map
+
+Method = Callable[..., Arrays]
+
+
+class Kind(NamedTuple):
+    """``solve_only`` is ``solve`` for callers who have no use for ``rcond``."""
+
+    name: str
+    inv: Operation
+    solve: Operation
+    solve_only: Operation
+    det: Operation
+    slogdet: Operation
+
+
+def _kind(
+    name: str,
+    suffixes: tuple[str, str],
+    used_part: Callable[[Toolkit, Array], Array],
+    invert: Method,
+    solvers: dict[str, Method],
+    det: Method,
+) -> Kind:
+    """The derivatives are the general ones, of the part that is used. The second suffix is that of the transpose."""
+    suffix, transposed = suffixes
+
+    def of_used_part(rule: Method, parts: tuple[Field, ...], changes: dict[int, Field], *results: Field) -> LinearMap:
+        def projected(tk: Toolkit, *arrays: Array) -> Arrays:
+            count = len(parts)
+            return rule(tk, *arrays[:count], used_part(tk, arrays[count]), *arrays[count + 1 :])
+
+        return linear_map(f"{rule.__name__}_{suffix}", projected, parts, changes, results)
+
+    def with_inverse(change: LinearMap, kept: slice) -> Derivative:
+        return change.made_of(lambda tk, operands, results: (*best_inverse(tk, operands[0], inv), *results[kept]))
+
+    def with_cofactors(tk: Toolkit, operands: Arrays, results: Arrays) -> Arrays:
+        a = or_nan(tk, ~tk.xp.isnan(results[0]), used_part(tk, operands[0]))
+        return a, *tk.call(operations.ADJUGATE, a)
+
+    of_inverse = of_used_part(derivatives.inverse, (SQUARE, OK), {0: SQUARE}, SQUARE)
+    of_solve = of_used_part(derivatives.solve, (SQUARE, OK, SIDES, OK), {0: SQUARE, 1: SIDES}, SIDES)
+    of_det = of_used_part(derivatives.det, (SQUARE, SQUARE), {0: SQUARE}, SCALAR).made_of(with_cofactors)
+    of_slogdet = of_used_part(derivatives.slogdet, (SQUARE, OK, SCALAR, REAL), {0: SQUARE}, SCALAR, REAL)
+    inv = Operation(f"inv_{suffix}", invert, *INVERTS, of_inverse.made_of(lambda tk, _, results: results[::2]))
+    solve = [
+        Operation(
+            f"{prefix}_{suffix}",
+            solver,
+            *SOLVES,
+            with_inverse(of_solve, slice(None, None, 2)),
+            linear=linear_in_b(f"{prefix}_{transposed}"),
+        )
+        for prefix, solver in solvers.items()
+    ]
+    number, logarithm = (partial(det, finish=finish) for finish in (determinant.as_number, determinant.as_logarithm))
+    return Kind(
+        name,
+        inv,
+        solve[0],
+        solve[-1],
+        Operation(f"det_{suffix}", number, (SQUARE,), (SCALAR,), of_det),
+        Operation(f"slogdet_{suffix}", logarithm, (SQUARE,), (SCALAR, REAL), with_inverse(of_slogdet, slice(None))),
+    )
+
+
+def _triangular(side: str, other: str) -> Kind:
+    lower = side == "lower"
+    solvers = {
+        prefix: partial(triangular.solve, lower=lower, estimates=prefix == "solve")
+        for prefix in ("solve", "solve_only")
+    }
+    invert, det = partial(triangular.invert, lower=lower), partial(triangular.det, lower=lower)
+    return _kind(f"{side} triangular", (side, other), partial(triangle, lower=lower), invert, solvers, det)
+
+
+GENERAL = Kind("general", operations.INV, operations.SOLVE, operations.SOLVE, operations.DET, operations.SLOGDET)
+DEFINITE = _kind(
+    "positive definite", ("pos", "pos"), hermitian_part, definite.invert, {"solve": definite.solve}, definite.det
+)
+LOWER, UPPER = _triangular("lower", "upper"), _triangular("upper", "lower")
+KINDS = {"gen": GENERAL, "pos": DEFINITE} | {kind.name: kind for kind in (GENERAL, DEFINITE, LOWER, UPPER)}
+
+
+def _cholesky(name: str, upper: bool) -> Operation:
+    def parts(tk: Toolkit, operands: Arrays, results: Arrays) -> Arrays:
+        lower = adjoint(tk, results[0]) if upper else results[0]
+        return lower, *best_inverse(tk, lower, LOWER.inv)
+
+    change = linear_map(name, partial(derivatives.cholesky, upper=upper), (SQUARE, SQUARE, OK), {0: SQUARE}, (SQUARE,))
+    return Operation(name, partial(definite.cholesky, upper=upper), (SQUARE,), (SQUARE, OK), change.made_of(parts))
+
+
+CHOLESKY, CHOLESKY_UPPER = _cholesky("cholesky", upper=False), _cholesky("cholesky_upper", upper=True)

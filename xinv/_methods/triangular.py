@@ -1,0 +1,128 @@
+"""Triangular matrices. The other side of the diagonal is never used.
+
+Substitution changes each entry by a few rounding errors of its own size, in any units. And in the best units a
+triangle is as good as diagonal. So nothing is balanced for the result, and no ``rcond`` alone refuses a member.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+from xinv._contract import Array, Arrays, Toolkit
+from xinv._methods.arrays import (
+    all_finite,
+    at_least,
+    column_sums,
+    identity_like,
+    is_complex,
+    magnitude,
+    nonzero,
+    norm,
+    or_nan,
+    triangle,
+)
+from xinv._methods.condition import inverse_norm_estimate, probe
+from xinv._methods.residuals import accurate_residual
+from xinv._methods.scaling import balance, balance_inverse, normalize, shrinking_exponent, split_product, times_power
+from xinv._methods.splitting import INVERT_UNIT_LOWER, substitute
+from xinv._methods.verdict import (
+    CLEAR_RCOND,
+    RATIO_LIMIT,
+    REFINE_ABOVE,
+    SUBSTITUTES_UNCHECKED_UP_TO,
+    escapes_flushing,
+    is_above_tolerance,
+    reciprocal,
+    unless_waived,
+)
+
+
+def _is_regular(tk: Toolkit, a: Array) -> Array:
+    """What is not finite off the diagonal shows in the result."""
+    diagonal = tk.diagonal(a)
+    return tk.xp.all((diagonal != 0) & tk.xp.isfinite(diagonal), axis=-1)
+
+
+def _rcond(tk: Toolkit, is_regular: Array, condition: Array) -> Array:
+    """That of the balanced matrix, or of better units where that is too small: such units always exist."""
+    return tk.xp.where(is_regular, at_least(tk, reciprocal(tk, condition), CLEAR_RCOND * tk.limits(condition).eps), 0.0)
+
+
+def invert(tk: Toolkit, a: Array, rtol: Array = None, *, lower: bool) -> Arrays:
+    xp, is_regular, t = tk.xp, _is_regular(tk, a), triangle(tk, a, lower)
+
+    def as_lower(x: Array) -> Array:
+        """A lower triangle, whose left residual is the right one of x."""
+        return xp.flip(xp.flip(x.mT, axis=-2), axis=-1) if lower else x.mT
+
+    def with_divisions() -> Arrays:
+        x = triangle(tk, substitute(tk, a, identity_like(tk, a), lower=lower, unit=False), lower)
+        return x, all_finite(tk, x)
+
+    reciprocals = 1 / tk.diagonal(a)
+    (unit,) = tk.routine(INVERT_UNIT_LOWER, as_lower(t * reciprocals[..., :, None]))
+    x = triangle(tk, as_lower(unit) * reciprocals[..., None, :], lower)
+    finite = all_finite(tk, x)
+    # A row over its diagonal entry can overflow where the inverse does not.
+    x, finite = tk.where_needed(is_regular & ~finite, with_divisions, (x, finite), rare=True)
+    scales = balance(tk, t)
+    condition = norm(tk, scales.matrix, near_one=True) * norm(tk, balance_inverse(tk, scales, x))
+    rcond = _rcond(tk, is_regular & finite, condition)
+    ok = is_above_tolerance(tk, rcond, rtol) & escapes_flushing(tk, tk.fast_max(magnitude(tk, reciprocals), axis=-1))
+    return or_nan(tk, ok, x), rcond, ok
+
+
+def solve(tk: Toolkit, a: Array, b: Array, rtol: Array = None, *, lower: bool, estimates: bool) -> Arrays:
+    """An estimate would take most of the time. Without it, ``rcond`` is 1 wherever the diagonal has no zero."""
+    xp, limits, is_regular = tk.xp, tk.limits(a), _is_regular(tk, a)
+    # Products are of the size of b, and must not underflow.
+    sizes = tk.fast_max(magnitude(tk, b), axis=-2, keepdims=True)
+    is_tiny = sizes < 2.0 ** (limits.min_exponent + limits.digits)
+    lift = xp.where(is_tiny, 2.0 ** (2 * limits.digits), xp.ones_like(sizes))
+    solver = partial(substitute, tk, a, lower=lower, unit=False)
+    x, ok = solver(b * lift), is_regular
+    if a.shape[-1] > SUBSTITUTES_UNCHECKED_UP_TO[is_complex(tk, a)]:
+        x, accurate = _refined(tk, triangle(tk, a, lower), b * lift, x, solver)
+        ok = ok & unless_waived(accurate, rtol)
+    rcond = _estimate(tk, a, lower, is_regular) if estimates else xp.astype(is_regular, sizes.dtype)
+    x = x * (1 / lift)
+    ok = ok & is_above_tolerance(tk, rcond, rtol) & all_finite(tk, x)
+    return or_nan(tk, ok, x), rcond, ok
+
+
+def _estimate(tk: Toolkit, a: Array, lower: bool, is_regular: Array) -> Array:
+    s = balance(tk, triangle(tk, a, lower)).matrix
+    image, size = substitute(tk, s, probe(tk, s), lower=lower, unit=False), norm(tk, s, near_one=True)
+    estimate = inverse_norm_estimate(tk, image, partial(substitute, tk, s.mT, lower=not lower, unit=False))
+    return _rcond(tk, is_regular & (size < math.inf), size * estimate)
+
+
+def _refined(tk: Toolkit, t: Array, b: Array, x: Array, solver: Callable[[Array], Array]) -> Arrays:
+    """The solution, refined once if it needs it, and whether it is then accurate."""
+    unit, shift = normalize(tk, t)
+    size = norm(tk, unit, near_one=True)[..., None]
+
+    def backward_error(x: Array) -> Arrays:
+        exponent = shrinking_exponent(tk, tk.fast_max(magnitude(tk, x), axis=-2, keepdims=True))
+        y, exponent = x * tk.power(exponent), exponent + shift[..., None, None]
+        residual = accurate_residual(tk, unit, y, times_power(tk, b, exponent))
+        errors = column_sums(tk, residual) / (size * nonzero(tk, column_sums(tk, y)))
+        return times_power(tk, residual, -exponent), tk.fast_max(errors, axis=-1) * (2 / tk.limits(t).eps)
+
+    residual, error = backward_error(x)
+
+    def refine() -> Arrays:
+        better = x + solver(residual)
+        its_error = backward_error(better)[1]
+        return tk.select(its_error < error, better, x), tk.fast_minimum(its_error, error)
+
+    x, error = tk.where_needed(error > REFINE_ABOVE, refine, (x, error), rare=True)
+    return x, error < RATIO_LIMIT
+
+
+def det(tk: Toolkit, a: Array, *, lower: bool, finish: Callable[..., Arrays]) -> Arrays:
+    mantissa, exponent = split_product(tk, tk.diagonal(a))
+    mantissa = tk.xp.where(mantissa == 0, 0.0, mantissa)
+    return finish(tk, or_nan(tk, all_finite(tk, triangle(tk, a, lower)), mantissa), exponent)
