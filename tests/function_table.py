@@ -49,6 +49,10 @@ DIFFERENTIABLE = {
     "pinv of low rank": lambda a: xinv.pinv(low_rank(a), rtol=1e-10),
     "ginv": lambda a: xinv.ginv(low_rank(a), kind="group", rtol=1e-10).inverse,
     "null_projector": lambda a: xinv.null_projector(a[..., :-1, :]).projector,
+    "lstsq": lambda a: xinv.lstsq(a[..., :-1], a[..., -1:])[:2],
+    "lstsq of low rank": lambda a: xinv.lstsq(low_rank(a), a[..., :2] ** 2, rtol=1e-10)[:2],
+    "grow": lambda a: xinv.grow(a, a[..., 0] / 2, a[..., 1, :] / 2, a[..., 0, 0] + 1)[:2],
+    "shrink": lambda a: xinv.shrink(a, 1)[:2],
     "adjugate": xinv.adjugate,
     "charpoly": xinv.charpoly,
     "resolvent_coefficients": xinv.resolvent_coefficients,
@@ -57,6 +61,7 @@ DIFFERENTIABLE = {
     "replace_row": lambda a: xinv.replace_row(a, -1, a[..., -1, :])[:2],
 }
 FUNCTIONS = DIFFERENTIABLE | {
+    "matrix_rank": lambda a: xinv.matrix_rank(low_rank(a), rtol=1e-10),
     "inverse_factors": lambda a: xinv.inverse_factors(a)[:2],
     "eigenvectors": lambda a: xinv.eigenvectors(*with_eigenvalue(a)).vectors,
 }

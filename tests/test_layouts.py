@@ -24,13 +24,13 @@ DEFINITE = (*kinds.DEFINITE[1:], kinds.CHOLESKY, kinds.CHOLESKY_UPPER)
 PARTS = (ops.SVD, ops.TRIANGLES, ops.PIVOT_PLACES, ops.FADDEEV_AT_RANK)
 
 
+@np.errstate(all="ignore")
 def with_other_operands(operation, a):
     (count, n, _), real = a.shape, np.finfo(a.dtype).dtype
     sides = gallery.random((n, 1 + n % 3), batch=count, dtype=a.dtype.name) / 8
     if operation in DEFINITE:
-        with np.errstate(all="ignore"):
-            a = a @ a.conj().mT
-    if operation.name.startswith("solve"):
+        a = a @ a.conj().mT
+    if operation.name.startswith(("solve", "lstsq")) and operation is not ops.SOLUTION_MAP:
         return a, sides
     if operation is ops.EIGENVECTOR:
         return np.triu(a), a[:, 0, 0]
@@ -40,6 +40,9 @@ def with_other_operands(operation, a):
         ops.UPDATE: [sides, sides.mT / n],
         ops.REPLACE_COLUMN: [(np.arange(count) % (2 * n) - n).astype(real), sides[..., 0]],
         ops.REPLACE_ROW: [(np.arange(count) % (2 * n) - n).astype(real), sides[..., 0]],
+        ops.GROW: [sides[..., 0], sides[..., -1], a[:, 0, 0]],
+        ops.SHRINK: [(np.arange(count) % (2 * n) - n).astype(real)],
+        ops.FULL_RANK_OBLONG: [np.full(count, 1e-9, real)],
         ops.SVD: [np.zeros(count, real)],
         ops.FULL_RANK: [np.full(count, 1e-9, real)],
         ops.FADDEEV_AT_RANK: [(np.arange(count) % min(n, 5) + 1).astype(real)],
@@ -64,8 +67,10 @@ def test_the_general_kernel_matches_the_portable_engine(operation, dtype):
     """Members take different branches: general, of whole numbers, singular, and not finite."""
     loses_digits = "faddeev" in operation.name or operation is ops.RESOLVENT
     for n in range(1, 13) if loses_digits else [*range(1, 13), 16, 17, 25, 33, 48, 49, 70]:
-        if n > 20 and not CROSSOVERS[operation].rows:
+        if n > (CROSSOVERS[operation].rows or 20):
             break
+        if n == 1 and operation is ops.SHRINK:
+            continue
         a = gallery.with_condition(n, 3.0, batch=5, dtype=dtype) * 2
         if operation not in PARTS:
             a[2], a[3, 0], a[3, :, 0], a[4, -1, 0] = np.eye(n) + np.eye(n, k=1), 0, 0, np.nan
@@ -143,6 +148,15 @@ def test_thin_matrices_have_kernels(shape, dtype):
     assert ok.all() and (rank == ranks).all() and penrose_residuals(a, x).max() < 100 * np.finfo(dtype).eps
 
 
+@pytest.mark.parametrize(("shape", "dtype"), [((10, 3), "float32"), ((64, 6), "float64"), ((3, 60), "complex64")])
+def test_least_squares_of_thin_matrices(shape, dtype):
+    """At every rank, and with columns so alike that the solution is refined."""
+    a = gallery.with_rank(shape, np.arange(20) % (min(shape) + 1), dtype=dtype)
+    a = np.concatenate([a, a + np.cumsum(a, axis=-1) * 100])
+    assert choose_cpu_kernel(Signature(ops.LSTSQ, (shape, (shape[0], 1)), dtype)) is not layouts.ROWS
+    assert_same_bits(ops.LSTSQ, [a, gallery.random((shape[0], 1), batch=40, dtype=dtype)])
+
+
 @pytest.mark.parametrize(("n", "dtype"), [(1, "float64"), (2, "float32"), (3, "complex64")])
 def test_tiny_matrices_with_many_columns(n, dtype):
     a, b = gallery.with_condition(n, 2.0, batch=13, dtype=dtype), gallery.random((n, 10), batch=13, dtype=dtype) / 16
@@ -155,7 +169,7 @@ def test_tiny_matrices_with_many_columns(n, dtype):
 def test_no_operation_is_left_without_a_kernel(dtype):
     """Those that need singular values are the exception, from the order at which LAPACK's are faster."""
     for operation, limits in CROSSOVERS.items():
-        for n in [*range(1, 41), 64, 384] if limits.rows else range(1, 21):
+        for n in (n for n in [*range(1, 41), 64, 384] if n <= (limits.rows or 20)):
             shapes = tuple((n,) * len(field.axes) for field in operation.operands)
             layout = choose_cpu_kernel(Signature(operation, shapes, dtype))
             assert layout is layouts.ROWS or (layout and n <= layouts.IN_ORDER_UP_TO)

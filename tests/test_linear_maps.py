@@ -32,9 +32,12 @@ def random_arrays(fields, sizes, dtype, rng):
         real, imaginary = rng.uniform(-1, 1, (2, COUNT, *(sizes[axis] for axis in axes)))
         if kind == "flag":
             return np.arange(COUNT) < COUNT - 1
-        if kind != "value":  # a rank or a position
-            return (np.arange(COUNT) % (sizes["n"] + 1)).astype(np.finfo(dtype).dtype if kind == "real" else int)
-        x = (real + 1j * imaginary if "complex" in dtype else real).astype(dtype)
+        if kind == "index":
+            return np.arange(COUNT) % (sizes["n"] + 1)
+        if kind == "real" and not axes:  # it may be a position
+            return (np.arange(COUNT) % sizes["n"]).astype(np.finfo(dtype).dtype)
+        is_complex = kind == "value" and "complex" in dtype
+        x = (real + 1j * imaginary).astype(dtype) if is_complex else real.astype(np.finfo(dtype).dtype)
         x[-1] = np.nan
         return x
 
@@ -51,7 +54,13 @@ def in_kernel(operation, operands, layout):
 
 def check(linear_map, n, dtype, layout):
     forward, backward, rng = linear_map.forward, linear_map.backward, np.random.default_rng(n)
-    sizes = {"n": n, "m": n + (name_of(linear_map) != "group") * (n % 3 - 1) * (n > 1), "k": 1 + n % 3, "p": n + 1}
+    sizes = {
+        "n": n,
+        "m": n + (name_of(linear_map) != "group") * (n % 3 - 1) * (n > 1),
+        "k": 1 + n % 3,
+        "p": n + 1,
+        "q": n - 1,
+    }
     operands = random_arrays(forward.operands, sizes, dtype, rng)
     parts, changes = operands[: forward.linear.operands.start], operands[forward.linear.operands.start :]
     weights, tolerance = random_arrays(forward.results, sizes, dtype, rng), 100 * np.finfo(dtype).eps
@@ -74,7 +83,7 @@ def check(linear_map, n, dtype, layout):
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
 @pytest.mark.parametrize("linear_map", LINEAR_MAPS, ids=name_of)
 def test_the_general_kernels(linear_map, dtype):
-    for n in (1, 2, 3, 4, 5, 9, 17, 50):
+    for n in (1, 2, 3, 4, 5, 9, 17, 50)[linear_map.name == "shrink" :]:
         check(linear_map, n, dtype, layouts.ROWS)
 
 
@@ -92,7 +101,7 @@ def test_a_long_batch_gets_the_same_bits_as_a_short_one(number, linear_map, turn
         (lambda tk, a, da: (da * da,), "product of two changes"),
         (lambda tk, a, da: (a / da,), "divisor"),
         (lambda tk, a, da: (tk.xp.sqrt(da),), "sqrt cannot"),
-        (lambda tk, a, da: (a * da[..., :1, :],), "every entry"),
+        (lambda tk, a, da: (tk.xp.flip(da, axis=-1),), "only slices"),
         (lambda tk, a, da: tk.loop(2, lambda k, state: (state[0] + da,), (a,)), "loop cannot"),
     ],
 )

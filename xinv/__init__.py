@@ -1,15 +1,17 @@
 """Batched matrix inversion on the array library that you already have."""
 
 from xinv._api.failures import SingularMatrixError, SingularMatrixWarning
-from xinv._api.generalized import ginv, null_projector, pinv
+from xinv._api.generalized import ginv, matrix_rank, null_projector, pinv
 from xinv._api.inspection import explain, steps
 from xinv._api.inverse import cholesky, det, inv, inv_ex, inverse_factors, slogdet, solve, solve_ex
+from xinv._api.least_squares import lstsq
 from xinv._api.polynomial import adjugate, charpoly, eigenvectors, resolvent_coefficients
 from xinv._api.results import (
     EigenvectorResult,
     GinvResult,
     InverseFactors,
     InvResult,
+    LstsqResult,
     ProjectorResult,
     Route,
     SlogdetResult,
@@ -19,7 +21,7 @@ from xinv._api.results import (
 )
 from xinv._api.settings import config
 from xinv._api.subpackages import __getattr__ as __getattr__
-from xinv._api.updates import replace_column, replace_row, update
+from xinv._api.updates import grow, replace_column, replace_row, shrink, update
 
 __version__ = "0.1.0"
 
@@ -28,6 +30,7 @@ __all__ = [
     "GinvResult",
     "InvResult",
     "InverseFactors",
+    "LstsqResult",
     "ProjectorResult",
     "Route",
     "SingularMatrixError",
@@ -44,14 +47,18 @@ __all__ = [
     "eigenvectors",
     "explain",
     "ginv",
+    "grow",
     "inv",
     "inv_ex",
     "inverse_factors",
+    "lstsq",
+    "matrix_rank",
     "null_projector",
     "pinv",
     "replace_column",
     "replace_row",
     "resolvent_coefficients",
+    "shrink",
     "slogdet",
     "solve",
     "solve_ex",

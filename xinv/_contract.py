@@ -167,6 +167,10 @@ class Toolkit:
         """The library's own solver. It must not raise for a singular member."""
         return self.xp.linalg.solve(a, b)
 
+    def library_triangle(self, a: Array) -> Array:
+        """R of the library's own QR factorisation."""
+        return self.xp.linalg.qr(a)[1]
+
     def constant(self, x: Array) -> Array:
         """``x``, hidden from automatic differentiation."""
         return x
@@ -217,7 +221,7 @@ class Operation:
     """A function of ``(toolkit, *operands)`` that treats each member of a batch on its own.
 
     Operands have equal batch shapes, and trailing ones may be left out. Among the axes of results, ``p``
-    stands for n + 1 and ``r`` for min(m, n).
+    stands for n + 1, ``q`` for n − 1, and ``r`` for min(m, n).
 
     ``vendor`` is a twin of ``function`` that leaves the factorisation to the array library.
 
@@ -260,7 +264,7 @@ class Operation:
     def result_shapes(self, shapes: Sequence[Shape]) -> tuple[Shape, ...]:
         """The shape of one member of each result, from those of the operands."""
         sizes = self.sizes(shapes)
-        sizes["p"] = sizes["n"] + 1
+        sizes["p"], sizes["q"] = sizes["n"] + 1, sizes["n"] - 1
         sizes["r"] = min(sizes.get("m", sizes["n"]), sizes["n"])
         return tuple(tuple(sizes[axis] for axis in result.axes) for result in self.results)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from xinv._kernels import layouts
 from xinv._kernels.layouts import ELIMINATES_IN_ORDER_UP_TO, IN_ORDER_UP_TO, Layout
 from xinv._kernels.signature import Signature
-from xinv._methods import kinds
+from xinv._methods import kinds, orthogonal
 from xinv._methods import operations as ops
 
 
@@ -29,6 +29,9 @@ def _up_to(real: int, complex: int) -> ByDtype:
     return ByDtype(real, real, complex, complex)
 
 
+_THIN = 128
+
+
 def _longest_axis(signature: Signature) -> float:
     return signature.longest_axis
 
@@ -37,6 +40,11 @@ def _jacobi_order(signature: Signature) -> float:
     """Rotations cost ``long * short**2``, so a thin matrix counts as a smaller square one."""
     short, long = sorted(signature.shapes[0])
     return max(short, (long * short**2 / 2) ** (1 / 3), long / 32)
+
+
+def _thin_order(signature: Signature) -> float:
+    """For work that runs down columns, whose sums every layout takes in order as far as ``_THIN`` reaches."""
+    return max(min(signature.shapes[0]), signature.longest_axis * IN_ORDER_UP_TO / _THIN)
 
 
 class Crossovers(NamedTuple):
@@ -53,6 +61,7 @@ class Crossovers(NamedTuple):
     thread: Limit = ByDtype(4, 3, 3, 2)
     warp: Limit = 0
     size: Callable[[Signature], float] = _longest_axis
+    size_along_rows: Callable[[Signature], float] | None = None  # if it is measured in another way
 
 
 # Beyond these, BLAS makes up for the temporaries of array code: with a few products, and with n of them.
@@ -71,6 +80,12 @@ _ON_SINGULAR_VALUES = Crossovers(lanes=ByDtype(40, 24, 32, 20), rows=0, thread=B
 _ON_RANGES = _ON_SINGULAR_VALUES._replace(unrolled=_up_to(4, 2), thread=ByDtype(3, 2, 2, 2))
 _DEFINITE = Crossovers(_up_to(10, 6), fixed=24, lanes=IN_ORDER_UP_TO)
 _TRIANGULAR = Crossovers(_up_to(8, 6), fixed=28, lanes=28)
+# Reflections are not blocked, so with many columns LAPACK's are faster.
+_REFLECTIONS = Crossovers(
+    fixed=16, lanes=24, rows=128, thread=0, size=_thin_order, size_along_rows=lambda signature: min(signature.shapes[0])
+)
+# The second look needs singular values.
+_LEAST_SQUARES = _REFLECTIONS._replace(rows=24)
 
 CROSSOVERS = {
     ops.INV: _INVERSE,
@@ -86,10 +101,16 @@ CROSSOVERS = {
     ops.UPDATE: Crossovers(_up_to(8, 6), thread=ByDtype(4, 2, 2, 1)),
     ops.REPLACE_COLUMN: _REPLACEMENT,
     ops.REPLACE_ROW: _REPLACEMENT,
+    ops.GROW: _REPLACEMENT,
+    ops.SHRINK: _REPLACEMENT,
     ops.SVD: _ON_SINGULAR_VALUES._replace(unrolled=_up_to(7, 5), fixed=20),
     ops.PINV: _ON_SINGULAR_VALUES._replace(unrolled=_up_to(6, 4)),
     ops.NULL_PROJECTOR: _ON_SINGULAR_VALUES._replace(unrolled=_up_to(7, 5)),
     ops.FULL_RANK: Crossovers(rows=_MANY_PRODUCTS, thread=0),
+    ops.FULL_RANK_OBLONG: _REFLECTIONS,
+    ops.LSTSQ: _LEAST_SQUARES,
+    ops.LSTSQ_BY_COLUMNS: _LEAST_SQUARES._replace(fixed=0, lanes=0),
+    ops.SOLUTION_MAP: _ON_SINGULAR_VALUES._replace(thread=0),
     ops.PIVOT_PLACES: Crossovers(thread=0),
     ops.FADDEEV_AT_RANK: Crossovers(rows=_MANY_PRODUCTS, thread=0),
     ops.GENERALIZED["annihilation"]: _ON_RANGES,
@@ -115,6 +136,8 @@ _OF_PARTS = {
     ops.SOLVE_IN_PLAN: CROSSOVERS[ops.SOLVE],
     **{operation.looks[0]: limits for operation, limits in CROSSOVERS.items() if operation.looks},
     **{operation.looks[1]: _SECOND_LOOK for operation in CROSSOVERS if operation.looks},
+    **{operation.looks[0]: _REFLECTIONS for operation in (ops.LSTSQ, ops.LSTSQ_BY_COLUMNS) if operation.looks},
+    **dict.fromkeys((orthogonal.SOLVE_UPPER, orthogonal.SOLVE_ADJOINT), Crossovers(fixed=0, lanes=0, thread=0)),
 }
 _NO_KERNELS = Crossovers(fixed=0, lanes=0, rows=0, thread=0)
 # Without a kernel of ours, a GPU runs many launches for each step, against a few for its vendor's routine.
@@ -131,7 +154,8 @@ def _first_that_fits(signature: Signature, *candidates: Layout) -> Layout | None
     operation = signature.operation.first_look_of or signature.operation
     limits = CROSSOVERS.get(operation) or _OF_PARTS.get(operation, _NO_KERNELS)
     for layout in candidates:
-        size = limits.size(signature) if layout.has_open_sizes else signature.longest_axis
+        measure = (layout.along_rows and limits.size_along_rows) or limits.size
+        size = measure(signature) if layout.has_open_sizes else signature.longest_axis
         if size <= for_dtype(getattr(limits, layout.name), signature.dtype):
             return layout
     return None

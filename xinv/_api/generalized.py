@@ -115,6 +115,21 @@ def pinv(a: Any, /, rcond: Any = None, hermitian: bool = False, *, rtol: Any = N
 
 
 @one_step
+def matrix_rank(a: Any, /, *, rtol: Any = None, atol: Any = None) -> Array:
+    """How many singular values of each ``(..., m, n)`` matrix are above ``max(atol, rtol * the largest)``.
+
+    The cutoffs and the rank are those of ``ginv`` and ``pinv``. A matrix that is not finite has rank 0.
+
+    Examples
+    --------
+    >>> xinv.matrix_rank([[[1, 2], [2, 4]], [[1, 2], [3, 4]]])
+    array([1, 2])
+    """
+    given = gather(a)
+    return _run(operations.PINV, given, given.arrays[0], rtol, atol)[1]
+
+
+@one_step
 def null_projector(a: Any, /, *, rtol: Any = None) -> ProjectorResult:
     """The orthogonal projector P onto the null space of each ``(..., m, n)`` matrix: ``a @ P == 0``.
 

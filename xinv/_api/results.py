@@ -63,6 +63,15 @@ class GinvResult(NamedTuple):
     ok: Array
 
 
+class LstsqResult(NamedTuple):
+    """The solution, the sum of squares for each right side, the rank of the matrix, and which members succeeded."""
+
+    solution: Array
+    residual: Array
+    rank: Array
+    ok: Array
+
+
 class EigenvectorResult(NamedTuple):
     """One unit column for each eigenvalue, and the members for which all of them were found."""
 
@@ -103,6 +112,7 @@ for _result in (
     ProjectorResult,
     UpdateResult,
     GinvResult,
+    LstsqResult,
     EigenvectorResult,
     Step,
     Route,

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from xinv._api.inputs import common_batch, gather, integers, order, tolerance
+from xinv._api.inputs import Inputs, common_batch, gather, integers, order, tolerance
 from xinv._api.results import UpdateResult
 from xinv._api.routing import run
 from xinv._api.tracing import one_step
-from xinv._contract import Operation
+from xinv._contract import Array, Operation
 from xinv._methods import operations
 
 
@@ -96,15 +96,96 @@ def replace_row(a_inv: Any, index: Any, row: Any, /, *, rtol: Any = None) -> Upd
     return _replace(operations.REPLACE_ROW, "row", a_inv, index, row, rtol)
 
 
+@one_step
+def grow(a_inv: Any, column: Any, row: Any, corner: Any, /, *, rtol: Any = None) -> UpdateResult:
+    """The inverse of ``[[A, column], [row, corner]]``, from the inverse of A.
+
+    Parameters
+    ----------
+    a_inv : (..., n, n) array_like
+        The inverse of A. Its order may be 0.
+    column, row : (..., n) array_like
+        The new last column and row, without the entry that they share. The row is not conjugated.
+    corner : (...) array_like
+        That entry.
+    rtol : float or array_like, optional
+        As for ``update``.
+
+    Examples
+    --------
+    >>> xinv.grow([[1.0]], [1], [1], 2).inverse
+    array([[ 2., -1.],
+           [-1.,  1.]])
+    """
+    if type(corner) in (int, float, complex):  # it takes the precision of the arrays
+        corner = _as_scalar_beside(gather(a_inv, column, row), corner)
+    given = gather(a_inv, column, row, corner)
+    x, column, row, corner = given.arrays
+    n, limit = order(x, "a_inv"), tolerance(given, rtol, matrix="a_inv")
+    _check_vectors(n, column=column, row=row)
+    batches = {"column": column.shape[:-1], "row": row.shape[:-1]} | ({"rtol": limit[0].shape} if limit else {})
+    batch = common_batch(a_inv=x.shape[:-2], corner=corner.shape, **batches)
+    if n == 0:
+        corner = given.backend.xp.broadcast_to(given.backend.cast(corner, given.dtype), batch)
+        new, _, ok = run(given.backend, operations.INV, (corner[..., None, None], *limit), given.dtype)
+        return UpdateResult(given.like_input(new), corner * 1, ok)
+    new, ratio, ok = run(given.backend, operations.GROW, (x, column, row, corner, *limit), given.dtype)
+    return UpdateResult(given.like_input(new), ratio, ok)
+
+
+@one_step
+def shrink(a_inv: Any, index: Any, /, *, rtol: Any = None) -> UpdateResult:
+    """The inverse of A without one row and the column of the same index, from the inverse of A.
+
+    ``index`` and ``rtol`` are as for ``replace_column``. Order 1 shrinks to order 0.
+
+    Examples
+    --------
+    >>> xinv.shrink([[2, -1], [-1, 1]], 0).inverse
+    array([[0.5]])
+    """
+    given = gather(a_inv)
+    (x,), backend = given.arrays, given.backend
+    n = order(x, "a_inv")
+    if n == 0:
+        raise LinAlgError(f"a_inv has no row and column to remove: its shape is {tuple(x.shape)}")
+    index, limit = _index(given, index, n), tolerance(given, rtol, matrix="a_inv")
+    common_batch(a_inv=x.shape[:-2], index=index.shape, **({"rtol": limit[0].shape} if limit else {}))
+    if n == 1:  # a kernel cannot have an empty result, so a second index is put beside the one that goes
+        xp, x = backend.xp, backend.cast(x, given.dtype)
+        zero, one = xp.zeros_like(x), xp.ones_like(x)
+        x = xp.concat([xp.concat([x, zero], axis=-1), xp.concat([zero, one], axis=-1)], axis=-2)
+        index = xp.where((index == 0) | (index + 1 == 0), xp.zeros_like(index), xp.full_like(index, 2))
+    new, ratio, ok = run(backend, operations.SHRINK, (x, index, *limit), given.dtype)
+    return UpdateResult(given.like_input(new if n > 1 else new[..., :0, :0]), ratio, ok)
+
+
+def _as_scalar_beside(given: Inputs, number: complex) -> Array:
+    is_wide = given.dtype in ("float64", "complex128")
+    dtype = ("complex64", "complex128") if isinstance(number, complex) else ("float32", "float64")
+    with np.errstate(all="ignore"):
+        scalar = given.backend.adopt(np.asarray(number, dtype[is_wide]), given.arrays[0])
+    return scalar if isinstance(number, complex) else given.backend.cast(scalar, given.dtype)
+
+
+def _check_vectors(n: int, **vectors: Array) -> None:
+    for name, vector in vectors.items():
+        if vector.ndim < 1 or vector.shape[-1] != n:
+            raise LinAlgError(f"{name} must have shape (..., {n}), but has shape {tuple(vector.shape)}")
+
+
+def _index(given: Inputs, index: Any, n: int) -> Array:
+    if isinstance(index, int | np.integer) and not -n <= index < n:
+        raise IndexError(f"index {index} is outside a matrix of order {n}")
+    return integers(given, "index", index)
+
+
 def _replace(operation: Operation, name: str, a_inv: Any, index: Any, vector: Any, rtol: Any) -> UpdateResult:
     given = gather(a_inv, vector)
     x, vector = given.arrays
     n = order(x, "a_inv")
-    if vector.ndim < 1 or vector.shape[-1] != n:
-        raise LinAlgError(f"{name} must have shape (..., {n}), but has shape {tuple(vector.shape)}")
-    if isinstance(index, int | np.integer) and not -n <= index < n:
-        raise IndexError(f"index {index} is outside a matrix of order {n}")
-    index, limit = integers(given, "index", index), tolerance(given, rtol, matrix="a_inv")
+    _check_vectors(n, **{name: vector})
+    index, limit = _index(given, index, n), tolerance(given, rtol, matrix="a_inv")
     batches = {name: vector.shape[:-1]} | ({"rtol": limit[0].shape} if limit else {})
     common_batch(a_inv=x.shape[:-2], index=index.shape, **batches)
     new, ratio, ok = run(given.backend, operation, (x, index, vector, *limit), given.dtype)

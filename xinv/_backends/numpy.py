@@ -30,6 +30,9 @@ _NAMES = {np.dtype(name): name for name in ("float32", "float64", "complex64", "
 class _Toolkit(FrexpToolkit):
     library_solve = solve_around_singular
 
+    def library_triangle(self, a: Array) -> Array:
+        return np.linalg.qr(a, mode="r")
+
     def known_empty(self, mask: Array) -> bool:
         return not mask.any()
 

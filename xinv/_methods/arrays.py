@@ -42,6 +42,10 @@ def squared_modulus(tk: Toolkit, x: Array) -> Array:
     return real_part(tk, conjugate(tk, x) * x)
 
 
+def sum_of_squares(tk: Toolkit, a: Array, axis: int | tuple[int, ...] = MATRIX_AXES) -> Array:
+    return tk.xp.sum(squared_modulus(tk, a), axis=axis)
+
+
 def largest(tk: Toolkit, a: Array) -> Array:
     return tk.fast_max(magnitude(tk, a), axis=MATRIX_AXES)
 

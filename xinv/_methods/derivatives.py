@@ -14,6 +14,7 @@ from xinv._methods.arrays import (
     adjoint,
     all_finite,
     chain,
+    conjugate,
     diagonal_mask,
     hermitian_part,
     identity_like,
@@ -23,7 +24,9 @@ from xinv._methods.arrays import (
     real_part,
     times_vector,
     triangle,
+    vector_times,
 )
+from xinv._methods.borders import padded, parted
 from xinv._methods.updates import position_mask
 
 
@@ -115,6 +118,42 @@ def replace_row(
 ) -> Arrays:
     dnew, dratio = replace_column(tk, x.mT, index, row, new.mT, ratio, ok, dx.mT, drow)
     return dnew.mT, dratio
+
+
+def grow(
+    tk: Toolkit, x: Array, column: Array, row: Array, new: Array, ratio: Array, ok: Array, *changes: Array
+) -> Arrays:
+    """With l and r the last column and row of the new inverse, ``dX`` becomes ``(I − l row) dX (I − column r)``."""
+    xp, (column, row, new, ratio, dx, dcolumn, drow, dcorner) = (
+        tk.xp,
+        _cleared(tk, ok, column, row, new, ratio, *changes),
+    )
+    left, right, dimage = new[..., :, -1], new[..., -1, :], times_vector(tk, dx, column)
+    both = xp.sum(row * dimage, axis=-1) - dcorner
+    down = padded(tk, dimage, -1) + times_vector(tk, new[..., :, :-1], dcolumn) - left * both[..., None]
+    across = padded(tk, vector_times(tk, row, dx), -1) + vector_times(tk, drow, new[..., :-1, :])
+    relative = xp.sum(drow * left[..., :-1] + dcolumn * right[..., :-1], axis=-1)
+    return padded(tk, dx, -2, -1) - outer(down, right) - outer(left, across), ratio * relative - both
+
+
+def shrink(tk: Toolkit, x: Array, index: Array, ok: Array, dx: Array) -> Arrays:
+    old, change = (parted(tk, each, index) for each in _cleared(tk, ok, x, dx))
+    p, q = (each / tk.xp.where(ok, old.corner, 1.0)[..., None] for each in (old.column, old.row))
+    return change.rest - outer(change.column - p * change.corner[..., None], q) - outer(p, change.row), change.corner
+
+
+def lstsq(
+    tk: Toolkit, a: Array, b: Array, x: Array, pinv: Array, rank: Array, ok: Array, da: Array, db: Array
+) -> Arrays:
+    """Golub and Pereyra's formula again, at constant rank. A right side that has failed has NaN in x."""
+    xp, (m, n), (a, pinv, da) = tk.xp, a.shape[-2:], _cleared(tk, ok, a, pinv, da)
+    is_solved = xp.all(xp.isfinite(x), axis=-2, keepdims=True) & ok[..., None, None]
+    b, x, db = (xp.where(is_solved, each, 0.0) for each in (b, x, db))
+    residual, moved = tk.select(rank < m, b - tk.matmul(a, x), 0.0), db - tk.matmul(da, x)
+    dah, pinvh = adjoint(tk, da), adjoint(tk, pinv)
+    free = tk.select(rank < n, tk.matmul(dah, tk.matmul(pinvh, x)), 0.0)
+    dx = free + tk.matmul(pinv, moved + tk.matmul(pinvh, tk.matmul(dah, residual)) - tk.matmul(a, free))
+    return dx, 2 * xp.sum(real_part(tk, conjugate(tk, residual) * moved), axis=-2)
 
 
 def charpoly(tk: Toolkit, a: Array, resolvent: Array, da: Array) -> Arrays:

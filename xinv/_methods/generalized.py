@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 from xinv._contract import Array, Arrays, Operation, Toolkit
 from xinv._methods.arrays import (
-    MATRIX_AXES,
     adjoint,
     all_finite,
     at_least,
@@ -22,9 +21,11 @@ from xinv._methods.arrays import (
     nonzero,
     norm,
     or_nan,
-    squared_modulus,
+    sum_of_squares,
 )
+from xinv._methods.orthogonal import REFLECTS_UP_TO, full_rank_inverse
 from xinv._methods.scaling import normalize
+from xinv._methods.singular_values import JACOBI_UP_TO
 from xinv._methods.spectrum import Cutoffs, Spectrum, default_rtol, descending_place, is_rank_sure, margin, spectrum_of
 from xinv._methods.verdict import RATIO_LIMIT
 
@@ -40,6 +41,7 @@ class Parts(NamedTuple):
     svd: Operation
     invert: Operation
     full_rank: Operation
+    full_rank_oblong: Operation
     pivot_places: Operation
     faddeev: Operation
 
@@ -63,10 +65,6 @@ def _by_singular_values(tk: Toolkit, a: Array, cutoff: Array, parts: Parts) -> A
     return _pseudoinverse(tk, u, s, v, s > cutoff[..., None])
 
 
-def _sum_of_squares(tk: Toolkit, a: Array) -> Array:
-    return tk.xp.sum(squared_modulus(tk, a), axis=MATRIX_AXES)
-
-
 def moore_penrose(tk: Toolkit, a: Array, *options: Array, parts: Parts) -> Arrays:
     m, n = a.shape[-2:]
 
@@ -75,15 +73,28 @@ def moore_penrose(tk: Toolkit, a: Array, *options: Array, parts: Parts) -> Array
         x = _pseudoinverse(tk, spectrum.u, spectrum.s, spectrum.v, spectrum.kept)
         return _conclude(tk, spectrum, x, spectrum.ok)
 
-    if m != n or n < _INVERSE_FIRST_FROM:
+    short, long = sorted((m, n))
+    if n < _INVERSE_FIRST_FROM if m == n else (long <= JACOBI_UP_TO or short > REFLECTS_UP_TO):
         return from_singular_values()
     rtol, atol, rank = Cutoffs(*options)
     rtol = default_rtol(tk, a) if rtol is None else rtol
     if atol is not None:  # no entry exceeds the largest singular value
         rtol = tk.fast_maximum(rtol, atol / largest(tk, a))
-    x, full = tk.call(parts.full_rank, a, rtol)
-    full = full if rank is None else full & (rank == n)
-    return tk.where_needed(~full, from_singular_values, (x, count(tk, full[..., None]) * n, full))
+    x, full = tk.call(parts.full_rank if m == n else parts.full_rank_oblong, a, rtol)
+    full = full if rank is None else full & (rank == short)
+    return tk.where_needed(~full, from_singular_values, (x, count(tk, full[..., None]) * short, full))
+
+
+def pinv_if_full_rank(tk: Toolkit, a: Array, rtol: Array) -> Arrays:
+    """The same as the next for a matrix that is not square, by orthogonal factorisation."""
+    unit, exponent = normalize(tk, a)
+    y = full_rank_inverse(tk, unit)
+    bound, x = tk.xp.sqrt(sum_of_squares(tk, unit) * sum_of_squares(tk, y)), y * tk.power(exponent)[..., None, None]
+    # The factorisation keeps the residual small on the long side only.
+    product = tk.matmul(y, unit) if a.shape[-2] >= a.shape[-1] else tk.matmul(unit, y)
+    residual, eps = tk.xp.sqrt(sum_of_squares(tk, product - identity_like(tk, product))), tk.limits(a).eps
+    is_accurate = (bound * math.sqrt(eps) < 1) & (residual < (4 + max(a.shape[-2:]) ** 0.5) * eps * bound)
+    return x, (bound * rtol < 0.5) & is_accurate & all_finite(tk, x)
 
 
 def inverse_if_full_rank(tk: Toolkit, a: Array, rtol: Array, *, invert: Operation) -> Arrays:
@@ -95,9 +106,9 @@ def inverse_if_full_rank(tk: Toolkit, a: Array, rtol: Array, *, invert: Operatio
         unit, exponent = normalize(tk, a)
         y = x * (1 / tk.power(exponent))[..., None, None]
         # Frobenius norms bound the condition number from above, so they can prove that the rank is full.
-        bound = xp.sqrt(_sum_of_squares(tk, unit) * _sum_of_squares(tk, y))
+        bound = xp.sqrt(sum_of_squares(tk, unit) * sum_of_squares(tk, y))
         # The inverse promises a small residual on one side only, and Penrose's conditions are on both.
-        residual = xp.sqrt(_sum_of_squares(tk, tk.matmul(y, unit) - identity_like(tk, a)))
+        residual = xp.sqrt(sum_of_squares(tk, tk.matmul(y, unit) - identity_like(tk, a)))
         return ((bound * rtol < 0.5) & (residual < n * tk.limits(a).eps * bound),)
 
     return x, *tk.where_needed(ok, prove, (ok,))
@@ -268,7 +279,7 @@ def _invert_between(tk: Toolkit, spectrum: Spectrum, u: Array, v: Array, parts: 
 def _size(tk: Toolkit, a: Array) -> Array:
     """The Frobenius norm, at any scale."""
     unit, exponent = normalize(tk, a)
-    return tk.xp.sqrt(_sum_of_squares(tk, unit)) / tk.power(exponent)
+    return tk.xp.sqrt(sum_of_squares(tk, unit)) / tk.power(exponent)
 
 
 def _explained(tk: Toolkit, spectrum: Spectrum, amplified: Array = 1.0) -> Array:

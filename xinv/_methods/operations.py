@@ -9,6 +9,7 @@ from typing import Any
 
 from xinv._contract import Array, Arrays, Derivative, Field, Linear, Operation, Toolkit, operation_named
 from xinv._methods import (
+    borders,
     complete_pivoting,
     derivatives,
     determinant,
@@ -16,6 +17,7 @@ from xinv._methods import (
     faddeev,
     generalized,
     inverse,
+    least_squares,
     polynomial,
     second_look,
     singular_values,
@@ -61,6 +63,7 @@ def _in_two_looks(
     ours: tuple[Look, Look],
     vendors: tuple[Look, Look] | None = None,
     linear: Linear | None = None,
+    calls_first: bool = False,
 ) -> Operation:
     (operands, results), (first, second) = fields, ours
     looks = (
@@ -68,7 +71,9 @@ def _in_two_looks(
         Operation(f"{name}_second_look", second, operands, (OK, *results)),
     )
     vendor = vendors and partial(look_twice, first=vendors[0], second=vendors[1])
-    function = partial(look_twice, first=first, second=second)
+    function = partial(
+        look_twice, first=(lambda tk, *x: tk.call(looks[0], *x)) if calls_first else first, second=second
+    )
     return Operation(name, function, operands, results, derivative, vendor, looks, linear=linear)
 
 
@@ -215,15 +220,36 @@ def _replacement(function: Callable[..., Arrays], rule: Callable[..., Arrays]) -
 
 REPLACE_COLUMN = _replacement(updates.replace_column, derivatives.replace_column)
 REPLACE_ROW = _replacement(updates.replace_row, derivatives.replace_row)
+_GROWN, _SHRUNK = (Field("pp"), SCALAR, OK), (Field("qq"), SCALAR, OK)
+_BORDERED = SQUARE, VECTOR, VECTOR, SCALAR
+GROW = Operation(
+    "grow",
+    borders.grow,
+    (*_BORDERED, REAL),
+    _GROWN,
+    _map(derivatives.grow, (*_BORDERED[:3], *_GROWN), dict(enumerate(_BORDERED)), _GROWN[:2]).made_of(
+        lambda tk, operands, results: (*operands[:3], *results)
+    ),
+)
+SHRINK = Operation(
+    "shrink",
+    borders.shrink,
+    (SQUARE, REAL, REAL),
+    _SHRUNK,
+    _map(derivatives.shrink, (SQUARE, REAL, OK), {0: SQUARE}, _SHRUNK[:2]).made_of(
+        lambda tk, operands, results: (*operands[:2], results[2])
+    ),
+)
 
 SVD = Operation("svd", singular_values.decompose, (OBLONG, REAL), (Field("mr"), Field("r", "real"), Field("nr")))
 # These are operations of their own, so that they have kernels where the singular values have none.
 FULL_RANK = Operation(
     "inverse_if_full_rank", partial(generalized.inverse_if_full_rank, invert=INV_ONCE), (SQUARE, REAL), (SQUARE, OK)
 )
+FULL_RANK_OBLONG = Operation("pinv_if_full_rank", generalized.pinv_if_full_rank, (OBLONG, REAL), (ITS_INVERSE, OK))
 PIVOT_PLACES = Operation("pivot_places", complete_pivoting.pivot_places, (SQUARE,), (Field("n", "real"),) * 2)
 FADDEEV_AT_RANK = Operation("faddeev_at_rank", faddeev.invert_at_rank, (SQUARE, REAL), (SQUARE,))
-_PARTS = generalized.Parts(SVD, INV_ONCE, FULL_RANK, PIVOT_PLACES, FADDEEV_AT_RANK)
+_PARTS = generalized.Parts(SVD, INV_ONCE, FULL_RANK, FULL_RANK_OBLONG, PIVOT_PLACES, FADDEEV_AT_RANK)
 
 
 def _generalized(name: str, function: Callable[..., Arrays], rule: Callable[..., Arrays] | None = None) -> Operation:
@@ -253,3 +279,23 @@ NULL_PROJECTOR = Operation(
         lambda tk, operands, results: (operands[0], *tk.call(PINV, *operands)[::2], results[0])
     ),
 )
+
+
+_TARGETS, _SQUARES = Field("mk"), Field("k", "real")
+SOLUTION_MAP = Operation(
+    "lstsq_map", partial(least_squares.solution_map, svd=SVD), (OBLONG, REAL), PINV.results, PINV.derivative
+)
+_OF_LSTSQ = _map(
+    derivatives.lstsq, (OBLONG, _TARGETS, SIDES, *PINV.results), {0: OBLONG, 1: _TARGETS}, (SIDES, _SQUARES)
+).made_of(lambda tk, operands, results: (*operands[:2], results[0], *tk.call(SOLUTION_MAP, *operands[::2])))
+
+
+def _least_squares(name: str, by_columns: bool) -> Operation:
+    """As array code, it still calls the kernel of its first look."""
+    fields = (OBLONG, _TARGETS, REAL), (SIDES, _SQUARES, RANK, Field("k", "flag") if by_columns else OK)
+    first = partial(least_squares.first_look, by_columns=by_columns)
+    second = partial(least_squares.second_look, svd=SVD, by_columns=by_columns)
+    return _in_two_looks(name, fields, _OF_LSTSQ, (first, second), calls_first=True)
+
+
+LSTSQ, LSTSQ_BY_COLUMNS = _least_squares("lstsq", by_columns=False), _least_squares("lstsq_by_columns", by_columns=True)

@@ -39,7 +39,7 @@ def update(
     tk: Toolkit, x: Array, u: Array, v: Array, rtol: Array = None, *, invert: Operation, det: Operation
 ) -> Arrays:
     """Woodbury's formula. All k terms enter at once, so no partial sum has to be invertible."""
-    xp, eps, long_sums = tk.xp, tk.limits(x).eps, u.shape[-2] + u.shape[-1] > _SHORT_SUMS_UP_TO
+    xp, eps, long_sums = tk.xp, tk.limits(x).eps, has_long_sums(u.shape[-2] + u.shape[-1])
     left, right = tk.matmul(x, u), tk.matmul(v, x)
     core = tk.matmul(v, left)
     core = core + identity_like(tk, core)
@@ -55,7 +55,7 @@ def update(
         q = q + tk.matmul(y, residual)
         in_core = [(p, q), (p, core, y, residual)]
         # With one term, a singular result needs V X U to cancel the identity, and the growth shows that.
-        singular = _may_be_singular(tk, x, u, y, v, largest(tk, x) * largest(tk, y) * _total(tk, v))
+        singular = may_be_singular(tk, x, u, y, v, largest(tk, x) * largest(tk, y) * _total(tk, v))
     new = x - tk.matmul(left, q)
     before, after = [IDENTITY, (p, v)], [IDENTITY, (u, q)]
     errors = [(before, x, after), *in_core]
@@ -77,14 +77,14 @@ def update(
 
 def replace_column(tk: Toolkit, x: Array, index: Array, column: Array, rtol: Array = None) -> Arrays:
     """An index outside the matrix selects nothing, which fails like a zero denominator."""
-    xp, long_sums = tk.xp, x.shape[-1] + 1 > _SHORT_SUMS_UP_TO
+    xp, long_sums = tk.xp, has_long_sums(x.shape[-1] + 1)
     at = position_mask(tk, x, index)
     row = xp.sum(xp.where(at[..., :, None], x, 0.0), axis=-2)
     image = times_vector(tk, x, column)
     ratio = xp.sum(xp.where(at, image, 0.0), axis=-1)
     u, q = column[..., :, None], (row / ratio[..., None])[..., None, :]
     v = xp.astype(at, x.dtype)[..., None, :]
-    singular = _may_be_singular(tk, x, u, 1 / ratio[..., None, None], v, largest(tk, q))
+    singular = may_be_singular(tk, x, u, 1 / ratio[..., None, None], v, largest(tk, q))
     new = exchange(tk, x, at, row, image, ratio)
     # The replaced row is only divided, so it cannot cancel.
     others = xp.where(at[..., :, None], 0.0, x)
@@ -106,6 +106,10 @@ def replace_row(tk: Toolkit, x: Array, index: Array, row: Array, rtol: Array = N
     return new.mT, ratio, ok
 
 
+def has_long_sums(terms: int) -> bool:
+    return terms > _SHORT_SUMS_UP_TO
+
+
 def position_mask(tk: Toolkit, x: Array, index: Array) -> Array:
     n = x.shape[-1]
     positions = tk.xp.astype(tk.indices(n, x), index.dtype)
@@ -123,7 +127,7 @@ def _total(tk: Toolkit, a: Array) -> Array:
     return tk.xp.sum(magnitude(tk, a), axis=MATRIX_AXES)
 
 
-def _may_be_singular(tk: Toolkit, x: Array, u: Array, y: Array, v: Array, reach: Array) -> Array:
+def may_be_singular(tk: Toolkit, x: Array, u: Array, y: Array, v: Array, reach: Array) -> Array:
     """Whether the new determinant rests on entries of X that may be noise, which the growth takes for values.
 
     ``(U Y V)ᵀ`` holds the derivatives of its logarithm by those entries. ``reach`` bounds the entries of
@@ -158,6 +162,10 @@ def _conclude(
 
     # A NaN ratio marks padding, for which nothing can be done.
     new, loss = tk.where_needed((loss > _REFINE_ABOVE) & ~tk.xp.isnan(ratio), the_better, (new, loss), rare=True)
+    return judged(tk, new, ratio, loss, singular, rtol)
+
+
+def judged(tk: Toolkit, new: Array, ratio: Array, loss: Array, singular: Array, rtol: Array) -> Arrays:
     if singular is not None:
         loss = tk.xp.where(singular, at_least(tk, loss, 1 / tk.limits(new).eps), loss)
     if rtol is None:

@@ -10,7 +10,7 @@ from typing import Any
 
 from xinv._contract import Kind
 from xinv._kernels.ir.graph import Block, Node, Pick, Reduction
-from xinv._kernels.ir.sizes import Size, Sizes, total
+from xinv._kernels.ir.sizes import Size, Sizes, formula, total
 
 
 class _Transposition:
@@ -100,13 +100,28 @@ class _Transposition:
         return self.new("view", [weight], node.whole_shape, weight.kind, picks)
 
     def _view(self, node: Node, number: int, weight: Node) -> Node:
-        shape, targets = node.args[0].shape, dict[int, int]()
+        shape, targets, lengths = node.args[0].shape, dict[int, int](), list[Size]()
         for own, (axis, start, step) in enumerate(node.attribute):
-            if shape[own] != 1:
-                if axis is None or axis in targets or (start, step, node.shape[axis]) != (0, 1, shape[own]):
-                    raise NotImplementedError("only a view that keeps every entry of a change can be transposed")
-                targets[axis] = own
-        return self._gathered(weight, shape, targets)
+            is_kept = shape[own] != 1 and axis is not None
+            if shape[own] != 1 and (start is None or step != 1 or axis in targets):
+                raise NotImplementedError("of the views of a change, only slices can be transposed")
+            targets |= {axis: own} if is_kept else {}
+            lengths.append(node.shape[axis] if is_kept else 1)
+        x = self._gathered(weight, tuple(lengths), targets)
+        for own, (pick, length, size) in enumerate(zip(node.attribute, lengths, shape, strict=True)):
+            if length != size:
+                x = self._between_zeros(x, own, pick.start, size)
+        return x
+
+    def _between_zeros(self, x: Node, axis: int, start: Size, size: Size) -> Node:
+        def shaped(length: Size) -> Sizes:
+            return (*x.shape[:axis], length, *x.shape[axis + 1 :])
+
+        before, after = (
+            [self.new("constant", (), shaped(length), x.kind, 0.0)] if length != 0 else []
+            for length in (start, formula("{} - {} - {}", size, start, x.shape[axis]))
+        )
+        return self.new("concat", [*before, x, *after], shaped(size), x.kind, axis)
 
     def _concat(self, node: Node, number: int, weight: Node) -> Node:
         start = total(x.shape[node.attribute] for x in node.args[:number])

@@ -12,7 +12,7 @@ from xinv._kernels.cpu.target import Target
 from xinv._kernels.ir.sizes import Size
 
 # A kernel ignores the addresses beyond its own.
-MOST_PORTS = 10
+MOST_PORTS = 12
 
 
 class Status(IntEnum):

@@ -1,0 +1,230 @@
+"""Least squares by orthogonal factorisation, in two looks.
+
+The first proves that the rank is full, from the norm of an inverse. The second takes singular values. Both judge the
+matrix with its columns at unit length. With ``by_columns``, each right side has an ``ok`` of its own.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from xinv._contract import Array, Arrays, Operation, Toolkit
+from xinv._methods.arrays import (
+    adjoint,
+    all_finite,
+    at_least,
+    at_most,
+    column_sums,
+    count,
+    identity_like,
+    magnitude,
+    nonzero,
+    or_nan,
+    squared_modulus,
+    sum_of_squares,
+)
+from xinv._methods.orthogonal import (
+    SOLVE_ADJOINT,
+    full_rank_inverse,
+    reduced,
+    solve_with_r,
+    with_unit_columns,
+)
+from xinv._methods.residuals import accurate_residual
+from xinv._methods.scaling import normalize, times_power
+from xinv._methods.spectrum import default_rtol, descending_place
+
+# A solution is refined if its error may be more than this many rounding errors.
+_REFINE_ABOVE = 64.0
+_REFINEMENTS = 4
+
+
+class _Directions(NamedTuple):
+    """The singular triplets for unit columns. V is zero for those that are dropped, and for zero columns."""
+
+    u: Array
+    v: Array
+    reciprocals: Array
+    rank: Array
+
+
+def _proves_full_rank(tk: Toolkit, a: Array, spread: Array, rtol: Array) -> Array:
+    """``spread`` is the Frobenius norm of an inverse for unit columns, so it bounds the least singular value."""
+    default = default_rtol(tk, a)
+    return spread * a.shape[-1] ** 0.5 * (default if rtol is None else tk.fast_maximum(default, rtol)) < 0.5
+
+
+def _rank_if(tk: Toolkit, is_full: Array, a: Array) -> Array:
+    return count(tk, is_full[..., None]) * min(a.shape[-2:])
+
+
+def _conclude(
+    tk: Toolkit, y: Array, squares: Array, exponents: Array, shifts: Array, rank: Array, by_columns: bool
+) -> Arrays:
+    """Whatever is not finite in the input has reached the squares of the scaled residual."""
+    xp, x = tk.xp, times_power(tk, y, exponents[..., :, None] - shifts[..., None, :])
+    ok = xp.isfinite(squares) & xp.all(xp.isfinite(x), axis=-2)
+    ok = ok if by_columns else xp.all(ok, axis=-1)
+    x = or_nan(tk, ok, x.mT).mT if by_columns else or_nan(tk, ok, x)
+    return x, or_nan(tk, ok, times_power(tk, squares, -2 * shifts)), rank, ok
+
+
+def _relative_units(tk: Toolkit, exponents: Array) -> Array:
+    """``2**exponents`` over the largest of them, as far as squares of that stay in range."""
+    relative = exponents - tk.fast_max(exponents, axis=-1, keepdims=True)
+    return tk.power(at_least(tk, relative, tk.limits(exponents).min_exponent // 2))
+
+
+def _residual_squares(tk: Toolkit, a: Array, y: Array, c: Array) -> Array:
+    return sum_of_squares(tk, c - tk.matmul(a, y), -2)
+
+
+def _refined(tk: Toolkit, a: Array, y: Array, c: Array, wanted: Array, solver: Callable[[Array], Array]) -> Arrays:
+    """Drive an accurate ``Aᴴ (c − A y)`` to zero. ``solver`` has the inverse of ``Aᴴ A`` from the orthogonal factors.
+
+    Each step gains the digits that the condition number leaves, however large the residual is.
+    """
+    xp = tk.xp
+
+    def step(state: Arrays) -> Arrays:
+        y, goes_on = state
+        residual = accurate_residual(tk, a, y, c, finest=True)
+        change = solver(accurate_residual(tk, adjoint(tk, a), residual, xp.zeros_like(y), finest=True))
+        is_moving = column_sums(tk, change) > math.sqrt(tk.limits(a).eps) * column_sums(tk, y)
+        return tk.select(goes_on, y - change, y), goes_on & xp.any(is_moving, axis=-1)
+
+    y = tk.iterate(_REFINEMENTS, step, (y, wanted))[0]
+    return y, _residual_squares(tk, a, y, c)
+
+
+def first_look(tk: Toolkit, a: Array, b: Array, rtol: Array = None, *, by_columns: bool) -> Arrays:
+    c, shifts = with_unit_columns(tk, b)
+    y, squares, exponents, is_full, is_finite = (_tall if a.shape[-2] >= a.shape[-1] else _wide)(tk, a, c, rtol)
+    return *_conclude(tk, y, squares, exponents, shifts, _rank_if(tk, is_full, a), by_columns), is_finite & ~is_full
+
+
+def _tall(tk: Toolkit, a: Array, c: Array, rtol: Array) -> Arrays:
+    xp, (m, n), (a, exponents) = tk.xp, a.shape[-2:], with_unit_columns(tk, a)
+    r, z = reduced(tk, a, c)
+    both, lengths = solve_with_r(tk, r, xp.concat([identity_like(tk, r), z], axis=-1)), sum_of_squares(tk, r, -2)
+    y, rows = both[..., n:], sum_of_squares(tk, both[..., :n].mT, -2)
+    spread = xp.sqrt(xp.sum(rows * lengths, axis=-1))
+    is_full, squares = _proves_full_rank(tk, a, spread, rtol), _residual_squares(tk, a, y, c)
+
+    def refine() -> Arrays:
+        return _refined(tk, a, y, c, wanted, lambda g: solve_with_r(tk, r, solve_with_r(tk, r, g, SOLVE_ADJOINT)))
+
+    # The error is R⁻¹ times roundings of the fitted terms and of the residual, and it counts in the caller's units.
+    terms = xp.sqrt(xp.sum(squared_modulus(tk, y) * lengths[..., :, None], axis=-2))
+    roundings = (1 + m**0.5 / 16) * terms + (spread * n**-0.5)[..., None] * xp.sqrt(squares)
+    units = _relative_units(tk, exponents)
+    error = tk.fast_max(xp.sqrt(rows) * units, axis=-1, keepdims=True) * roundings
+    size = tk.fast_max(magnitude(tk, y) * units[..., :, None], axis=-2)
+    wanted = is_full & xp.any(error > _REFINE_ABOVE * size, axis=-1)
+    y, squares = tk.where_needed(wanted, refine, (y, squares), rare=True)
+    return y, squares, exponents, is_full, xp.isfinite(xp.sum(lengths, axis=-1))
+
+
+def _inverse_if_full(tk: Toolkit, a: Array, rtol: Array) -> Arrays:
+    """For a matrix with its largest entry near 1, in which each column has one if it is tall."""
+    xp, x, lengths = tk.xp, full_rank_inverse(tk, a), sum_of_squares(tk, a, -2)
+    rows = sum_of_squares(tk, x.mT, -2)
+    is_full = _proves_full_rank(tk, a, xp.sqrt(xp.sum(rows * lengths, axis=-1)), rtol)
+    if a.shape[-2] >= a.shape[-1]:
+        return x, is_full
+    # The least norm is in the caller's units, so a wide matrix has to be well conditioned in those too.
+    condition = xp.sqrt(xp.sum(rows, axis=-1) * xp.sum(lengths, axis=-1))
+    return x, is_full & (condition < 0.5 * tk.limits(a).eps ** (-2 / 3))
+
+
+def _wide(tk: Toolkit, a: Array, c: Array, rtol: Array) -> Arrays:
+    """Two corrections leave a residual that is small beside each column's share of the solution."""
+    a, exponent = normalize(tk, a)
+    x, is_full = _inverse_if_full(tk, a, rtol)
+    (y,) = tk.loop(2, lambda _, s: (s[0] + tk.matmul(x, c - tk.matmul(a, s[0])),), (tk.matmul(x, c),))
+    return y, _residual_squares(tk, a, y, c), exponent[..., None], is_full, all_finite(tk, a)
+
+
+def _in_unit_lengths(tk: Toolkit, a: Array) -> Arrays:
+    """The scaled matrix, its exponents, and the lengths of its columns, with 1 for a zero one."""
+    a, exponents = with_unit_columns(tk, tk.select(all_finite(tk, a), a, 0.0))
+    return a, exponents, nonzero(tk, tk.xp.sqrt(sum_of_squares(tk, a, -2)))
+
+
+def _directions(tk: Toolkit, a: Array, rtol: Array, svd: Operation) -> _Directions:
+    xp = tk.xp
+    u, s, v = tk.call(svd, a, 0.25 * at_most(tk, rtol, tk.limits(a).eps))
+    kept = s > (rtol * tk.fast_max(s, axis=-1))[..., None]
+    reciprocals = xp.where(kept, 1 / nonzero(tk, s), 0.0)
+    is_used = kept[..., None, :] & xp.any(a != 0, axis=-2)[..., :, None]
+    return _Directions(u, xp.where(is_used, v, 0.0), reciprocals, count(tk, kept))
+
+
+def _least_norm(
+    tk: Toolkit, found: _Directions, z: Array, a: Array, exponents: Array, lengths: Array, svd: Operation
+) -> Array:
+    """Of the solutions for the right sides z, the one of least norm in the caller's units. It is for the scaled a."""
+    xp, limits, (m, n), v = tk.xp, tk.limits(a), a.shape[-2:], found.v
+    coordinates = tk.matmul(adjoint(tk, found.u), z) * found.reciprocals[..., :, None]
+    y = tk.matmul(v, coordinates)
+
+    def in_callers_units() -> Arrays:
+        """With ``y = weights * x``, the condition on x is ``(weights * V)ᴴ x = coordinates``."""
+        weights = lengths * _relative_units(tk, -exponents)
+        weights = weights / tk.fast_max(weights, axis=-1, keepdims=True)
+        if m >= n:
+            # An unknown that is in no dependency is fixed. Unless it is cheap, noise in V would trade it for others.
+            square = tk.matmul(v, adjoint(tk, v))
+            shares = xp.sqrt(sum_of_squares(tk, identity_like(tk, square) - square, -2))
+            noise = 8 * limits.eps * n * tk.fast_max(found.reciprocals, axis=-1, keepdims=True)
+            weights = xp.where(shares < at_most(tk, noise, math.sqrt(limits.eps)), 1.0, weights)
+        left, s, right = tk.call(svd, v * weights[..., :, None], xp.zeros_like(weights[..., 0]))
+        kept = (descending_place(tk, s) < found.rank[..., None]) & (s > 0)
+        x = tk.matmul(
+            left * xp.where(kept, 1 / nonzero(tk, s), 0.0)[..., None, :], tk.matmul(adjoint(tk, right), coordinates)
+        )
+        # Across too many decades the library's singular values are noise, and then x is not even short.
+        new, old = (xp.sum(magnitude(tk, each), axis=-2, keepdims=True) for each in (x, y / weights[..., :, None]))
+        return (
+            xp.where((new <= 2 * n**0.5 * old) & xp.any(v != 0, axis=-1, keepdims=True), x * weights[..., :, None], y),
+        )
+
+    return tk.where_needed((found.rank < n) & (found.rank > 0), in_callers_units, (y,))[0] / lengths[..., :, None]
+
+
+def second_look(tk: Toolkit, a: Array, b: Array, rtol: Array = None, *, svd: Operation, by_columns: bool) -> Arrays:
+    is_finite, (a, exponents, lengths), (c, shifts) = (
+        all_finite(tk, a),
+        _in_unit_lengths(tk, a),
+        with_unit_columns(tk, b),
+    )
+    small, z = reduced(tk, a, c) if a.shape[-2] >= a.shape[-1] else (a, c)
+    found = _directions(tk, small / lengths[..., None, :], default_rtol(tk, a) if rtol is None else rtol, svd)
+    half = found.v * found.reciprocals[..., None, :] / lengths[..., :, None]
+    y = _least_norm(tk, found, z, a, exponents, lengths, svd)
+    y, squares = _refined(tk, a, y, c, is_finite, lambda g: tk.matmul(half, tk.matmul(adjoint(tk, half), g)))
+    return is_finite, *_conclude(tk, y, squares, exponents, shifts, found.rank, by_columns)
+
+
+def solution_map(tk: Toolkit, a: Array, rtol: Array = None, *, svd: Operation) -> Arrays:
+    """``(x, rank, ok)`` for the matrix that takes a right side to its solution: a pseudoinverse at this rank."""
+    is_finite = all_finite(tk, a)
+    if a.shape[-2] >= a.shape[-1]:
+        unit, exponents = with_unit_columns(tk, a)
+    else:
+        unit, exponent = normalize(tk, a)
+        exponents = exponent[..., None]
+    x, is_full = _inverse_if_full(tk, unit, rtol)
+
+    def from_singular_values() -> Arrays:
+        unit, exponents, lengths = _in_unit_lengths(tk, a)
+        found = _directions(tk, unit / lengths[..., None, :], default_rtol(tk, a) if rtol is None else rtol, svd)
+        identity = identity_like(tk, tk.matmul(adjoint(tk, found.u), found.u))
+        x = _least_norm(tk, found._replace(u=identity), identity, unit, exponents, lengths, svd)
+        return tk.matmul(x * tk.power(exponents)[..., :, None], adjoint(tk, found.u)), found.rank
+
+    plain = x * tk.power(exponents)[..., :, None], _rank_if(tk, is_full, a)
+    x, rank = tk.where_needed(is_finite & ~is_full, from_singular_values, plain)
+    return x, rank, is_finite & all_finite(tk, x)
