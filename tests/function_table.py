@@ -18,7 +18,7 @@ def with_eigenvalue(a):
 
 
 def definite(a):
-    return a @ a.conj().mT
+    return a @ (a.conj().mT if hasattr(a, "mT") else a.conj().swapaxes(-1, -2))
 
 
 def of_a_kind(function, assume_a, prepare=lambda a: a):
@@ -37,6 +37,7 @@ DIFFERENTIABLE = {
     "inv": xinv.inv,
     "inv_ex": lambda a: xinv.inv_ex(a, method="splitting").inverse,
     "solve": solve,
+    "solve, shared b": lambda a: xinv.solve(a, [[1.0, i / 8] for i in range(a.shape[-1])]),
     "det": xinv.det,
     "slogdet": slogdet,
     "inv, definite": of_a_kind(xinv.inv, "pos", definite),
@@ -44,7 +45,7 @@ DIFFERENTIABLE = {
     "solve, lower": of_a_kind(solve, "lower triangular"),
     "det, upper": of_a_kind(xinv.det, "upper triangular"),
     "slogdet, definite": of_a_kind(slogdet, "pos", definite),
-    "cholesky": lambda a: (xinv.cholesky(definite(a)), xinv.cholesky(definite(a.mT), upper=True)),
+    "cholesky": lambda a: (xinv.cholesky(definite(a)), xinv.cholesky(definite(a @ a), upper=True)),
     "pinv": lambda a: xinv.pinv(a[..., :-1]),
     "pinv of low rank": lambda a: xinv.pinv(low_rank(a), rtol=1e-10),
     "ginv": lambda a: xinv.ginv(low_rank(a), kind="group", rtol=1e-10).inverse,

@@ -76,6 +76,8 @@ def test_unknown_lengths_that_cannot_work():
     a = A[0, :2]
     with pytest.raises(ValueError, match="must match"):
         xinv.solve(after_a_mask(a, [True, True]), after_a_mask(a, [True, False])).compute()
+    with pytest.raises(ValueError, match="must match"):
+        xinv.solve(after_a_mask(a, [True, True]), after_a_mask(A[:4, 0], [True] * 4))
     with pytest.raises(ValueError, match="compute_chunk_sizes"):
         xinv.pinv(after_a_mask(a, [True, True])[..., 0])
 

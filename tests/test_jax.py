@@ -190,6 +190,18 @@ def test_solve_is_linear_in_b(jax):
         jax.linear_transpose(lambda a: xinv.solve(a, b), a)(b)
 
 
+@pytest.mark.parametrize("axes", [("batch",), (None, "batch")])
+def test_a_shared_parameter_beside_sharded_data(jax, axes):
+    a, b = gallery.with_condition(4, 10.0), gallery.random((4, 2), batch=4)
+    with jax.set_mesh(jax.make_mesh((4,), ("batch",), (jax.sharding.AxisType.Explicit,), devices=jax.devices("cpu"))):
+        sharded, shared = jax.device_put(b, jax.P(*axes)), jax.numpy.asarray(a)
+        gradient = jax.jit(jax.grad(lambda a, b: xinv.solve(a, b).sum()))(shared, sharded)
+        (back,) = jax.linear_transpose(lambda b: xinv.solve(shared, b), sharded)(xinv.solve(shared, sharded))
+    x, y = np.linalg.solve(a, b), np.linalg.solve(a.T, np.ones_like(b))
+    assert_close(np.asarray(gradient), -(y @ x.mT).sum(axis=0))
+    assert_close(np.asarray(back), np.linalg.solve(a.T, x))
+
+
 def test_export_leaves_out_rolled_kernels(jax):
     a = gallery.with_condition(12, 2.0)
     assert_close(jax.export.export(jax.jit(lambda a: xinv.charpoly(a)))(a).call(a), np.poly(a))

@@ -251,6 +251,13 @@ def test_gradients(jax, blocks_only, task):
     assert not gradient[1].any()
 
 
+def test_under_strict_promotion(jax, blocks_only):
+    a = gallery.bordered(30, 2, 2, batch=2)
+    plan = analyze(a)
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        assert_close(plan.inv(jax.numpy.asarray(a)), np.linalg.inv(a), 1e-10)
+
+
 def with_members_that_fail(has_border):
     """The first two are good, though with a border the second has a singular block. The last has NaN in b."""
     levels = np.kron(np.eye(4) + np.eye(4, k=1) / 2, np.kron(np.eye(8), [[2, 1], [1, 2]]))

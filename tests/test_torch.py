@@ -6,9 +6,10 @@ import warnings
 import numpy as np
 import pytest
 from function_table import DIFFERENTIABLE, as_tuple, near_identity
-from support import assert_close, run_python
+from support import ROOT, assert_close, run_python
 
 import xinv
+from xinv._contract import operation_named
 from xinv._kernels.cpu.runtime.kernel import Kernel
 from xinv.testing import gallery
 
@@ -45,13 +46,12 @@ def test_opcheck(torch, name, dtype):
 
 
 def test_the_names_in_saved_programs_stay(torch):
-    names = {
-        call[0] for name in DIFFERENTIABLE for call in recorded_calls(torch, gradient_of(torch, name), torch.tensor(A))
-    }
-    values = "inv inv_splitting solve det slogdet pinv ginv_group null_projector adjugate charpoly offset"
-    rules = "inverse solve det slogdet moore_penrose group null_projector charpoly update replace_column replace_row"
-    others = "resolvent_coefficients update replace_column replace_row"
-    assert names == {*values.split(), *others.split(), *(f"{rule}_backward" for rule in rules.split())}
+    """With the axes of their operands. The list only ever grows."""
+    pinned = dict(line.split(": ") for line in (ROOT / "tests" / "saved_names.txt").read_text().splitlines())
+    for name, operands in pinned.items():
+        assert " ".join(field.axes or "-" for field in operation_named(name).operands) == operands
+    for name in "det", "solve", "inv, definite":
+        assert {call[0] for call in recorded_calls(torch, gradient_of(torch, name), torch.tensor(A))} <= set(pinned)
     schema = "xinv::compute(str operation, Tensor[] operands, str? engine, int? threads) -> Tensor[]"
     assert str(torch.ops.xinv.compute.default._schema) == schema
 
@@ -61,6 +61,33 @@ def test_an_exported_program_runs_in_another_process(torch, tmp_path):
     torch.export.save(torch.export.export(module, (torch.eye(2),)), tmp_path / "program.pt2")
     script = "import torch, xinv.torch; print(torch.export.load('program.pt2').module()(torch.eye(2) * 4).tolist())"
     assert run_python("-c", script, cwd=tmp_path).strip() == "[[0.25, 0.0], [0.0, 0.25]]"
+
+
+@pytest.mark.parametrize(("backend", "recorded"), [("eager", False), ("aot_eager", False), ("eager", True)])
+def test_dual_numbers_inside_a_compiled_function(torch, backend, recorded):
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    dual, a = torch.autograd.forward_ad, torch.tensor([[2.0]])
+    invert = make_fx(lambda a: xinv.inv(a))(a) if recorded else xinv.inv
+
+    def slope(a):
+        with dual.dual_level():
+            x = dual.make_dual(a, torch.ones_like(a))
+            return dual.unpack_dual(invert(x) + x).tangent
+
+    torch.compiler.reset()
+    assert torch.compile(slope, backend=backend)(a).item() == 0.75
+
+
+def test_tensors_on_two_devices_are_refused(torch):
+    with pytest.raises(ValueError, match="cpu and meta"):
+        xinv.solve(torch.eye(2), torch.ones(2, device="meta"))
+
+
+def test_a_program_that_is_traced_on_an_empty_batch(torch):
+    with warnings.catch_warnings(action="ignore", category=torch.jit.TracerWarning):
+        program = torch.jit.trace(lambda a: xinv.inv(a), torch.tensor(A[:0]))
+    assert_close(program(torch.tensor(A)).numpy(), np.linalg.inv(A))
 
 
 def test_compiling_keeps_failures_and_options(torch):

@@ -63,6 +63,12 @@ def shard_map(jax, loss, a):
 
 
 @row(GRADIENTS, "jax")
+def explicit_sharding(jax, loss, a):
+    with jax.set_mesh(jax.make_mesh((2,), ("batch",), (jax.sharding.AxisType.Explicit,), devices=jax.devices("cpu"))):
+        return jax.jit(jax.grad(loss))(jax.device_put(a, jax.P("batch")))
+
+
+@row(GRADIENTS, "jax")
 def scan_checkpoint_and_vmap(jax, loss, a):
     return jax.jit(jax.grad(lambda a: jax.lax.map(jax.checkpoint(jax.vmap(loss)), a[None]).sum()))(a)
 
@@ -77,6 +83,9 @@ def export_with_a_symbolic_batch(jax, loss, a):
     shape = jax.ShapeDtypeStruct((*jax.export.symbolic_shape("b"), 3, 3), a.dtype)
     gradient = jax.jit(jax.grad(loss))
     names = set(re.findall(r"@(xinv_\w+)", gradient.lower(a).as_text()))
+    names |= {
+        f"xinv_svd_{size}_scalar_{name[name.index('float64') :]}" for name in names for size in ("2x2", "3x2", "3x3")
+    }
     allowed = [jax.export.DisabledSafetyCheck.custom_call(x) for x in names if "ward_" not in x]
     return jax.export.export(gradient, disabled_checks=allowed)(shape).call(a)
 
@@ -124,6 +133,12 @@ def compile_in_one_graph(torch, loss, a):
 
 
 @row(GRADIENTS, "torch")
+def compiled_func_grad(torch, loss, a):
+    torch.compiler.reset()
+    return torch.compile(torch.func.grad(loss), fullgraph=True, backend="aot_eager")(a)
+
+
+@row(GRADIENTS, "torch")
 def make_fx(torch, loss, a):
     from torch.fx.experimental.proxy_tensor import make_fx
 
@@ -168,6 +183,11 @@ def func_jacrev(torch, loss, a):
 @row(GRADIENTS, "torch")
 def vectorized_jacobian(torch, loss, a):
     return torch.autograd.functional.jacobian(loss, a, vectorize=True)
+
+
+@row(GRADIENTS, "torch")
+def vectorized_forward_jacobian(torch, loss, a):
+    return torch.autograd.functional.jacobian(loss, a, vectorize=True, strategy="forward-mode")
 
 
 def _slope(torch, f):

@@ -127,7 +127,8 @@ def right_sides(n: int, batch: Any, b: Array) -> Array:
 
 
 def _warn_if_read_as_vectors(a: Array, b: Array) -> None:
-    if 1 < b.ndim == a.ndim - 1 and b.shape == a.shape[:-1]:
+    """Comparing a symbolic size would tie a traced program to the answer."""
+    if 1 < b.ndim == a.ndim - 1 and {*map(type, a.shape + b.shape)} == {int} and b.shape == a.shape[:-1]:
         warnings.warn(
             f"xinv.solve takes b of shape {tuple(b.shape)} for matrices, as NumPy does, where this array library's own "
             "solve would take it for a batch of vectors. Pass b[..., None] for vectors, or b[None] for matrices.",

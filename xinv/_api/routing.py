@@ -17,7 +17,7 @@ from xinv._api.crossovers import (
     choose_cuda_kernel,
 )
 from xinv._api.settings import Settings, current
-from xinv._backends.base import Backend, Job, broadcast_batches
+from xinv._backends.base import Backend, Job, broadcast_batches, check_known
 from xinv._backends.numpy import NUMPY, DirectCall
 from xinv._contract import Array, Arrays, Operation, Shape, operation_named
 from xinv._kernels.cpu.runtime.threads import default_count
@@ -51,7 +51,8 @@ def plan(operation: Operation, shapes: tuple[Shape, ...], dtype: str, index_dtyp
 def job_for(backend: Backend, operation: Operation, operands: Arrays, dtype: str, settings: Settings) -> Job:
     shapes = []
     for x, field in zip(operands, operation.operands, strict=False):
-        shapes.append(tuple(map(int, x.shape[-len(field.axes) :])) if field.axes else ())
+        check_known(member := x.shape[x.ndim - len(field.axes) :], x.shape)
+        shapes.append(tuple(map(int, member)))
     return plan(operation, tuple(shapes), dtype, backend.default_dtype("indexing", operands[0]), settings)
 
 
@@ -112,7 +113,7 @@ def _program(
 def _execute(backend: Backend, operation: Operation, dtype: str, settings: Settings, *operands: Array) -> Arrays:
     job = job_for(backend, operation, operands, dtype, settings)
     for x in operands:
-        if 0 in x.shape:
+        if 0 in x.shape and (not backend.is_recording() or any(0 in shape for shape in job.signature.shapes)):
             return _without_entries(backend, job, operands)
     return backend.execute(job, operands)
 

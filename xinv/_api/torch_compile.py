@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.autograd import forward_ad
 
 from xinv._api.tracing import FUNCTIONS
 
@@ -17,8 +18,19 @@ def _plain(x: Any) -> Any:
     return float(x) if isinstance(x, torch.SymFloat) else int(x) if isinstance(x, torch.SymInt) else x
 
 
-def _call(name: str, /, *args: Any, **options: Any) -> Any:
-    return FUNCTIONS[name](*_plain(args), **{key: _plain(x) for key, x in options.items()})
+@torch.compiler.assume_constant_result
+def _dual_level() -> int:
+    return int(forward_ad._current_level)
+
+
+def _call(name: str, dual_level: int, /, *args: Any, **options: Any) -> Any:
+    """A graph enters a level of forward mode without telling Python, where we would then see no tangents."""
+    before = forward_ad._current_level
+    forward_ad._current_level = max(before, dual_level)
+    try:
+        return FUNCTIONS[name](*_plain(args), **{key: _plain(x) for key, x in options.items()})
+    finally:
+        forward_ad._current_level = before
 
 
 def _call_with_values(name: str, /, *args: Any, **options: Any) -> Any:
@@ -34,4 +46,4 @@ def call_while_compiling(name: str, args: tuple[Any, ...], options: dict[str, An
     given = [*args, *options.values()]
     has_tensors = any(isinstance(x, torch.Tensor) for x in args)
     fits = has_tensors and options.get("on_singular") != "raise" and not any(isinstance(x, np.ndarray) for x in given)
-    return (_in_the_graph if fits else _between_graphs)(name, *args, **options)
+    return _in_the_graph(name, _dual_level(), *args, **options) if fits else _between_graphs(name, *args, **options)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from itertools import zip_longest
@@ -138,6 +139,14 @@ class Backend:
     def unboxed(self, x: Array) -> Array:
         """A result as the library's own functions would return it."""
         return x
+
+    def is_recording(self) -> bool:
+        """Whether calls go into a program that may later get batches of another length."""
+        return False
+
+    def with_standard_rules(self) -> AbstractContextManager[None]:
+        """For our array code, whatever stricter rules the caller has set for the library."""
+        return nullcontext()
 
     def depending_on(self, operands: Arrays, result: Array) -> Array:
         """A constant result, tied to the operands if the library cannot differentiate it otherwise."""

@@ -11,22 +11,22 @@ import numpy as np
 from array_api_compat.dask import array as xp
 
 from xinv._backends import backend_of
-from xinv._backends.base import Backend, Engine, Job, broadcast_batches, check_known, is_unknown
+from xinv._backends.base import Backend, Engine, Job, broadcast_batches, is_unknown
 from xinv._backends.numpy import NUMPY
 from xinv._contract import Array, Arrays, Shape
 
 
-def _check_lengths_agree(job: Job, batches: list[Shape], chunks: Arrays) -> None:
-    """A chunk that happens to hold one member must not be broadcast against another."""
+def _check_agreement(batches: list[Shape], counts: list[Shape]) -> None:
+    """Of chunks, or of members in a chunk. Where the length is unknown, a count of 1 must not be broadcast."""
     found: dict[int, int] = {}
-    for promised, actual in zip(batches, job.batch_shapes(chunks), strict=True):
+    for promised, actual in zip(batches, counts, strict=True):
         for axis in range(-len(promised), 0):
             if is_unknown(promised[axis]) and found.setdefault(axis, actual[axis]) != actual[axis]:
                 raise ValueError("chunks of unknown length must match in all the arrays; call compute_chunk_sizes()")
 
 
 def _run_chunk(job: Job, batches: list[Shape], *chunks: Array) -> Any:
-    _check_lengths_agree(job, batches, chunks)
+    _check_agreement(batches, job.batch_shapes(chunks))
     backend = backend_of(chunks[0]) or NUMPY
     if any(np.ma.is_masked(chunk) for chunk in chunks):
         raise ValueError("a chunk has masked entries, which have no values to compute with; fill them first")
@@ -59,10 +59,6 @@ class _Dask(Backend):
     def default_dtype(self, kind: str, like: Array) -> str:
         return NUMPY.default_dtype(kind, like)
 
-    def admit(self, x: Array) -> Array:
-        check_known(x.shape[-1:], x.shape)
-        return x
-
     def with_known_shape(self, x: Array) -> Array:
         return x.copy().compute_chunk_sizes() if any(map(is_unknown, x.shape)) else x
 
@@ -80,15 +76,17 @@ class _Dask(Backend):
         return (backend_of(like._meta) or NUMPY).engine(job, like._meta)
 
     def execute(self, job: Job, operands: Arrays) -> Arrays:
+        batches = job.batch_shapes(operands)
+        _check_agreement(batches, [x.numblocks[: len(batch)] for x, batch in zip(operands, batches, strict=True)])
         signature = job.signature
-        rank = len(broadcast_batches(job.batch_shapes(operands)))
+        rank = len(broadcast_batches(batches))
         arrays = [_whole_members(x, len(shape)) for x, shape in zip(operands, signature.shapes, strict=True)]
         labelled, own_axes = [], count(rank)
         for x, shape in zip(arrays, signature.shapes, strict=True):
             labelled += [x, (*range(rank - x.ndim + len(shape), rank), *islice(own_axes, len(shape)))]
         # One object per chunk holds all its results, and each field is then picked out of that.
         together = da.blockwise(
-            partial(_run_chunk, job, job.batch_shapes(operands)),
+            partial(_run_chunk, job, batches),
             tuple(range(rank)),
             *labelled,
             concatenate=True,

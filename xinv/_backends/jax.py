@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
@@ -17,6 +17,7 @@ from jax.interpreters import ad, batching, mlir
 from xinv._backends import jax_ffi
 from xinv._backends.base import Backend, Engine, Job
 from xinv._backends.jax_exports import as_exported, is_exported, with_own_second_look
+from xinv._backends.jax_sharding import are_sharded_alike, batch_spec, sharded_as, varying_alike, with_parts_sharded
 from xinv._contract import Array, Arrays, State, Toolkit
 from xinv._kernels.cpu.runtime.threads import default_count
 
@@ -110,6 +111,9 @@ class _Jax(Backend):
     def look_again(self, doubt: Array, second: Callable[..., Arrays], operands: Arrays, results: Arrays) -> Arrays:
         return _OneDeviceToolkit(jnp).look_again(doubt, second, operands, results)
 
+    def with_standard_rules(self) -> AbstractContextManager[None]:
+        return _standard_promotion()
+
     def is_traced(self, x: Array) -> bool:
         return isinstance(x, jax.core.Tracer)
 
@@ -129,9 +133,11 @@ class _Jax(Backend):
         return super().execute(replace(job, threads=job.threads or default_count()), operands)
 
     def compute(self, job: Job, operands: Arrays) -> Arrays:
-        if job.signature.operation.is_plain and not jax_ffi.serves(job):
-            return _array_code(job, *_varying_alike(operands))
-        return tuple(_primitive.bind(*_varying_alike(operands), job=job.in_working_precision()))
+        if job.signature.operation.is_plain:
+            operands = with_parts_sharded(job, operands)
+            if not (jax_ffi.serves(job) and are_sharded_alike(job, operands)):
+                return _array_code(job, *varying_alike(operands))
+        return tuple(_primitive.bind(*varying_alike(operands), job=job.in_working_precision()))
 
 
 class _JaxOnOneDevice(_Jax):
@@ -150,13 +156,6 @@ _primitive.multiple_results = True
 @lru_cache(64)
 def _is_at_hand(sharding: Any) -> bool:
     return bool(sharding.is_fully_addressable and next(iter(sharding.device_set)).platform == "cpu")
-
-
-def _varying_alike(operands: Arrays) -> Arrays:
-    """Inside ``shard_map``, a primitive's operands must vary over the same mesh axes."""
-    axes = [jax.typeof(x).manual_axis_type.varying for x in operands]
-    missing = [tuple(frozenset().union(*axes) - own) for own in axes]
-    return tuple(jax.lax.pcast(x, more, to="varying") if more else x for x, more in zip(operands, missing, strict=True))
 
 
 @partial(jax.jit, static_argnums=0)
@@ -190,9 +189,7 @@ def _array_code(job: Job, *operands: Array) -> Arrays:
 
 
 def _result_types(*operands: Any, job: Job) -> list[Any]:
-    batch = job.batch_shapes(operands)[0]
-    base = next((x for x in operands if any(x.sharding.spec[: len(batch)])), operands[0])
-    spec = [*base.sharding.spec[: len(batch)]]
+    batch, (base, spec) = job.batch_shapes(operands)[0], batch_spec(job, operands)
     return [
         base.update(
             shape=(*batch, *buffer.shape),
@@ -248,7 +245,8 @@ def _transpose(cotangents: Arrays, *operands: Array, job: Job) -> list[Any]:
     weights = tuple(map(ad.instantiate_zeros, cotangents[: linear.results]))
     with _standard_promotion():
         found = linear.transposed(BACKEND.toolkit(job.dispatch), others, weights)
-    return [found[number - linear.operands.start] if is_asked else None for number, is_asked in enumerate(asked)]
+    shares = dict(zip(linear.operands, found, strict=True))
+    return [sharded_as(shares[i], x.aval.sharding) if asked[i] else None for i, x in enumerate(operands)]
 
 
 def _lower_array_code(ctx: Any, *operands: Any, job: Job, vendor: bool, if_alone: Backend) -> Any:

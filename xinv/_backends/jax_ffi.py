@@ -54,7 +54,8 @@ class _Registration:
         self._handler = xla.Handler(signature, threads, version, host)
         self._is_special = self._is_known = self._is_called = self._is_long = False
         # An exported program calls these itself.
-        called = [] if is_exported(as_exported(signature)) or signature.operation.looks else callees(signature)
+        caller = signature.of_look(1) if signature.operation.looks else signature
+        called = [] if is_exported(as_exported(signature)) else callees(caller)
         self._callees = [_registered(x, choose, threads) for x in map(as_exported, called)]
 
     def prepare(self, count: int) -> None:

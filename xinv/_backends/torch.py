@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -113,6 +114,9 @@ class _Torch(Backend):
     def engine(self, job: Job, like: Array) -> Engine:
         return NUMPY.engine(job, like) if like.is_cpu else super().engine(job, like)
 
+    def is_recording(self) -> bool:
+        return is_recorded()
+
     def depending_on(self, operands: Arrays, result: Array) -> Array:
         if not (result.is_floating_point() or result.is_complex()):
             return result
@@ -147,5 +151,7 @@ class _Torch(Backend):
         return tuple(map(self.from_host, results))
 
 
-BACKEND = _Torch("torch", xp)
+# The batches of ``is_grads_batched`` know these, and not the aliases that ``xp`` calls.
+_ORIGINALS = {"concat": lambda arrays, axis: torch.cat(arrays, axis), "matrix_transpose": lambda x: x.mT}
+BACKEND = _Torch("torch", SimpleNamespace(**vars(xp) | _ORIGINALS))
 torch_operator.register(BACKEND, BACKEND.compute_values)

@@ -38,7 +38,7 @@ class Differentiable(torch.autograd.Function):
     def jvp(ctx: Any, *changes: Array) -> Arrays:
         # PyTorch turns forward mode off here, at every level, and an outer derivative would come out as zero.
         with forward_ad._set_fwd_grad_enabled(True):
-            saved = tuple(forward_ad.unpack_dual(x).primal for x in ctx.saved_tensors)
+            saved = tuple(forward_ad.unpack_dual(x, level=0).primal for x in ctx.saved_tensors)
             operands, results = saved[: len(changes) - 3], saved[len(changes) - 3 :]
             with full_precision(operands[0]):
                 return _forward(ctx.backend, ctx.job, operands, results, _or_zeros(ctx.backend, changes[3:], operands))

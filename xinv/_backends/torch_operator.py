@@ -13,7 +13,7 @@ import torch
 
 from xinv._backends.base import Backend, Job
 from xinv._backends.torch_autograd import Differentiable
-from xinv._backends.torch_state import needs_rules
+from xinv._backends.torch_state import has_hidden_tangent, needs_rules
 from xinv._contract import Array, Arrays
 
 _library = torch.library.Library("xinv", "DEF")
@@ -30,12 +30,14 @@ def _below_autograd(job: Job, operands: Arrays) -> Arrays:
 
 
 def _empty_results(backend: Backend, job: Job, operands: Arrays) -> Arrays:
+    if len(devices := {str(x.device) for x in operands}) > 1:
+        raise ValueError(f"the tensors must be on one device, but are on {' and '.join(sorted(devices))}")
     batch = job.batch_shapes(operands)[0]
     return tuple(operands[0].new_empty((*batch, *b.shape), dtype=backend.dtype(b.dtype)) for b in job.signature.results)
 
 
 def _with_rules(backend: Backend, job: Job, operands: Arrays) -> Arrays:
-    if any(map(needs_rules, operands)):
+    if any(needs_rules(x) or has_hidden_tangent(x) for x in operands):
         return tuple(Differentiable.apply(backend, _below_autograd, job, *operands))
     return _below_autograd(job, operands)
 

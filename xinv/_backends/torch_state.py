@@ -35,7 +35,7 @@ def is_watched() -> bool:
 
 
 def has_no_values(x: Array) -> bool:
-    return bool(x.is_meta or (type(x) is not torch.Tensor and is_fake(x)))
+    return bool(x.is_meta or ((type(x) is not torch.Tensor or is_wrapped(x)) and is_fake(x)))
 
 
 def has_no_memory(x: Array) -> bool:
@@ -49,5 +49,10 @@ def is_wrapped(x: Array) -> bool:
 
 
 def needs_rules(x: Array) -> bool:
-    is_watched = x.requires_grad and torch.is_grad_enabled()
-    return bool(is_watched or is_wrapped(x) or forward_ad.unpack_dual(x).tangent is not None)
+    wants_gradient = x.requires_grad and torch.is_grad_enabled()
+    return bool(wants_gradient or is_wrapped(x) or forward_ad.unpack_dual(x).tangent is not None)
+
+
+def has_hidden_tangent(x: Array) -> bool:
+    """In a compiled graph, whose level of forward mode Python does not know. A tracer would record the question."""
+    return not _has_modes() and forward_ad.unpack_dual(x, level=0).tangent is not None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -32,7 +32,7 @@ def _kind(
     suffixes: tuple[str, str],
     used_part: Callable[[Toolkit, Array], Array],
     invert: Method,
-    solvers: dict[str, Method],
+    solvers: Mapping[str, Method],
     det: Method,
 ) -> Kind:
     """The derivatives are the general ones, of the part that is used. The second suffix is that of the transpose."""

@@ -98,7 +98,7 @@ class Plan:
         if backend.name == "dask":
             x, rcond, ok = self._run_lazily(task, given, first, sides)
         else:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), backend.with_standard_rules():
                 x, rcond, ok = self._compute(task, given, first if csr is None else csr, sides)
         if csr is not None and task == "inverse":
             x = _as_sparse_like(a, x)

@@ -1,0 +1,44 @@
+"""Makes the sharding in the types of a primitive's operands agree."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from xinv._backends.base import Job
+from xinv._contract import Array, Arrays
+
+
+def batch_spec(job: Job, types: Sequence[Any]) -> tuple[Any, tuple[Any, ...]]:
+    """The first type whose batch is sharded explicitly, and how."""
+    rank = len(job.batch_shapes(tuple(types))[0])
+    base = next((x for x in types if any(x.sharding.spec[:rank])), types[0])
+    return base, tuple(base.sharding.spec[:rank])
+
+
+def with_parts_sharded(job: Job, operands: Arrays) -> Arrays:
+    """Of a linear map: all but its changes."""
+    assert job.signature.operation.linear
+    count, (base, spec) = job.signature.operation.linear.operands.start, batch_spec(job, [*map(jax.typeof, operands)])
+    shardings = [base.sharding.update(spec=jax.P(*spec, *[None] * len(shape))) for shape in job.signature.shapes]
+    return (*map(sharded_as, operands[:count], shardings), *operands[count:])
+
+
+def are_sharded_alike(job: Job, operands: Arrays) -> bool:
+    """If not, a kernel's cotangent would be gathered before it is summed, where array code sums first."""
+    rank = len(job.batch_shapes(operands)[0])
+    specs = [tuple(jax.typeof(x).sharding.spec) for x in operands]
+    return all(spec[:rank] == specs[0][:rank] and not any(spec[rank:]) for spec in specs)
+
+
+def sharded_as(x: Array, sharding: Any) -> Array:
+    return x if jax.typeof(x).sharding.spec == sharding.spec else jax.sharding.reshard(x, sharding)
+
+
+def varying_alike(operands: Arrays) -> Arrays:
+    """Inside ``shard_map``, a primitive's operands must vary over the same mesh axes."""
+    axes = [jax.typeof(x).manual_axis_type.varying for x in operands]
+    missing = [tuple(frozenset().union(*axes) - own) for own in axes]
+    return tuple(jax.lax.pcast(x, more, to="varying") if more else x for x, more in zip(operands, missing, strict=True))
