@@ -94,7 +94,7 @@ def directly(function, *arrays):
     return function(*arrays)
 
 
-ORDERS = [1, 2, 3, 4, 5, 8, 9, 14, 15, 28, 29, 33, 48, 49, 130, 390]
+ORDERS = [1, 2, 3, 4, 5, 8, 9, 14, 15, 24, 25, 28, 29, 33, 48, 49, 130, 390]
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -119,6 +119,15 @@ def test_definite_matrices_on_every_backend(xp, n, dtype):
 )
 def test_triangles_on_every_backend(xp, kind, n, dtype):
     check_triangular(xp.run, kind, n, dtype)
+
+
+@pytest.mark.parametrize(("kind", "engine"), [(kind, engine) for kind in SIDES for engine in ("auto", "portable")])
+def test_long_sums_of_equal_terms(kind, engine):
+    n = 3000 if engine == "auto" else 600
+    a = SIDES[kind](np.full((n, n), 0.1, "float32") + np.eye(n, dtype="float32"))
+    b = (a.astype(float) @ np.full((n, 3), [1 / 3, 0.7, 1.1])).astype("float32")
+    with xinv.config(engine=engine):
+        assert solve_ratio(a, xinv.solve(a, b, assume_a=kind), b) < 30
 
 
 def test_known_values():

@@ -115,7 +115,8 @@ def layout_cases():
             dtype = DTYPES[turn % 4]
             if name != "unrolled":
                 above = max(for_dtype(limits.unrolled, dtype), for_dtype(limits.fixed, dtype) * (name == "lanes"))
-            if (limit := int(for_dtype(getattr(limits, name), dtype))) > above:
+            limit = int(for_dtype(getattr(limits, name), dtype))
+            if (limit := min(limit, limits.lanes) if limits.long_side < np.inf else limit) > above:
                 n = min(limit, 2 + number % 4) if name == "unrolled" else max(above + 1, limit - number % 3 * 9)
                 if name == "lanes" and limit <= 20 and operation not in PARTS:
                     n = above + 1  # these call kernels that are compiled for one order, and so can share them

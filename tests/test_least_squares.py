@@ -174,14 +174,15 @@ def test_only_what_is_not_finite_fails(xp, shape):
         assert np.isnan(x[~ok]).all() and np.isnan(residual[~ok]).all() and np.isfinite(x[ok]).all()
 
 
-def test_a_shared_design_is_factorised_once(monkeypatch):
+def test_a_shared_design_is_factorised_once_for_hundreds_of_right_sides(monkeypatch):
     counts, call = [], Kernel.__call__
     monkeypatch.setattr(
         Kernel, "__call__", lambda self, x, count, *rest: counts.append(count) or call(self, x, count, *rest)
     )
-    a, b = gallery.random((9, 3)), gallery.random((9, 2), batch=(20, 30))
-    assert_solves(a, b, xinv.lstsq(a, b), 3)
-    assert counts == [1]
+    a, b = gallery.random((9, 3)), gallery.random((9, 2), batch=(21, 31))
+    for sides, factorisations in (b[:4], 1), (b, 5), (gallery.random((9, 1001)), 3):
+        assert_solves(a, sides, xinv.lstsq(a, sides), 3)
+        assert counts.pop() == factorisations and not counts
 
 
 def test_vectors_and_empty_axes():

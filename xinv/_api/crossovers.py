@@ -29,9 +29,6 @@ def _up_to(real: int, complex: int) -> ByDtype:
     return ByDtype(real, real, complex, complex)
 
 
-_THIN = 128
-
-
 def _longest_axis(signature: Signature) -> float:
     return signature.longest_axis
 
@@ -42,9 +39,10 @@ def _jacobi_order(signature: Signature) -> float:
     return max(short, (long * short**2 / 2) ** (1 / 3), long / 32)
 
 
-def _thin_order(signature: Signature) -> float:
-    """For work that runs down columns, whose sums every layout takes in order as far as ``_THIN`` reaches."""
-    return max(min(signature.shapes[0]), signature.longest_axis * IN_ORDER_UP_TO / _THIN)
+def _reflected_order(signature: Signature) -> float:
+    """The short side, for a matrix that stays in the cache."""
+    short, long = sorted(signature.shapes[0])
+    return short if short * long <= orthogonal.CACHED_ENTRIES else math.inf
 
 
 class Crossovers(NamedTuple):
@@ -61,7 +59,7 @@ class Crossovers(NamedTuple):
     thread: Limit = ByDtype(4, 3, 3, 2)
     warp: Limit = 0
     size: Callable[[Signature], float] = _longest_axis
-    size_along_rows: Callable[[Signature], float] | None = None  # if it is measured in another way
+    long_side: float = math.inf  # if set, a member in each lane has to be within this, and within ``lanes``
 
 
 # Beyond these, BLAS makes up for the temporaries of array code: with a few products, and with n of them.
@@ -78,12 +76,10 @@ _REPLACEMENT = Crossovers(_up_to(8, 6), thread=ByDtype(7, 4, 4, 3))
 # Beyond these sizes LAPACK's singular values beat Jacobi's, and no kernel can call LAPACK.
 _ON_SINGULAR_VALUES = Crossovers(lanes=ByDtype(40, 24, 32, 20), rows=0, thread=ByDtype(4, 4, 4, 3), size=_jacobi_order)
 _ON_RANGES = _ON_SINGULAR_VALUES._replace(unrolled=_up_to(4, 2), thread=ByDtype(3, 2, 2, 2))
-_DEFINITE = Crossovers(_up_to(10, 6), fixed=24, lanes=IN_ORDER_UP_TO)
-_TRIANGULAR = Crossovers(_up_to(8, 6), fixed=28, lanes=28)
-# Reflections are not blocked, so with many columns LAPACK's are faster.
-_REFLECTIONS = Crossovers(
-    fixed=16, lanes=24, rows=128, thread=0, size=_thin_order, size_along_rows=lambda signature: min(signature.shapes[0])
-)
+_DEFINITE = Crossovers(_up_to(10, 6), fixed=16)
+_TRIANGULAR = Crossovers(_up_to(8, 6))
+# Reflections are not blocked, so with many columns LAPACK's are faster. Products add up in order to a depth of 128.
+_REFLECTIONS = Crossovers(_up_to(10, 5), fixed=64, lanes=24, rows=128, thread=0, size=_reflected_order, long_side=128)
 # The second look needs singular values.
 _LEAST_SQUARES = _REFLECTIONS._replace(rows=24)
 
@@ -109,7 +105,7 @@ CROSSOVERS = {
     ops.FULL_RANK: Crossovers(rows=_MANY_PRODUCTS, thread=0),
     ops.FULL_RANK_OBLONG: _REFLECTIONS,
     ops.LSTSQ: _LEAST_SQUARES,
-    ops.LSTSQ_BY_COLUMNS: _LEAST_SQUARES._replace(fixed=0, lanes=0),
+    ops.LSTSQ_BY_COLUMNS: _LEAST_SQUARES._replace(unrolled=0, fixed=0, lanes=0),
     ops.SOLUTION_MAP: _ON_SINGULAR_VALUES._replace(thread=0),
     ops.PIVOT_PLACES: Crossovers(thread=0),
     ops.FADDEEV_AT_RANK: Crossovers(rows=_MANY_PRODUCTS, thread=0),
@@ -154,8 +150,10 @@ def _first_that_fits(signature: Signature, *candidates: Layout) -> Layout | None
     operation = signature.operation.first_look_of or signature.operation
     limits = CROSSOVERS.get(operation) or _OF_PARTS.get(operation, _NO_KERNELS)
     for layout in candidates:
-        measure = (layout.along_rows and limits.size_along_rows) or limits.size
-        size = measure(signature) if layout.has_open_sizes else signature.longest_axis
+        size = limits.size(signature) if layout.has_open_sizes else signature.longest_axis
+        if limits.long_side < math.inf and not layout.along_rows:
+            is_thin = limits.size(signature) <= for_dtype(limits.lanes, signature.dtype)
+            size = size if is_thin and signature.longest_axis <= limits.long_side else math.inf
         if size <= for_dtype(getattr(limits, layout.name), signature.dtype):
             return layout
     return None

@@ -18,6 +18,8 @@ from xinv._contract import Array, Arrays
 from xinv._methods import operations
 from xinv._methods.arrays import or_nan
 
+_FEWEST_IN_A_GROUP = 256
+
 
 @one_step
 def lstsq(a: Any, b: Any, /, *, rtol: Any = None) -> LstsqResult:
@@ -28,7 +30,7 @@ def lstsq(a: Any, b: Any, /, *, rtol: Any = None) -> LstsqResult:
     Parameters
     ----------
     a : (..., m, n) array_like
-        The design matrices. One that is shared by the whole batch is factorised once.
+        The design matrices. One that is shared by the whole batch is factorised once for hundreds of right sides.
     b : (m,) or (..., m, k) array_like
         The right-hand sides, as for ``solve``.
     rtol : float or array_like, optional
@@ -61,8 +63,8 @@ def _lstsq(backend: Backend, dtype: str, a: Array, b: Array, *rtol: Array) -> Ar
     if 0 in (m, n, k := sides.shape[-1]):
         x, residual, rank, ok = _lstsq(backend, dtype, _at_least_one(backend, a), _at_least_one(backend, sides), *rtol)
         x, residual = x[..., :n, :k], residual[..., :k]
-    elif sides.ndim > 2 and dtype in WORKING_DTYPES and _is_shared(sides, a.shape[:-2], *(x.shape for x in rtol)):
-        x, residual, rank, ok = _as_more_columns(backend, dtype, a, sides, *rtol)
+    elif dtype in WORKING_DTYPES and _is_shared(sides, a.shape[:-2], *(x.shape for x in rtol)):
+        x, residual, rank, ok = _in_groups(backend, dtype, a, sides, *rtol)
     else:
         x, residual, rank, ok = run(backend, operations.LSTSQ, (a, sides, *rtol), dtype)
     return (x, residual, rank, ok) if sides is b else (x[..., 0], backend.unboxed(residual[..., 0]), rank, ok)
@@ -80,13 +82,23 @@ def _is_shared(b: Array, *batches: Any) -> bool:
     """A lazy batch goes chunk by chunk, and a symbolic one cannot become an axis of a member."""
     if hasattr(b, "chunks") or not all(type(size) is int for shape in (b.shape, *batches) for size in shape):
         return False
-    return math.prod(b.shape[:-2]) > 1 and all(math.prod(batch) == 1 and len(batch) < b.ndim - 1 for batch in batches)
+    is_many = math.prod(b.shape[:-2]) > 1 or (b.shape[-1] > _FEWEST_IN_A_GROUP and 0 not in b.shape)
+    return is_many and all(math.prod(batch) == 1 and len(batch) < b.ndim - 1 for batch in batches)
 
 
-def _as_more_columns(backend: Backend, dtype: str, a: Array, b: Array, *rtol: Array) -> Arrays:
+def _in_groups(backend: Backend, dtype: str, a: Array, b: Array, *rtol: Array) -> Arrays:
+    """One factorisation serves a group of right sides, which is long enough to hide it and stays in the cache."""
     xp, (*batch, m, k), n = backend.xp, b.shape, a.shape[-1]
-    operands = xp.reshape(a, (m, n)), xp.reshape(xp.moveaxis(b, -2, 0), (m, -1)), *(xp.reshape(x, ()) for x in rtol)
+    count = math.prod(batch) * k
+    groups = max(count // max(_FEWEST_IN_A_GROUP, 32 * n), 1)
+    width, sides = -(-count // groups), xp.reshape(b.mT, (count, m))
+    if missing := groups * width - count:
+        sides = xp.concat([sides, xp.zeros_like(sides[:missing, :])], axis=0)
+    operands = xp.reshape(a, (m, n)), xp.reshape(sides, (groups, width, m)).mT, *(xp.reshape(x, ()) for x in rtol)
     x, residual, rank, ok = run(backend, operations.LSTSQ_BY_COLUMNS, operands, dtype)
-    x, residual = xp.moveaxis(xp.reshape(x, (n, *batch, k)), 0, -2), xp.reshape(residual, (*batch, k))
-    ok, tk = xp.all(xp.reshape(ok, (*batch, k)), axis=-1), backend.toolkit()
-    return or_nan(tk, ok, x), or_nan(tk, ok, residual), xp.zeros_like(ok, dtype=rank.dtype) + rank, ok
+
+    def ungrouped(y: Array, *more: int) -> Array:
+        return xp.reshape(xp.reshape(y, (groups * width, *more))[:count, ...], (*batch, k, *more))
+
+    x, residual, ok, tk = ungrouped(x.mT, n).mT, ungrouped(residual), xp.all(ungrouped(ok), axis=-1), backend.toolkit()
+    return or_nan(tk, ok, x), or_nan(tk, ok, residual), xp.zeros_like(ok, dtype=rank.dtype) + rank[0], ok

@@ -12,10 +12,12 @@ IN_ORDER_UP_TO = 48
 ELIMINATES_IN_ORDER_UP_TO = {"float32": 36, "float64": 28, "complex64": 32, "complex128": 28}
 
 _SUBSTITUTIONS = ("substitute_lower", "substitute_upper", "substitute_unit_lower", "substitute_unit_upper")
+# These exist only along rows, for real numbers. They can read their first operand in the caller's memory.
+ROW_SUMS = ("sum_rows_lower", "sum_rows_upper")
 # The tuned loops, and the number of the operand that each overwrites. It only reads the others.
 OVERWRITTEN_BY = {
     **dict.fromkeys(("eliminate", "factorize", "pivots", "factorize_hermitian"), 0),
-    **dict.fromkeys(_SUBSTITUTIONS, 1),
+    **dict.fromkeys(_SUBSTITUTIONS + ROW_SUMS, 1),
     **dict.fromkeys(("product", "invert_unit_lower", "hermitian_product"), None),
 }
 
@@ -31,7 +33,7 @@ class Layout(NamedTuple):
     unrolls: tuple[str, ...] = ()
     tuned: tuple[str, ...] = tuple(OVERWRITTEN_BY)
     # The tuned loops that leave their first result in the operand that they overwrite.
-    in_place: tuple[str, ...] = ("factorize", "factorize_hermitian", *_SUBSTITUTIONS)
+    in_place: tuple[str, ...] = ("factorize", "factorize_hermitian", *_SUBSTITUTIONS, *ROW_SUMS)
     inlines_calls: bool = False
     on_gpu: bool = False
 

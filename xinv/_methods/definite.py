@@ -73,9 +73,8 @@ def _split(tk: Toolkit, a: Array) -> Split:
     halves = xp.floor(at_least(tk, tk.exponent(xp.abs(diagonal)), tk.limits(a).min_exponent) * 0.5)
     factors = tk.power(-halves)
     scaled, diagonal = a * outer(factors, factors), diagonal * (factors * factors)
-    mirrored = adjoint(tk, scaled)
-    is_near = is_hermitian(tk, squared_modulus(tk, scaled - mirrored), outer(diagonal, diagonal))
-    s = (scaled + mirrored) * 0.5
+    s = xp.concat([(scaled + adjoint(tk, a) * outer(factors, factors)) * 0.5], axis=-1)  # a kernel transposes it once
+    is_near = is_hermitian(tk, 4 * squared_modulus(tk, scaled - s), outer(diagonal, diagonal))
     (packed,) = tk.routine(_FACTORIZE, s)
     pivots = real_part(tk, tk.diagonal(packed))
     ok = xp.all(is_near, axis=MATRIX_AXES) & xp.all((pivots > 0) & (pivots < math.inf), axis=-1)

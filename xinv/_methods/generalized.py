@@ -23,7 +23,7 @@ from xinv._methods.arrays import (
     or_nan,
     sum_of_squares,
 )
-from xinv._methods.orthogonal import REFLECTS_UP_TO, full_rank_inverse
+from xinv._methods.orthogonal import full_rank_inverse, leaves_it_to_the_library
 from xinv._methods.scaling import normalize
 from xinv._methods.singular_values import JACOBI_UP_TO
 from xinv._methods.spectrum import Cutoffs, Spectrum, default_rtol, descending_place, is_rank_sure, margin, spectrum_of
@@ -74,7 +74,8 @@ def moore_penrose(tk: Toolkit, a: Array, *options: Array, parts: Parts) -> Array
         return _conclude(tk, spectrum, x, spectrum.ok)
 
     short, long = sorted((m, n))
-    if n < _INVERSE_FIRST_FROM if m == n else (long <= JACOBI_UP_TO or short > REFLECTS_UP_TO):
+    # The library's factorisation would be a new custom call in a saved JAX program.
+    if n < _INVERSE_FIRST_FROM if m == n else (long <= JACOBI_UP_TO or leaves_it_to_the_library(tk, a)):
         return from_singular_values()
     rtol, atol, rank = Cutoffs(*options)
     rtol = default_rtol(tk, a) if rtol is None else rtol

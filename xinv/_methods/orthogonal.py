@@ -25,8 +25,8 @@ from xinv._methods.fields import SIDES, SQUARE
 from xinv._methods.scaling import shrinking_exponent
 from xinv._methods.splitting import substitute
 
-# With more columns, array code leaves the factorisation to its library, which works in blocks.
-REFLECTS_UP_TO = 48
+# With more columns or more entries, array code leaves the factorisation to its library, which works in blocks.
+_REFLECTS_UP_TO, CACHED_ENTRIES = 48, 1 << 17
 # A library factorises the right sides too, so beyond this many it is cheaper to form Q.
 _MOST_APPENDED = 32
 
@@ -77,14 +77,15 @@ def _reflect(tk: Toolkit, w: Array, n: int) -> tuple[Array, Array]:
     return xp.where(diagonal_mask(tk, top), diagonal[..., None, :], triangle(tk, top, lower=False)), w[..., :n, :]
 
 
-def _leaves_it_to_the_library(tk: Toolkit, a: Array) -> bool:
-    return tk.has_library and a.shape[-1] > REFLECTS_UP_TO
+def leaves_it_to_the_library(tk: Toolkit, a: Array) -> bool:
+    m, n = a.shape[-2:]
+    return tk.has_library and (min(m, n) > _REFLECTS_UP_TO or m * n > CACHED_ENTRIES)
 
 
 def reduced(tk: Toolkit, a: Array, b: Array) -> tuple[Array, Array]:
     """R, and the first n rows of ``Qᴴ b``."""
     xp, n = tk.xp, a.shape[-1]
-    if not _leaves_it_to_the_library(tk, a):
+    if not leaves_it_to_the_library(tk, a):
         r, top = _reflect(tk, xp.concat([a, b], axis=-1), n)
         return r, top[..., n:]
     if b.shape[-1] > _MOST_APPENDED:
@@ -100,7 +101,7 @@ def _left_inverse(tk: Toolkit, a: Array) -> Array:
     That Q is so nearly orthogonal that ``2 I − Qᴴ Q`` inverts ``Qᴴ Q``, unless the rank is not full.
     """
     a, exponents = with_unit_columns(tk, a)
-    r = tk.library_triangle(a) if _leaves_it_to_the_library(tk, a) else _reflect(tk, a, a.shape[-1])[0]
+    r = tk.library_triangle(a) if leaves_it_to_the_library(tk, a) else _reflect(tk, a, a.shape[-1])[0]
     qh, identity = solve_with_r(tk, r, adjoint(tk, a), SOLVE_ADJOINT), identity_like(tk, r)
     defect = identity - tk.matmul(qh, adjoint(tk, qh))
     correction = or_nan(tk, sum_of_squares(tk, defect) < 0.01, identity + defect)

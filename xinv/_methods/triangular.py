@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 
-from xinv._contract import Array, Arrays, Toolkit
+from xinv._contract import Array, Arrays, Field, Operation, Toolkit
 from xinv._methods.arrays import (
     all_finite,
     at_least,
@@ -24,6 +24,7 @@ from xinv._methods.arrays import (
     triangle,
 )
 from xinv._methods.condition import inverse_norm_estimate, probe
+from xinv._methods.fields import SQUARE
 from xinv._methods.residuals import accurate_residual
 from xinv._methods.scaling import balance, balance_inverse, normalize, shrinking_exponent, split_product, times_power
 from xinv._methods.splitting import INVERT_UNIT_LOWER, substitute
@@ -35,7 +36,6 @@ from xinv._methods.verdict import (
     escapes_flushing,
     is_above_tolerance,
     reciprocal,
-    unless_waived,
 )
 
 
@@ -81,15 +81,25 @@ def solve(tk: Toolkit, a: Array, b: Array, rtol: Array = None, *, lower: bool, e
     sizes = tk.fast_max(magnitude(tk, b), axis=-2, keepdims=True)
     is_tiny = sizes < 2.0 ** (limits.min_exponent + limits.digits)
     lift = xp.where(is_tiny, 2.0 ** (2 * limits.digits), xp.ones_like(sizes))
-    solver = partial(substitute, tk, a, lower=lower, unit=False)
-    x, ok = solver(b * lift), is_regular
-    if a.shape[-1] > SUBSTITUTES_UNCHECKED_UP_TO[is_complex(tk, a)]:
-        x, accurate = _refined(tk, triangle(tk, a, lower), b * lift, x, solver)
-        ok = ok & unless_waived(accurate, rtol)
+    x = _substitute(tk, a, b * lift, lower)
     rcond = _estimate(tk, a, lower, is_regular) if estimates else xp.astype(is_regular, sizes.dtype)
     x = x * (1 / lift)
-    ok = ok & is_above_tolerance(tk, rcond, rtol) & all_finite(tk, x)
+    ok = is_regular & is_above_tolerance(tk, rcond, rtol) & all_finite(tk, x)
     return or_nan(tk, ok, x), rcond, ok
+
+
+def _substitute(tk: Toolkit, a: Array, b: Array, lower: bool) -> Array:
+    """In the cheapest way that keeps the promise. Two halves have sums half as long."""
+    n, (at_once, in_halves) = a.shape[-1], SUBSTITUTES_UNCHECKED_UP_TO[is_complex(tk, a)]
+    if n <= at_once:
+        return substitute(tk, a, b, lower=lower, unit=False)
+    if n > in_halves:
+        return _refined(tk, a, b, lower) if is_complex(tk, a) else tk.routine(_ACCURATELY[lower], a, b.mT)[0].mT
+    step = 1 if lower else -1
+    first, second = (slice(None, n // 2), slice(n // 2, None))[::step]
+    known = substitute(tk, a[..., first, first], b[..., first, :], lower=lower, unit=False)
+    rest = b[..., second, :] - tk.matmul(a[..., second, first], known)
+    return tk.xp.concat([known, substitute(tk, a[..., second, second], rest, lower=lower, unit=False)][::step], axis=-2)
 
 
 def _estimate(tk: Toolkit, a: Array, lower: bool, is_regular: Array) -> Array:
@@ -99,9 +109,10 @@ def _estimate(tk: Toolkit, a: Array, lower: bool, is_regular: Array) -> Array:
     return _rcond(tk, is_regular & (size < math.inf), size * estimate)
 
 
-def _refined(tk: Toolkit, t: Array, b: Array, x: Array, solver: Callable[[Array], Array]) -> Arrays:
-    """The solution, refined once if it needs it, and whether it is then accurate."""
-    unit, shift = normalize(tk, t)
+def _refined(tk: Toolkit, a: Array, b: Array, lower: bool) -> Array:
+    """The solution, refined once if it needs it. It is NaN unless it is then accurate."""
+    solver = partial(substitute, tk, a, lower=lower, unit=False)
+    x, (unit, shift) = solver(b), normalize(tk, triangle(tk, a, lower))
     size = norm(tk, unit, near_one=True)[..., None]
 
     def backward_error(x: Array) -> Arrays:
@@ -109,7 +120,7 @@ def _refined(tk: Toolkit, t: Array, b: Array, x: Array, solver: Callable[[Array]
         y, exponent = x * tk.power(exponent), exponent + shift[..., None, None]
         residual = accurate_residual(tk, unit, y, times_power(tk, b, exponent))
         errors = column_sums(tk, residual) / (size * nonzero(tk, column_sums(tk, y)))
-        return times_power(tk, residual, -exponent), tk.fast_max(errors, axis=-1) * (2 / tk.limits(t).eps)
+        return times_power(tk, residual, -exponent), tk.fast_max(errors, axis=-1) * (2 / tk.limits(a).eps)
 
     residual, error = backward_error(x)
 
@@ -119,7 +130,18 @@ def _refined(tk: Toolkit, t: Array, b: Array, x: Array, solver: Callable[[Array]
         return tk.select(its_error < error, better, x), tk.fast_minimum(its_error, error)
 
     x, error = tk.where_needed(error > REFINE_ABOVE, refine, (x, error), rare=True)
-    return x, error < RATIO_LIMIT
+    return or_nan(tk, error < RATIO_LIMIT, x)
+
+
+def _for_rows(tk: Toolkit, a: Array, rows: Array, *, lower: bool) -> Arrays:
+    return (_refined(tk, a, rows.mT, lower).mT,)
+
+
+# The tuned loop orders its sums so that they keep the promise with no check. Array code cannot, and has to look.
+_ACCURATELY = {
+    lower: Operation(name, partial(_for_rows, lower=lower), (SQUARE, Field("kn")), (Field("kn"),))
+    for lower, name in ((True, "sum_rows_lower"), (False, "sum_rows_upper"))
+}
 
 
 def det(tk: Toolkit, a: Array, *, lower: bool, finish: Callable[..., Arrays]) -> Arrays:

@@ -15,8 +15,8 @@ HARMLESS_ORDER = 4
 # Up to this order a plain residual will do for a solution, since its sums round by at most n / 2 rounding errors.
 PLAIN_SUMS_UP_TO = 32
 # Substitution alone is off by at most n + 1 rounding errors, or about twice that if complex. So up to these orders a
-# triangular system keeps the promise.
-SUBSTITUTES_UNCHECKED_UP_TO = {False: 28, True: 14}
+# triangular system keeps the promise, whole and in two halves.
+SUBSTITUTES_UNCHECKED_UP_TO = {False: (28, 48), True: (14, 24)}
 # From this order on, the rounding errors of elimination can add up to more than ε ‖A‖.
 NOISE_ADDS_UP_FROM = 9
 # NumPy inverts single precision in double. To come near that, X A − I is probed from this order and condition on,

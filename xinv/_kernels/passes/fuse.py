@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from xinv._kernels.ir.graph import Block, Node
 from xinv._kernels.ir.sizes import long_axes
-from xinv._kernels.layouts import OVERWRITTEN_BY, Layout
+from xinv._kernels.layouts import OVERWRITTEN_BY, ROW_SUMS, Layout
 
 ALWAYS_STORED = ("input", "output", "iota", "reduce", "concat")
 # Each loop nest that computes a node has its own copy of the code.
@@ -113,6 +113,8 @@ class _Planner:
 
     def _can_read_in_place(self, routine: Node, number: int) -> bool:
         operand = routine.args[number]
+        if routine.attribute in ROW_SUMS:
+            return operand.op == "input"
         source, axes = behind_views(operand), [source_axes(operand, axis) for axis in (-2, -1)]
         if source.rank < 2 or any(len(along) != 1 for along in axes):
             return False

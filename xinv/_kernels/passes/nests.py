@@ -116,11 +116,22 @@ class Nests:
             self._entries.clear()
             yield indices
 
+    @contextmanager
+    def _in_bands(self, shape: Sizes, down: int, across: int) -> Iterator[list[Index]]:
+        """A few rows at a time, so that a transposed source is read in whole cache lines."""
+        b = self.b
+        with b.loop(shape[down], _STRIP_ROWS) as first:
+            rows = b.pure("clamp", b.shift(shape[down], -1, first), _STRIP_ROWS + 1)
+            with self.loops(shape, [across], across) as (index,), b.loop(rows) as i:
+                yield [(*index[:down], b.shift(first, 1, i), *index[down + 1 :])]
+
     def fill(self, region: Region, node: Node, axis: int = 0, start: Size = 0) -> None:
         """Compute the node into the region, from ``start`` on along ``axis``."""
         axes = long_axes(node.shape)
         across = region.axes[-1] if self.layout.along_rows and region.axes else None
-        with self.loops(node.shape, axes, across, paired=axes[-2:-1]) as indices:
+        is_transposed = len(axes) == 2 and across == axes[1] and not self.layout.on_gpu and self._jumps(node, axes[1])
+        nest = self._in_bands(node.shape, *axes) if is_transposed else self.loops(node.shape, axes, across, axes[-2:-1])
+        with nest as indices:
             for index, entry in [(index, self._entry(node, index)) for index in indices]:
                 place = [self.b.shift(start if a == axis else 0, 1, i) for a, i in enumerate(index)]
                 self.store(region, tuple(place), entry)

@@ -9,8 +9,10 @@ from xinv._kernels.cpu.runtime import loader
 from xinv._kernels.cpu.tuned.lane_pivoting import pivoting_module
 from xinv._kernels.cpu.tuned.product import emit_product
 from xinv._kernels.cpu.tuned.row_pivoting import emit_pivoting
+from xinv._kernels.cpu.tuned.row_sums import row_sums_module
 from xinv._kernels.cpu.tuned.substitution import emit_substitutions
 from xinv._kernels.cpu.tuned.triangles import LOOPS, triangles_module
+from xinv._kernels.layouts import ROW_SUMS
 
 
 def any_size_module(form: Format, along_rows: bool) -> Module:
@@ -24,6 +26,9 @@ def any_size_module(form: Format, along_rows: bool) -> Module:
 
 
 def tuned_code(name: str, n: int, form: Format, along_rows: bool) -> loader.Code:
+    if name in ROW_SUMS:
+        assert along_rows and form.parts == 1
+        return loader.written_by(row_sums_module, form.target, form)
     if name in LOOPS:
         return loader.written_by(triangles_module, form.target, form, along_rows)
     if along_rows or name.startswith(("product", "substitute")):
