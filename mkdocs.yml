@@ -6,6 +6,8 @@ nav:
   - index.md
   - Coming from NumPy, JAX or CuPy: migrating.md
   - Singular matrices and accuracy: accuracy.md
+  - Covariances and triangles: kinds.md
+  - Least squares: least-squares.md
   - The methods: methods.md
   - JAX: jax.md
   - PyTorch: pytorch.md

@@ -105,6 +105,12 @@ def test_guided_filter(tmp_path):
     assert "307,200" in output and figure(r"\|:", output) < 1e-13 and (tmp_path / "guided_filter.png").stat().st_size
 
 
+def test_photometric_stereo(tmp_path):
+    output = run_python(ROOT / "examples" / "photometric_stereo.py", cwd=tmp_path)
+    assert figure("ms:", output) > 1200 and figure("failed,", output) > 50_000 and figure("others:", output) < 0.02
+    assert (tmp_path / "photometric_stereo.png").stat().st_size
+
+
 def test_kalman_filters(jax):
     output = run_python(ROOT / "examples" / "kalman.py")
     assert figure("by", output) < 1e-12 and abs(figure("fitted", output) - 0.5) < 0.03

@@ -30,6 +30,9 @@ def _checks() -> dict[str, Check]:
     sides, deficient = gallery.random((3, 2), batch=37), gallery.with_rank(3, 2, batch=37)
     mixed, partly_nan = small.copy(), np.linalg.inv(small)
     mixed[5], partly_nan[5] = [[1, 2, 3], [4, 5, 6], [7, 8, 9]], np.nan
+    covariance, tall = small @ small.mT + np.eye(3), gallery.with_rank((6, 3), 3, batch=37)
+    whole, part = np.linalg.inv(covariance), np.linalg.inv(covariance[:, :2, :2])
+    border = covariance[:, :2, 2], covariance[:, 2, :2], covariance[:, 2, 2]
     return {
         "inv f64": (xinv.inv, (small,), np.linalg.inv(small)),
         "inv f32": (xinv.inv, (single,), np.linalg.inv(single)),
@@ -39,6 +42,17 @@ def _checks() -> dict[str, Check]:
         "solve": (xinv.solve, (small, sides), np.linalg.solve(small, sides)),
         "det": (xinv.det, (small,), np.linalg.det(small)),
         "pinv": (xinv.pinv, (deficient,), np.linalg.pinv(deficient)),
+        "inv pos": (lambda a: xinv.inv(a, assume_a="pos"), (covariance,), whole),
+        "triangle": (
+            lambda a, b: xinv.solve_ex(a, b, assume_a="lower triangular").solution,
+            (covariance, sides),
+            np.linalg.solve(np.tril(covariance), sides),
+        ),
+        "cholesky": (xinv.cholesky, (covariance,), np.linalg.cholesky(covariance)),
+        "lstsq": (lambda a, b: xinv.lstsq(a, b).solution, (tall, tall @ sides), sides),
+        "rank": (xinv.matrix_rank, (deficient,), np.linalg.matrix_rank(deficient)),
+        "grow": (lambda *arrays: xinv.grow(*arrays).inverse, (part, *border), whole),
+        "shrink": (lambda a: xinv.shrink(a, 2).inverse, (whole,), part),
     }
 
 
@@ -49,7 +63,7 @@ def _cell(backend: Backend, check: Check, problems: list[str]) -> str:
     except Exception as failure:
         problems.append(f"{backend.name} raised {type(failure).__name__}: {failure}")
         return "ERROR"
-    error, allowed, where = compare(result, expected, 1, rtol=1000 * float(np.finfo(expected.dtype).eps))
+    error, allowed, where = compare(result, expected, 1, rtol=1000 * float(np.finfo(arrays[0].dtype).eps))
     if error > allowed:
         problems.append(f"{backend.name} differs in {where}: error {error:.3g}, allowed {allowed:.3g}")
     return f"{error:.0e}{'!' * (error > allowed)}"
@@ -91,16 +105,19 @@ def main() -> int:
     installed = metadata.packages_distributions()
     print(", ".join(f"{name} {metadata.version(installed[name][0])}" for name in _LIBRARIES if name in installed))
     backends, missing = discover()
-    checks, problems = _checks(), list[str]()
-    print("\nLargest relative difference from numpy.linalg:\n")
-    print(f"{'backend':25}{'device':12}{'engine':12}" + "".join(f"{name:>10}" for name in checks))
-    for backend in backends:
+    checks, problems, columns = _checks(), list[str](), dict[str, list[str]]()
+    print(f"\n   {'backend':25}{'device':12}engine")
+    for number, backend in enumerate(backends, 1):
         with backend.context():
             probe = backend.asarray(np.eye(3))
             engine = xinv.explain(probe).engine
         device = str(probe.device).removeprefix("array_api_strict.Device").strip("(')")
-        cells = "".join(f"{_cell(backend, check, problems):>10}" for check in checks.values())
-        print(f"{backend.name:25}{device[:11]:12}{engine:12}{cells}", flush=True)
+        columns[backend.name] = [_cell(backend, check, problems) for check in checks.values()]
+        print(f"{number:<3}{backend.name:25}{device[:11]:12}{engine}", flush=True)
+    print("\nLargest relative difference from numpy.linalg, for each backend by its number:\n")
+    print(" " * 10 + "".join(f"{number:>9}" for number in range(1, len(columns) + 1)))
+    for name, *cells in zip(checks, *columns.values(), strict=True):
+        print(f"{name:10}" + "".join(f"{cell:>9}" for cell in cells))
     if missing:
         print("\nNot tested:", *(f"  {name}: {reason}" for name, reason in missing.items()), sep="\n")
     print("\nDisagreements:" if problems else "\nAll tested backends agree.", *problems, sep="\n  ")
