@@ -9,7 +9,7 @@ from xinv._api.crossovers import CROSSOVERS, for_dtype
 from xinv._api.routing import run as run_on
 from xinv._api.settings import Settings
 from xinv._backends.numpy import NUMPY
-from xinv._methods.operations import INV, SLOGDET, SOLVE
+from xinv._methods.operations import INV, LSTSQ, LSTSQ_BY_COLUMNS, SLOGDET, SOLVE
 from xinv.testing import gallery, inverse_ratio, solve_ratio
 
 
@@ -83,10 +83,13 @@ def test_every_operation_matches_the_portable_engine(run, name, n, dtype, saniti
     operation, real = OPERATIONS[name], np.finfo(dtype).dtype
     n = min(n, for_dtype(CROSSOVERS[operation].thread, dtype))
     a = gallery.with_condition(n, 3.0, batch=131, dtype=dtype)
+    a = a @ a.conj().mT if name.endswith(("pos", "lower", "upper", "cholesky", "grow")) else a
     a[5], a[6] = 1, np.nan
     given = {"nk": a[..., :1] / 8, "kn": a[..., :1, :] / 8, "n": a[..., 0] + a[..., 0, :] / 8, "": a[..., 0, 0]}
     operands = [a] + [
-        given[field.axes] if field.kind == "value" else np.array(0 if "replace" in name else 1e-5, real)
+        given[field.axes]
+        if field.kind == "value"
+        else np.array(0 if name.startswith(("replace", "shrink")) else 1e-5, real)
         for field in operation.operands[1:]
     ]
     if "replace" in name:
@@ -103,6 +106,15 @@ def test_every_operation_matches_the_portable_engine(run, name, n, dtype, saniti
         if name == "svd":  # its input must be finite, and its vectors have no fixed sign
             actual, expected = abs(actual[7:]), abs(expected[7:])
         np.testing.assert_allclose(actual, expected, rtol=0, atol=np.finfo(dtype).eps ** 0.5, strict=True)
+
+
+@pytest.mark.parametrize(("operation", "shape"), [(LSTSQ, (7, 3)), (LSTSQ_BY_COLUMNS, (2, 4))], ids=repr)
+def test_the_second_look_of_least_squares(run, operation, shape):
+    ranks = np.arange(9) % (min(shape) + 1)
+    a, b = gallery.with_rank(shape, ranks), gallery.random((shape[0], 2), batch=9)
+    x, _, rank, ok = run(operation, a, b)
+    assert ok.all() and (rank == ranks).all()
+    assert_close(x, np.linalg.pinv(a, rtol=1e-10) @ b)
 
 
 def test_strided_broadcast_and_integer_operands(run):

@@ -95,10 +95,11 @@ def _in_groups(backend: Backend, dtype: str, a: Array, b: Array, *rtol: Array) -
     if missing := groups * width - count:
         sides = xp.concat([sides, xp.zeros_like(sides[:missing, :])], axis=0)
     operands = xp.reshape(a, (m, n)), xp.reshape(sides, (groups, width, m)).mT, *(xp.reshape(x, ()) for x in rtol)
-    x, residual, rank, ok = run(backend, operations.LSTSQ_BY_COLUMNS, operands, dtype)
+    x, residual, rank, _ = run(backend, operations.LSTSQ_BY_COLUMNS, operands, dtype)
 
     def ungrouped(y: Array, *more: int) -> Array:
         return xp.reshape(xp.reshape(y, (groups * width, *more))[:count, ...], (*batch, k, *more))
 
-    x, residual, ok, tk = ungrouped(x.mT, n).mT, ungrouped(residual), xp.all(ungrouped(ok), axis=-1), backend.toolkit()
+    x, residual, tk = ungrouped(x.mT, n).mT, ungrouped(residual), backend.toolkit()
+    ok = ~xp.any(xp.isnan(residual), axis=-1)
     return or_nan(tk, ok, x), or_nan(tk, ok, residual), xp.zeros_like(ok, dtype=rank.dtype) + rank[0], ok

@@ -1,7 +1,7 @@
 """Least squares by orthogonal factorisation, in two looks.
 
 The first proves that the rank is full, from the norm of an inverse. The second takes singular values. Both judge the
-matrix with its columns at unit length. With ``by_columns``, each right side has an ``ok`` of its own.
+matrix with its columns at unit length. With ``by_columns``, a right side that fails leaves the others alone.
 """
 
 from __future__ import annotations
@@ -65,10 +65,15 @@ def _conclude(
 ) -> Arrays:
     """Whatever is not finite in the input has reached the squares of the scaled residual."""
     xp, x = tk.xp, times_power(tk, y, exponents[..., :, None] - shifts[..., None, :])
-    ok = xp.isfinite(squares) & xp.all(xp.isfinite(x), axis=-2)
-    ok = ok if by_columns else xp.all(ok, axis=-1)
-    x = or_nan(tk, ok, x.mT).mT if by_columns else or_nan(tk, ok, x)
-    return x, or_nan(tk, ok, times_power(tk, squares, -2 * shifts)), rank, ok
+    each = xp.isfinite(squares) & xp.all(xp.isfinite(x), axis=-2)
+    ok = xp.all(each, axis=-1)
+    kept = each if by_columns else xp.broadcast_to(ok[..., None], each.shape)
+    return (
+        or_nan(tk, xp.broadcast_to(kept[..., None, :], x.shape), x),
+        or_nan(tk, kept, times_power(tk, squares, -2 * shifts)),
+        rank,
+        ok,
+    )
 
 
 def _relative_units(tk: Toolkit, exponents: Array) -> Array:

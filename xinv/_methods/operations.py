@@ -292,7 +292,7 @@ _OF_LSTSQ = _map(
 
 def _least_squares(name: str, by_columns: bool) -> Operation:
     """As array code, it still calls the kernel of its first look."""
-    fields = (OBLONG, _TARGETS, REAL), (SIDES, _SQUARES, RANK, Field("k", "flag") if by_columns else OK)
+    fields = (OBLONG, _TARGETS, REAL), (SIDES, _SQUARES, RANK, OK)
     first = partial(least_squares.first_look, by_columns=by_columns)
     second = partial(least_squares.second_look, svd=SVD, by_columns=by_columns)
     return _in_two_looks(name, fields, _OF_LSTSQ, (first, second), calls_first=True)
