@@ -37,7 +37,7 @@ DIFFERENTIABLE = {
     "inv": xinv.inv,
     "inv_ex": lambda a: xinv.inv_ex(a, method="splitting").inverse,
     "solve": solve,
-    "solve, shared b": lambda a: xinv.solve(a, [[1.0, i / 8] for i in range(a.shape[-1])]),
+    "solve, shared b": lambda a: xinv.solve(a, [[1 + i / 8] for i in range(a.shape[-1])]),
     "det": xinv.det,
     "slogdet": slogdet,
     "inv, definite": of_a_kind(xinv.inv, "pos", definite),

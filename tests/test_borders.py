@@ -83,6 +83,11 @@ def test_rtol_of_zero_keeps_what_could_be_computed():
     assert not xinv.grow(*arguments).ok and xinv.grow(*arguments, rtol=0).inverse[1, 1] == 2.0**40
 
 
+def test_a_number_for_the_corner_keeps_the_precision_under_jit(jax):
+    x = jax.numpy.eye(2, dtype="float32")
+    assert jax.jit(xinv.grow)(x, x[0], x[1], 5.0).inverse.dtype == "float32"
+
+
 def test_the_smallest_orders_and_bad_input():
     x, ratio, ok = xinv.grow(np.empty((0, 0), "float32"), np.empty(0, "float32"), np.empty(0, "float32"), 4)
     assert x.tolist() == [[0.25]] and x.dtype == "float32" and ratio == 4 and ok

@@ -224,6 +224,31 @@ def test_the_ends_of_the_range():
     assert inverse_ratio(huge, xinv.inv(huge, assume_a="pos")) < 30
 
 
+@pytest.mark.parametrize("n", [2, 40, 60])
+@pytest.mark.parametrize("kind", SIDES)
+def test_rows_in_units_that_would_overflow(kind, n):
+    a = SIDES[kind](np.eye(n) + gallery.random(n, batch=20) / n) * 2.0 ** np.resize([-100, 100], (n, 1))
+    a, b = a.astype("float32"), np.ones(n, "float32")
+    exact = np.linalg.solve(
+        a.astype(float) / abs(a).max(axis=-1, keepdims=True), 1 / abs(a).max(axis=-1, keepdims=True)
+    )
+    assert_close(xinv.solve(a, b, assume_a=kind), exact[..., 0], 1e-5)
+
+
+def test_half_precision_needs_half_of_its_own_digits(xp):
+    if "strict" in xp.name:
+        pytest.skip("the standard has no half precision")
+    a = np.float16([[[2, 1], [1.001, 2]], [[2, 1], [1.1, 2]]])
+    x, _, ok = xp.run(xinv.inv_ex, a, assume_a="pos")
+    assert ok.tolist() == [True, False] and x.dtype == "float16" and x[0, 0, 1] == x[0, 1, 0]
+
+
+@pytest.mark.parametrize("kind", ["gen", "pos", *SIDES])
+def test_a_right_side_that_is_not_finite_is_named(kind):
+    with pytest.warns(xinv.SingularMatrixWarning, match="NaN or infinity in its right side"):
+        xinv.solve(np.eye(2), [np.nan, 1], assume_a=kind)
+
+
 def test_options_and_empty_matrices():
     with pytest.raises(ValueError, match=r"assume_a must be one of .*'pos'"):
         xinv.det(np.eye(2), assume_a="sym")

@@ -19,7 +19,6 @@ from xinv._methods import operations as ops
 from xinv.testing import gallery, penrose_residuals, solve_ratio
 
 OPERATIONS = [x for x in CROSSOVERS if x is not ops.INVERSIONS["projector"]]  # that one is INV
-DEFINITE = (*kinds.DEFINITE[1:], kinds.CHOLESKY, kinds.CHOLESKY_UPPER)
 # These leave members that are not finite to their callers.
 PARTS = (ops.SVD, ops.TRIANGLES, ops.PIVOT_PLACES, ops.FADDEEV_AT_RANK)
 
@@ -28,7 +27,7 @@ PARTS = (ops.SVD, ops.TRIANGLES, ops.PIVOT_PLACES, ops.FADDEEV_AT_RANK)
 def with_other_operands(operation, a):
     (count, n, _), real = a.shape, np.finfo(a.dtype).dtype
     sides = gallery.random((n, 1 + n % 3), batch=count, dtype=a.dtype.name) / 8
-    if operation in DEFINITE:
+    if operation in kinds.ON_DEFINITE:
         a = a @ a.conj().mT
     if operation.name.startswith(("solve", "lstsq")) and operation is not ops.SOLUTION_MAP:
         return a, sides

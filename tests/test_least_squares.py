@@ -130,6 +130,24 @@ def test_the_least_norm_is_in_the_callers_units(m, rank, n, spread):
     assert_close(result.solution, exact_solution(None, b, left, right), 1e-13 * 4**spread)
 
 
+@pytest.mark.parametrize("power", [10, 20, 30, 40])
+def test_a_dependent_column_in_small_units(power):
+    left, right = np.array([[1.0, 0], [0, 1], [1, 1], [1, 2]]), np.array([[1, 0, 2.0**-power], [0, 1, 2.0**-power]])
+    b = np.array([[1.0], [2], [3], [5]])
+    assert_close(xinv.lstsq(left @ right, b).solution, exact_solution(None, b, left, right), 1e-14)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "weight"), [("float64", 1e8), ("float64", 1e10), ("float64", 1e13), ("float32", 1e4)]
+)
+@pytest.mark.parametrize("row", [0, -1])
+def test_a_heavy_row_stands_for_a_constraint(dtype, weight, row):
+    a, b = gallery.random((12, 4), batch=10, dtype=dtype), gallery.random((12, 1), batch=10, dtype=dtype, seed=1)
+    a[:, row], b[:, row] = (1 + abs(a[:, row])) * weight, b[:, row] * weight
+    for x, *problem in zip(xinv.lstsq(a, b).solution, a, b, strict=True):
+        assert_close(x, exact_solution(*problem), 10 * np.finfo(dtype).eps)
+
+
 @pytest.mark.parametrize("shape", [(8, 4), (3, 6), (70, 30)])
 def test_backward_stable_column_by_column(shape):
     """The residual is orthogonal to each column, up to roundings of the terms that it is made of."""
@@ -189,6 +207,7 @@ def test_vectors_and_empty_axes():
     x, residual, rank, ok = xinv.lstsq([[1], [1]], [1, 3])
     assert_close(np.array([*x, residual, rank, ok]), [2, 2, 1, 1])
     assert isinstance(residual, np.float64)
+    assert np.isnan(xinv.lstsq(np.float16([[1e-5], [0]]), np.float16([1, 2])).residual)
     x, residual, rank, _ = xinv.lstsq(np.ones((2, 0)), [3, 4])
     assert x.shape == (0,) and residual == 25 and rank == 0
     assert xinv.lstsq(np.ones((0, 2)), np.ones(0)).solution.tolist() == [0, 0]

@@ -92,6 +92,8 @@ def test_every_operation_matches_the_portable_engine(run, name, n, dtype, saniti
         else np.array(0 if name.startswith(("replace", "shrink")) else 1e-5, real)
         for field in operation.operands[1:]
     ]
+    if name == "grow":
+        operands[3] = operands[3] + 3
     if "replace" in name:
         operands[0] = np.linalg.pinv(np.nan_to_num(a if "column" in name else a.mT))
     if name == "pinv" or name.startswith("ginv"):

@@ -118,7 +118,7 @@ CROSSOVERS = {
     ops.RESOLVENT: Crossovers(_up_to(3, 2), lanes=16, rows=_MANY_PRODUCTS, thread=2),
     ops.EIGENVECTOR: Crossovers(_up_to(8, 6)),
     ops.EIGENVECTORS: Crossovers(fixed=0, thread=0),
-    **dict.fromkeys((*kinds.DEFINITE[1:], kinds.CHOLESKY, kinds.CHOLESKY_UPPER), _DEFINITE),
+    **dict.fromkeys(kinds.ON_DEFINITE, _DEFINITE),
     **dict.fromkeys((*kinds.LOWER[1:], *kinds.UPPER[1:]), _TRIANGULAR),
 }
 # So that one compilation serves every order, only layouts with open sizes take a second look.

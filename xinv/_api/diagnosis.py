@@ -19,14 +19,14 @@ def diagnose(member: np.ndarray, kind: str, rcond: float | None, eps: float) -> 
     if kind.endswith("triangular"):
         if len(zeros := np.flatnonzero(np.diagonal(member) == 0)):
             return f"has a zero on its diagonal, at index {zeros[0]}", "Try xinv.pinv or xinv.lstsq."
-        if not rcond:
-            return "has an inverse that is not finite in this dtype", "Try a wider dtype."
+        cause = "has a result that is not finite in this dtype" + ", or an rcond that is not above rtol" * bool(rcond)
+        return cause, "Try a wider dtype."
     if rcond <= eps:
         return f"is singular to working precision (rcond = {rcond:.1e})", _IF_SINGULAR
     return (
         f"has rcond = {rcond:.1e}, so that is not above rtol, or its result is not finite in this dtype, "
         "or the method lost too much accuracy on it",
-        'Try a smaller rtol, a wider dtype, method="auto", or xinv.pinv.',
+        "Try a smaller rtol, a wider dtype, " + 'method="auto", ' * (kind == "general") + "or xinv.pinv.",
     )
 
 

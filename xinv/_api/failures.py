@@ -95,12 +95,22 @@ def report(
     member = _member(backend, shown[0], a, passed.shape)
     found = None if rcond is None else float(backend.to_numpy(rcond)[shown[0]])
     cause, remedy = diagnose(member, kind, found, (DOUBLE if dtype in ("float64", "complex128") else SINGLE).eps)
+    if (
+        found
+        and len(given.arrays) > 1
+        and not np.isfinite(_member(backend, shown[0], _as_matrix(given.arrays[1]), passed.shape)).all()
+    ):
+        cause, remedy = "has NaN or infinity in its right side", "Check where the input comes from."
     message = f"{what}{': it' if passed.ndim == 0 else '. The first'} {detail or cause}. {remedy}"
     if on_singular == "raise":
         raise _error(backend.linalg_error, message, list(map(tuple, failed.tolist())))
     mask = "" if rcond is None else "inv_ex or solve_ex gives a mask of them, and "
     message += f' Such results are NaN: {mask}on_singular="nan" silences this warning.'
     warnings.warn(message, SingularMatrixWarning, stacklevel=depth_of_caller())
+
+
+def _as_matrix(b: Array) -> Array:
+    return b[:, None] if b.ndim == 1 else b
 
 
 def _member(backend: Backend, index: tuple[int, ...], a: Array, batch: Any) -> np.ndarray:

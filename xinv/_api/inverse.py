@@ -17,13 +17,28 @@ from xinv._api.tracing import one_step
 from xinv._backends.base import Backend
 from xinv._contract import Array, Arrays, Operation
 from xinv._methods import kinds, operations
+from xinv._methods.definite import mirrored_if_near
 
 Method = Literal["auto", "projector", "splitting", "annihilation", "faddeev"]
 Assumption = Literal["general", "gen", "positive definite", "pos", "lower triangular", "upper triangular"]
 
 
+_HALF_EPSILONS = {"float16": 2.0**-10, "bfloat16": 2.0**-7}
+
+
+def _symmetric_in_its_own_digits(given: Inputs, operation: Operation) -> Inputs:
+    """The operations compute in single precision, and would ask for half of those digits."""
+    if given.dtype not in _HALF_EPSILONS or operation not in kinds.ON_DEFINITE:
+        return given
+    (a, *others), backend = given.arrays, given.backend
+    order(a)
+    with np.errstate(all="ignore"), backend.with_standard_rules():
+        a = mirrored_if_near(backend.toolkit(), backend.cast(a, "float32"), _HALF_EPSILONS[given.dtype])
+    return given._replace(arrays=(a, *others))
+
+
 def on_square(operation: Operation, a: Any, rtol: Any = None) -> tuple[Inputs, Arrays]:
-    given = gather(a)
+    given = _symmetric_in_its_own_digits(gather(a), operation)
     order(given.arrays[0])
     operands = given.arrays if rtol is None else given.arrays + tolerance(given, rtol)
     return given, run(given.backend, operation, operands, given.dtype)
@@ -145,7 +160,7 @@ def _solve(backend: Backend, operation: Operation, dtype: str, a: Array, b: Arra
 
 
 def _on_system(operation: Operation, a: Any, b: Any, rtol: Any) -> tuple[Inputs, Arrays]:
-    given = gather(a, b, class_from=1)
+    given = _symmetric_in_its_own_digits(gather(a, b, class_from=1), operation)
     return given, in_one_program(_solve, given.backend, (operation, given.dtype), given.arrays + tolerance(given, rtol))
 
 

@@ -111,6 +111,11 @@ def grow(a_inv: Any, column: Any, row: Any, corner: Any, /, *, rtol: Any = None)
     rtol : float or array_like, optional
         As for ``update``.
 
+    Returns
+    -------
+    UpdateResult
+        ``det_ratio`` is the new determinant over the old: ``corner - row @ a_inv @ column``.
+
     Examples
     --------
     >>> xinv.grow([[1.0]], [1], [1], 2).inverse
@@ -119,6 +124,8 @@ def grow(a_inv: Any, column: Any, row: Any, corner: Any, /, *, rtol: Any = None)
     """
     if type(corner) in (int, float, complex):  # it takes the precision of the arrays
         corner = _as_scalar_beside(gather(a_inv, column, row), corner)
+    elif getattr(corner, "weak_type", False) and corner.dtype.kind != "c":  # what jax.jit makes of such a number
+        corner = corner.astype(gather(a_inv, column, row).dtype)
     given = gather(a_inv, column, row, corner)
     x, column, row, corner = given.arrays
     n, limit = order(x, "a_inv"), tolerance(given, rtol, matrix="a_inv")
@@ -137,7 +144,8 @@ def grow(a_inv: Any, column: Any, row: Any, corner: Any, /, *, rtol: Any = None)
 def shrink(a_inv: Any, index: Any, /, *, rtol: Any = None) -> UpdateResult:
     """The inverse of A without one row and the column of the same index, from the inverse of A.
 
-    ``index`` and ``rtol`` are as for ``replace_column``. Order 1 shrinks to order 0.
+    ``index`` and ``rtol`` are as for ``replace_column``. Order 1 shrinks to order 0. ``det_ratio`` is the new
+    determinant over the old, which is that diagonal entry of ``a_inv``.
 
     Examples
     --------

@@ -219,7 +219,7 @@ class Backend:
             arrays = [i for i, b in enumerate(buffers) if b.kind == "value" and b.shape]
             for i in arrays:
                 cast[-1] = cast[-1] & xp.all(xp.isfinite(cast[i]), axis=tuple(range(-len(buffers[i].shape), 0)))
-            for i in arrays:
+            for i in (i for i, b in enumerate(buffers) if b.kind in ("value", "real") and b.shape):
                 cast[i] = self.cast(self.toolkit().select(cast[-1], cast[i], math.nan), job.result_dtype)
         return tuple(cast)
 

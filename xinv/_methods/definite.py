@@ -19,6 +19,7 @@ from xinv._methods.arrays import (
     at_least,
     conjugate,
     diagonal_mask,
+    hermitian_part,
     lower_mask,
     norm,
     or_nan,
@@ -74,11 +75,18 @@ def _split(tk: Toolkit, a: Array) -> Split:
     factors = tk.power(-halves)
     scaled, diagonal = a * outer(factors, factors), diagonal * (factors * factors)
     s = xp.concat([(scaled + adjoint(tk, a) * outer(factors, factors)) * 0.5], axis=-1)  # a kernel transposes it once
-    is_near = is_hermitian(tk, 4 * squared_modulus(tk, scaled - s), outer(diagonal, diagonal))
+    is_near = is_hermitian(4 * squared_modulus(tk, scaled - s), outer(diagonal, diagonal), tk.limits(a).eps)
     (packed,) = tk.routine(_FACTORIZE, s)
     pivots = real_part(tk, tk.diagonal(packed))
     ok = xp.all(is_near, axis=MATRIX_AXES) & xp.all((pivots > 0) & (pivots < math.inf), axis=-1)
     return Split(s, halves, packed, pivots, ok)
+
+
+def mirrored_if_near(tk: Toolkit, a: Array, eps: float) -> Array:
+    """For input that was stored with this coarser ε: the entries that count as Hermitian are made so."""
+    half, roots = hermitian_part(tk, a), tk.xp.sqrt(tk.xp.abs(tk.constant(tk.xp.linalg.diagonal(a))))
+    gaps = 2 * tk.constant(a - half) / outer(roots, roots)
+    return tk.xp.where(is_hermitian(gaps * gaps, 1.0, eps), half, a)
 
 
 def cholesky(tk: Toolkit, a: Array, *, upper: bool) -> Arrays:

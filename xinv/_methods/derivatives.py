@@ -63,7 +63,7 @@ def cholesky(tk: Toolkit, lower: Array, inverse: Array, ok: Array, da: Array, *,
     """``L⁻¹ dL`` is lower triangular, and with its adjoint it adds up to ``L⁻¹ dA L⁻ᴴ``."""
     lower, inverse, da = _cleared(tk, ok, lower, inverse, da)
     both = chain(tk, inverse, hermitian_part(tk, da), adjoint(tk, inverse))
-    half = tk.xp.where(diagonal_mask(tk, da), 0.5 * real_part(tk, both), triangle(tk, both, lower=True))
+    half = tk.xp.where(diagonal_mask(tk, da), 0.25 * (both + conjugate(tk, both)), triangle(tk, both, lower=True))
     change = tk.matmul(lower, half)
     return (adjoint(tk, change) if upper else change,)
 

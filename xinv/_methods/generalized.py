@@ -87,7 +87,7 @@ def moore_penrose(tk: Toolkit, a: Array, *options: Array, parts: Parts) -> Array
 
 
 def pinv_if_full_rank(tk: Toolkit, a: Array, rtol: Array) -> Arrays:
-    """The same as the next for a matrix that is not square, by orthogonal factorisation."""
+    """Like ``inverse_if_full_rank``, for a matrix that is not square."""
     unit, exponent = normalize(tk, a)
     y = full_rank_inverse(tk, unit)
     bound, x = tk.xp.sqrt(sum_of_squares(tk, unit) * sum_of_squares(tk, y)), y * tk.power(exponent)[..., None, None]

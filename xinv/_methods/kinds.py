@@ -106,3 +106,4 @@ def _cholesky(name: str, upper: bool) -> Operation:
 
 
 CHOLESKY, CHOLESKY_UPPER = _cholesky("cholesky", upper=False), _cholesky("cholesky_upper", upper=True)
+ON_DEFINITE = (*DEFINITE[1:], CHOLESKY, CHOLESKY_UPPER)

@@ -29,8 +29,8 @@ from xinv._methods.orthogonal import (
     SOLVE_ADJOINT,
     full_rank_inverse,
     reduced,
+    scaled_columns,
     solve_with_r,
-    with_unit_columns,
 )
 from xinv._methods.residuals import accurate_residual
 from xinv._methods.scaling import normalize, times_power
@@ -38,7 +38,7 @@ from xinv._methods.spectrum import default_rtol, descending_place
 
 # A solution is refined if its error may be more than this many rounding errors.
 _REFINE_ABOVE = 64.0
-_REFINEMENTS = 4
+_REFINEMENTS = 6
 
 
 class _Directions(NamedTuple):
@@ -86,32 +86,37 @@ def _residual_squares(tk: Toolkit, a: Array, y: Array, c: Array) -> Array:
     return sum_of_squares(tk, c - tk.matmul(a, y), -2)
 
 
-def _refined(tk: Toolkit, a: Array, y: Array, c: Array, wanted: Array, solver: Callable[[Array], Array]) -> Arrays:
+def _refined(
+    tk: Toolkit, a: Array, y: Array, c: Array, wanted: Array, spread: Array, solver: Callable[[Array], Array]
+) -> Arrays:
     """Drive an accurate ``Aᴴ (c − A y)`` to zero. ``solver`` has the inverse of ``Aᴴ A`` from the orthogonal factors.
 
-    Each step gains the digits that the condition number leaves, however large the residual is.
+    Each step gains the digits that the condition number leaves, however large the residual is. The residual follows
+    the steps, and is not taken from the rounded y: the solver would magnify that rounding by the squared condition.
     """
-    xp = tk.xp
+    xp, eps = tk.xp, tk.limits(a).eps
+    # Where the condition is mild, a small step leaves a much smaller error.
+    enough = xp.where(spread < 0.125 / math.sqrt(eps), math.sqrt(eps), xp.full_like(spread, 4 * eps))[..., None]
 
     def step(state: Arrays) -> Arrays:
-        y, goes_on = state
-        residual = accurate_residual(tk, a, y, c, finest=True)
-        change = solver(accurate_residual(tk, adjoint(tk, a), residual, xp.zeros_like(y), finest=True))
-        is_moving = column_sums(tk, change) > math.sqrt(tk.limits(a).eps) * column_sums(tk, y)
-        return tk.select(goes_on, y - change, y), goes_on & xp.any(is_moving, axis=-1)
+        y, residual, last, goes_on = state
+        residual = accurate_residual(tk, a, last, residual, finest=True)
+        change = -solver(accurate_residual(tk, adjoint(tk, a), residual, xp.zeros_like(y), finest=True))
+        is_moving = xp.any(column_sums(tk, change) > enough * column_sums(tk, y), axis=-1)
+        return tk.select(goes_on, y + change, y), residual, tk.select(goes_on, change, 0.0), goes_on & is_moving
 
-    y = tk.iterate(_REFINEMENTS, step, (y, wanted))[0]
+    y = tk.iterate(_REFINEMENTS, step, (y, c, y, wanted))[0]
     return y, _residual_squares(tk, a, y, c)
 
 
 def first_look(tk: Toolkit, a: Array, b: Array, rtol: Array = None, *, by_columns: bool) -> Arrays:
-    c, shifts = with_unit_columns(tk, b)
+    c, shifts = scaled_columns(tk, b)
     y, squares, exponents, is_full, is_finite = (_tall if a.shape[-2] >= a.shape[-1] else _wide)(tk, a, c, rtol)
     return *_conclude(tk, y, squares, exponents, shifts, _rank_if(tk, is_full, a), by_columns), is_finite & ~is_full
 
 
 def _tall(tk: Toolkit, a: Array, c: Array, rtol: Array) -> Arrays:
-    xp, (m, n), (a, exponents) = tk.xp, a.shape[-2:], with_unit_columns(tk, a)
+    xp, (m, n), (a, exponents) = tk.xp, a.shape[-2:], scaled_columns(tk, a)
     r, z = reduced(tk, a, c)
     both, lengths = solve_with_r(tk, r, xp.concat([identity_like(tk, r), z], axis=-1)), sum_of_squares(tk, r, -2)
     y, rows = both[..., n:], sum_of_squares(tk, both[..., :n].mT, -2)
@@ -119,7 +124,9 @@ def _tall(tk: Toolkit, a: Array, c: Array, rtol: Array) -> Arrays:
     is_full, squares = _proves_full_rank(tk, a, spread, rtol), _residual_squares(tk, a, y, c)
 
     def refine() -> Arrays:
-        return _refined(tk, a, y, c, wanted, lambda g: solve_with_r(tk, r, solve_with_r(tk, r, g, SOLVE_ADJOINT)))
+        return _refined(
+            tk, a, y, c, wanted, spread, lambda g: solve_with_r(tk, r, solve_with_r(tk, r, g, SOLVE_ADJOINT))
+        )
 
     # The error is R⁻¹ times roundings of the fitted terms and of the residual, and it counts in the caller's units.
     terms = xp.sqrt(xp.sum(squared_modulus(tk, y) * lengths[..., :, None], axis=-2))
@@ -152,9 +159,9 @@ def _wide(tk: Toolkit, a: Array, c: Array, rtol: Array) -> Arrays:
     return y, _residual_squares(tk, a, y, c), exponent[..., None], is_full, all_finite(tk, a)
 
 
-def _in_unit_lengths(tk: Toolkit, a: Array) -> Arrays:
+def _scaled_with_lengths(tk: Toolkit, a: Array) -> Arrays:
     """The scaled matrix, its exponents, and the lengths of its columns, with 1 for a zero one."""
-    a, exponents = with_unit_columns(tk, tk.select(all_finite(tk, a), a, 0.0))
+    a, exponents = scaled_columns(tk, tk.select(all_finite(tk, a), a, 0.0))
     return a, exponents, nonzero(tk, tk.xp.sqrt(sum_of_squares(tk, a, -2)))
 
 
@@ -167,16 +174,13 @@ def _directions(tk: Toolkit, a: Array, rtol: Array, svd: Operation) -> _Directio
     return _Directions(u, xp.where(is_used, v, 0.0), reciprocals, count(tk, kept))
 
 
-def _least_norm(
-    tk: Toolkit, found: _Directions, z: Array, a: Array, exponents: Array, lengths: Array, svd: Operation
-) -> Array:
-    """Of the solutions for the right sides z, the one of least norm in the caller's units. It is for the scaled a."""
-    xp, limits, (m, n), v = tk.xp, tk.limits(a), a.shape[-2:], found.v
-    coordinates = tk.matmul(adjoint(tk, found.u), z) * found.reciprocals[..., :, None]
-    y = tk.matmul(v, coordinates)
+def _least_norm(tk: Toolkit, found: _Directions, exponents: Array, lengths: Array, svd: Operation) -> Array:
+    """For each column of U as the right side, the solution of least norm in the caller's units."""
+    xp, limits, v = tk.xp, tk.limits(found.v), found.v
+    m, n, y = found.u.shape[-2], v.shape[-2], v * found.reciprocals[..., None, :]
 
     def in_callers_units() -> Arrays:
-        """With ``y = weights * x``, the condition on x is ``(weights * V)ᴴ x = coordinates``."""
+        """With ``y = weights * x``, the condition on x is ``(weights * V)ᴴ x = Vᴴ y``."""
         weights = lengths * _relative_units(tk, -exponents)
         weights = weights / tk.fast_max(weights, axis=-1, keepdims=True)
         if m >= n:
@@ -188,13 +192,18 @@ def _least_norm(
         left, s, right = tk.call(svd, v * weights[..., :, None], xp.zeros_like(weights[..., 0]))
         kept = (descending_place(tk, s) < found.rank[..., None]) & (s > 0)
         x = tk.matmul(
-            left * xp.where(kept, 1 / nonzero(tk, s), 0.0)[..., None, :], tk.matmul(adjoint(tk, right), coordinates)
+            left * xp.where(kept, 1 / nonzero(tk, s), 0.0)[..., None, :],
+            adjoint(tk, right) * found.reciprocals[..., None, :],
         )
         # Across too many decades the library's singular values are noise, and then x is not even short.
         new, old = (xp.sum(magnitude(tk, each), axis=-2, keepdims=True) for each in (x, y / weights[..., :, None]))
-        return (
-            xp.where((new <= 2 * n**0.5 * old) & xp.any(v != 0, axis=-1, keepdims=True), x * weights[..., :, None], y),
+        best = xp.where(
+            (new <= 2 * n**0.5 * old) & xp.any(v != 0, axis=-1, keepdims=True), x * weights[..., :, None], y
         )
+        # The fit comes first. Refinement mends a small defect in it without spoiling the norm, and this a large one.
+        defect = tk.matmul(adjoint(tk, v), y - best)
+        is_large = column_sums(tk, defect / nonzero(tk, found.reciprocals)[..., :, None]) > math.sqrt(limits.eps)
+        return (best + tk.matmul(v, xp.where(is_large[..., None, :], defect, 0.0)),)
 
     return tk.where_needed((found.rank < n) & (found.rank > 0), in_callers_units, (y,))[0] / lengths[..., :, None]
 
@@ -202,14 +211,15 @@ def _least_norm(
 def second_look(tk: Toolkit, a: Array, b: Array, rtol: Array = None, *, svd: Operation, by_columns: bool) -> Arrays:
     is_finite, (a, exponents, lengths), (c, shifts) = (
         all_finite(tk, a),
-        _in_unit_lengths(tk, a),
-        with_unit_columns(tk, b),
+        _scaled_with_lengths(tk, a),
+        scaled_columns(tk, b),
     )
     small, z = reduced(tk, a, c) if a.shape[-2] >= a.shape[-1] else (a, c)
     found = _directions(tk, small / lengths[..., None, :], default_rtol(tk, a) if rtol is None else rtol, svd)
-    half = found.v * found.reciprocals[..., None, :] / lengths[..., :, None]
-    y = _least_norm(tk, found, z, a, exponents, lengths, svd)
-    y, squares = _refined(tk, a, y, c, is_finite, lambda g: tk.matmul(half, tk.matmul(adjoint(tk, half), g)))
+    solutions = _least_norm(tk, found, exponents, lengths, svd)
+    half = adjoint(tk, found.v * found.reciprocals[..., None, :] / lengths[..., :, None])
+    y, spread = tk.matmul(solutions, tk.matmul(adjoint(tk, found.u), z)), tk.fast_max(found.reciprocals, axis=-1)
+    y, squares = _refined(tk, a, y, c, is_finite, spread, lambda g: tk.matmul(solutions, tk.matmul(half, g)))
     return is_finite, *_conclude(tk, y, squares, exponents, shifts, found.rank, by_columns)
 
 
@@ -217,17 +227,16 @@ def solution_map(tk: Toolkit, a: Array, rtol: Array = None, *, svd: Operation) -
     """``(x, rank, ok)`` for the matrix that takes a right side to its solution: a pseudoinverse at this rank."""
     is_finite = all_finite(tk, a)
     if a.shape[-2] >= a.shape[-1]:
-        unit, exponents = with_unit_columns(tk, a)
+        unit, exponents = scaled_columns(tk, a)
     else:
         unit, exponent = normalize(tk, a)
         exponents = exponent[..., None]
     x, is_full = _inverse_if_full(tk, unit, rtol)
 
     def from_singular_values() -> Arrays:
-        unit, exponents, lengths = _in_unit_lengths(tk, a)
+        unit, exponents, lengths = _scaled_with_lengths(tk, a)
         found = _directions(tk, unit / lengths[..., None, :], default_rtol(tk, a) if rtol is None else rtol, svd)
-        identity = identity_like(tk, tk.matmul(adjoint(tk, found.u), found.u))
-        x = _least_norm(tk, found._replace(u=identity), identity, unit, exponents, lengths, svd)
+        x = _least_norm(tk, found, exponents, lengths, svd)
         return tk.matmul(x * tk.power(exponents)[..., :, None], adjoint(tk, found.u)), found.rank
 
     plain = x * tk.power(exponents)[..., :, None], _rank_if(tk, is_full, a)

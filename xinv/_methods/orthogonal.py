@@ -48,7 +48,7 @@ def solve_with_r(tk: Toolkit, r: Array, b: Array, operation: Operation = SOLVE_U
     return (tk.call(operation, r, b) if tk.has_library else operation.function(tk, r, b))[0]
 
 
-def with_unit_columns(tk: Toolkit, a: Array) -> tuple[Array, Array]:
+def scaled_columns(tk: Toolkit, a: Array) -> tuple[Array, Array]:
     """``a * 2**exponents``, with the largest entry of each column near 1."""
     exponents = shrinking_exponent(tk, tk.fast_max(magnitude(tk, a), axis=-2))
     return a * tk.power(exponents)[..., None, :], exponents
@@ -100,7 +100,7 @@ def _left_inverse(tk: Toolkit, a: Array) -> Array:
 
     That Q is so nearly orthogonal that ``2 I − Qᴴ Q`` inverts ``Qᴴ Q``, unless the rank is not full.
     """
-    a, exponents = with_unit_columns(tk, a)
+    a, exponents = scaled_columns(tk, a)
     r = tk.library_triangle(a) if leaves_it_to_the_library(tk, a) else _reflect(tk, a, a.shape[-1])[0]
     qh, identity = solve_with_r(tk, r, adjoint(tk, a), SOLVE_ADJOINT), identity_like(tk, r)
     defect = identity - tk.matmul(qh, adjoint(tk, qh))

@@ -81,10 +81,19 @@ def solve(tk: Toolkit, a: Array, b: Array, rtol: Array = None, *, lower: bool, e
     sizes = tk.fast_max(magnitude(tk, b), axis=-2, keepdims=True)
     is_tiny = sizes < 2.0 ** (limits.min_exponent + limits.digits)
     lift = xp.where(is_tiny, 2.0 ** (2 * limits.digits), xp.ones_like(sizes))
-    x = _substitute(tk, a, b * lift, lower)
+    x = _substitute(tk, a, b * lift, lower) * (1 / lift)
+
+    def with_rows_near_one() -> Arrays:
+        """Then no product overflows unless the solution does."""
+        t = triangle(tk, a, lower)
+        factors = tk.power(shrinking_exponent(tk, tk.fast_max(magnitude(tk, t), axis=-1, keepdims=True)))
+        x = _substitute(tk, t * factors, b * factors, lower)
+        return x, all_finite(tk, x)
+
+    finite = all_finite(tk, x)
+    x, finite = tk.where_needed(is_regular & ~finite & all_finite(tk, b), with_rows_near_one, (x, finite), rare=True)
     rcond = _estimate(tk, a, lower, is_regular) if estimates else xp.astype(is_regular, sizes.dtype)
-    x = x * (1 / lift)
-    ok = is_regular & is_above_tolerance(tk, rcond, rtol) & all_finite(tk, x)
+    ok = finite & is_above_tolerance(tk, rcond, rtol)
     return or_nan(tk, ok, x), rcond, ok
 
 

@@ -53,9 +53,9 @@ def has_values(size: Array) -> Array:
     return (size > 0) & (size < math.inf)
 
 
-def is_hermitian(tk: Toolkit, squared_gaps: Array, diagonal_products: Array) -> Array:
+def is_hermitian(squared_gaps: Array, diagonal_products: Array, eps: float) -> Array:
     """For each entry, from ``|aᵢⱼ − conj(aⱼᵢ)|²`` and ``aᵢᵢ aⱼⱼ``. Half of the digits have to agree."""
-    return squared_gaps <= tk.limits(squared_gaps).eps * diagonal_products
+    return squared_gaps <= eps * diagonal_products
 
 
 def escapes_flushing(tk: Toolkit, size: Array) -> Array:

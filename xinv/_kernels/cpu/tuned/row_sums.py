@@ -23,7 +23,8 @@ def _dot(t: Toolbox, row: Pointer, x: Pointer, count: Value) -> Value:
         chains = [f.variable(zero) for _ in range(_CHAINS)]
         with t.along(first, (first + _LINKS * stride).min(whole), stride) as j:
             for number, chain in enumerate(chains):
-                chain.store(t.fma(*((y + j + number * lanes).load(lanes) for y in (row, x)), chain.load()))
+                place = j + number * lanes
+                chain.store(t.fma((row + place).load(lanes), (x + place).load(lanes), chain.load()))
         term = (chains[0].load() + chains[1].load()) + (chains[2].load() + chains[3].load()) - lost.load()
         following = total.load() + term
         lost.store((following - total.load()) - term)
@@ -31,7 +32,7 @@ def _dot(t: Toolbox, row: Pointer, x: Pointer, count: Value) -> Value:
     rest, integer = f.variable(zero), t.form.real.as_integer
     with f.loop(whole, count, lanes) as j:
         inside = f.ramp(integer, lanes) < (count - j).cast("trunc", integer)
-        rest.store(t.fma(*((y + j).load_masked(inside) for y in (row, x)), rest.load()))
+        rest.store(t.fma((row + j).load_masked(inside), (x + j).load_masked(inside), rest.load()))
     return (total.load() + rest.load()).fold(lambda a, b: a + b)
 
 
