@@ -107,14 +107,17 @@ def agree(case: Case, actual: Sequence[np.ndarray], expected: Sequence[np.ndarra
     """Whether two results of one call share half of their digits, for each field and member."""
     compared = np.ones(len(expected[0]), bool)
     if case.is_delicate or case.name.startswith(("`update", "`replace")):
-        # Rounding decides whether a borderline member is refused, but most members are not borderline.
+        # Rounding decides whether a borderline member is refused, but most that were accepted still have to be.
         compared = actual[-1] & expected[-1]
-        if (actual[-1] != expected[-1]).sum() > max(len(compared) / 2, 4):
+        if (expected[-1] & ~actual[-1]).sum() > max(len(compared) / 2, 4):
             return False
     for x, y in zip(actual, expected, strict=True):
         if x.shape != y.shape or x.dtype != y.dtype:
             return False
         x, y = (z.reshape(len(z), -1)[compared] for z in (x, y))
+        if case.function is xinv.eigenvectors and y.dtype.kind == "c":
+            # The release did not always make the entry of largest modulus the real one.
+            x = x * np.exp(1j * np.angle((x.conj() * y).sum(axis=1, keepdims=True)))
         if y.dtype.kind in "fc":
             limits = np.finfo(y.dtype)
             # The logarithm of a determinant near 1 is near 0, and only its absolute error is small.
