@@ -106,7 +106,10 @@ def fields(result: Any) -> tuple[np.ndarray, ...]:
 def agree(case: Case, actual: Sequence[np.ndarray], expected: Sequence[np.ndarray]) -> bool:
     """Whether two results of one call share half of their digits, for each field and member."""
     compared = np.ones(len(expected[0]), bool)
-    if case.is_delicate or case.name.startswith(("`update", "`replace")):
+    if case.name.startswith("`replace"):
+        # The release refused some members that are now accepted. None may have been lost.
+        compared = expected[-1]
+    elif case.is_delicate:
         # Rounding decides whether a borderline member is refused, but most that were accepted still have to be.
         compared = actual[-1] & expected[-1]
         if (expected[-1] & ~actual[-1]).sum() > max(len(compared) / 2, 4):

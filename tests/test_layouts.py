@@ -19,6 +19,8 @@ from xinv._methods import operations as ops
 from xinv.testing import gallery, penrose_residuals, solve_ratio
 
 OPERATIONS = [x for x in CROSSOVERS if x is not ops.INVERSIONS["projector"]]  # that one is INV
+# Beyond some order these have LAPACK's reflections, or its singular values.
+REFLECTING = (ops.LSTSQ, ops.LSTSQ_BY_COLUMNS, ops.FULL_RANK_OBLONG)
 # These leave members that are not finite to their callers.
 PARTS = (ops.SVD, ops.TRIANGLES, ops.PIVOT_PLACES, ops.FADDEEV_AT_RANK)
 
@@ -169,7 +171,7 @@ def test_tiny_matrices_with_many_columns(n, dtype):
 def test_no_operation_is_left_without_a_kernel(dtype):
     """Those that need singular values are the exception, from the order at which LAPACK's are faster."""
     for operation, limits in CROSSOVERS.items():
-        for n in (n for n in [*range(1, 41), 64, 384] if n <= (limits.rows or 20)):
+        for n in [*range(1, 41), 64, 384] if limits.rows and operation not in REFLECTING else range(1, 21):
             shapes = tuple((n,) * len(field.axes) for field in operation.operands)
             layout = choose_cpu_kernel(Signature(operation, shapes, dtype))
             assert layout is layouts.ROWS or (layout and n <= layouts.IN_ORDER_UP_TO)

@@ -96,7 +96,7 @@ def test_the_error_names_every_index(xp):
         xp.run(xinv.inv, a, on_singular="raise")
     copy = pickle.loads(pickle.dumps(caught.value))
     assert isinstance(copy, xinv.SingularMatrixError) and type(copy) is type(caught.value)
-    assert str(copy) == str(caught.value)
+    assert (type(copy) is xinv.SingularMatrixError) == (xp.name != "torch") and str(copy) == str(caught.value)
     assert copy.indices == [(0, 2), (1, 1)]
 
 
