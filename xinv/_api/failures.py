@@ -17,7 +17,7 @@ from xinv._api.diagnosis import diagnose
 from xinv._api.settings import check_choice
 from xinv._backends.base import Backend
 from xinv._backends.numpy import NUMPY
-from xinv._contract import DOUBLE, SINGLE, Array
+from xinv._contract import Array
 
 if TYPE_CHECKING:
     from xinv._api.inputs import Inputs
@@ -74,7 +74,7 @@ def report(
 
     ``kind`` is what was assumed of them. A factorisation has no ``rcond``.
     """
-    backend, dtype = given.backend, given.dtype
+    backend = given.backend
     if ok is np.True_ or on_singular == "nan" or (on_singular == "warn" and not backend.is_readable_now(ok)):
         return
     if on_singular == "raise" and backend.is_traced(ok):
@@ -94,7 +94,7 @@ def report(
         what = f"{len(failed)} of {passed.size} matrices {fault}, at {', '.join(map(str, shown))}{more}"
     member = _member(backend, shown[0], a, passed.shape)
     found = None if rcond is None else float(backend.to_numpy(rcond)[shown[0]])
-    cause, remedy = diagnose(member, kind, found, (DOUBLE if dtype in ("float64", "complex128") else SINGLE).eps)
+    cause, remedy = diagnose(member, kind, found, given.limits.eps)
     if (
         found
         and len(given.arrays) > 1

@@ -11,7 +11,7 @@ from xinv._api.results import GinvResult, ProjectorResult
 from xinv._api.routing import run
 from xinv._api.settings import check_choice
 from xinv._api.tracing import one_step
-from xinv._contract import DOUBLE, SINGLE, Array, Arrays, Operation, Shape
+from xinv._contract import Array, Arrays, Operation, Shape
 from xinv._methods import operations
 from xinv._methods.arrays import from_lower_triangle
 from xinv._methods.spectrum import rtol_for
@@ -27,8 +27,7 @@ def _cutoffs(given: Inputs, shape: Shape, rtol: Any, atol: Any, rank: Any) -> Ar
     """Only trailing operands can be left out, so those before one that is given get their defaults."""
     if atol is None and rank is None:
         return tolerance(given, rtol)
-    limits = DOUBLE if given.dtype in ("float64", "complex128") else SINGLE
-    (rtol,) = tolerance(given, rtol_for(shape, limits) if rtol is None else rtol)
+    (rtol,) = tolerance(given, rtol_for(shape, given.limits) if rtol is None else rtol)
     (atol,) = tolerance(given, 0.0 if atol is None else atol, "atol")
     options = {"rtol": rtol, "atol": atol}
     if rank is not None:

@@ -15,7 +15,7 @@ from xinv._api.failures import depth_of_caller
 from xinv._backends import backend_of
 from xinv._backends.base import Backend, broadcast_batches, check_known, is_unknown
 from xinv._backends.numpy import NUMPY
-from xinv._contract import Array, Arrays, Shape
+from xinv._contract import DOUBLE, SINGLE, Array, Arrays, Limits, Shape
 
 _FLOAT_BITS = {"float16": 16, "bfloat16": 16, "float32": 32, "float64": 64, "complex64": 32, "complex128": 64}
 
@@ -27,6 +27,11 @@ class Inputs(NamedTuple):
     arrays: Arrays
     dtype: str
     template: Any = None  # an instance of a NumPy subclass that results should take after
+
+    @property
+    def limits(self) -> Limits:
+        """Those of the dtype that the work is done in."""
+        return DOUBLE if _FLOAT_BITS[self.dtype] == 64 else SINGLE
 
     def like_input(self, result: Array) -> Array:
         return result if self.template is None else self.template.__array_wrap__(result, None, False)

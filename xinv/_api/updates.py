@@ -11,7 +11,7 @@ from xinv._api.inputs import Inputs, common_batch, gather, integers, order, tole
 from xinv._api.results import UpdateResult
 from xinv._api.routing import run
 from xinv._api.tracing import one_step
-from xinv._contract import Array, Operation
+from xinv._contract import DOUBLE, Array, Operation
 from xinv._methods import operations
 
 
@@ -169,7 +169,7 @@ def shrink(a_inv: Any, index: Any, /, *, rtol: Any = None) -> UpdateResult:
 
 
 def _as_scalar_beside(given: Inputs, number: complex) -> Array:
-    is_wide = given.dtype in ("float64", "complex128")
+    is_wide = given.limits is DOUBLE
     dtype = ("complex64", "complex128") if isinstance(number, complex) else ("float32", "float64")
     with np.errstate(all="ignore"):
         scalar = given.backend.adopt(np.asarray(number, dtype[is_wide]), given.arrays[0])
