@@ -1,6 +1,7 @@
 """Batched matrix inversion on the array library that you already have."""
 
 from xinv._api.failures import SingularMatrixError, SingularMatrixWarning
+from xinv._api.fusion.decorator import fuse
 from xinv._api.generalized import ginv, matrix_rank, null_projector, pinv
 from xinv._api.inspection import explain, steps
 from xinv._api.inverse import cholesky, det, inv, inv_ex, inverse_factors, slogdet, solve, solve_ex
@@ -46,6 +47,7 @@ __all__ = [
     "det",
     "eigenvectors",
     "explain",
+    "fuse",
     "ginv",
     "grow",
     "inv",

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, SupportsIndex, TypeAlias, TypeVar
+from typing import Any, NamedTuple, SupportsIndex, TypeAlias, TypeVar
 
 Array: TypeAlias = Any
 Arrays: TypeAlias = tuple[Array, ...]
 Shape: TypeAlias = tuple[int, ...]
-Kind: TypeAlias = Literal["value", "real", "index", "flag"]
+Kind: TypeAlias = str  # "value", "real", "index" or "flag"; in a fused function, also the name of a dtype
 State = TypeVar("State", bound=tuple[Any, ...])
 
 
@@ -254,6 +254,11 @@ class Operation:
         """Operations compare by identity, so one of ours has to arrive in another process as itself."""
         is_first = _FIRST_OF_ITS_NAME[self.name] is self
         return (operation_named, (self.name,)) if is_first else object.__reduce_ex__(self, protocol)
+
+    @property
+    def shared(self) -> tuple[int, ...]:
+        """The operands that always come without batch axes."""
+        return ()
 
     def rules(self) -> Derivative:
         if self.derivative is None:

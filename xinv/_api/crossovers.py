@@ -6,7 +6,9 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from xinv._api.fusion import layouts as fusion_layouts
 from xinv._kernels import layouts
+from xinv._kernels.fused import FusedOperation
 from xinv._kernels.layouts import ELIMINATES_IN_ORDER_UP_TO, IN_ORDER_UP_TO, Layout
 from xinv._kernels.signature import Signature
 from xinv._methods import kinds, orthogonal
@@ -164,6 +166,8 @@ def choose_cpu_kernel(signature: Signature, is_callee: bool = False) -> Layout |
 
     The times to compile a kernel's callees add up, and only singular values take long enough to repay unrolling.
     """
+    if isinstance(signature.operation, FusedOperation):
+        return fusion_layouts.choose(signature.operation.step, signature.operation.shared).layout
     unrolled = [] if is_callee and signature.operation is not ops.SVD else [layouts.UNROLLED]
     return _first_that_fits(signature, *unrolled, layouts.FIXED, layouts.LANES, layouts.ROWS)
 

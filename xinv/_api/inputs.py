@@ -45,8 +45,10 @@ def gather(*values: Any, class_from: int = 0) -> Inputs:
                 break
         else:
             return Inputs(owner, values, dtype)
-    _warn_of_lost_units(values)
+    warn_of_lost_units(values)
     owners = [backend_of(x) for x in values]
+    if any(owner and owner.takes_numpy_as_constants for owner in owners):
+        owners = [None if owner is NUMPY else owner for owner in owners]
     libraries = {owner.name: owner for owner in owners if owner}
     if len(libraries) > 1:
         raise TypeError(f"the arrays must be of one library, but are of {' and '.join(libraries)}; convert one")
@@ -78,7 +80,7 @@ def _class_with_own_rules(x: Any) -> type | None:
     return type(x) if overrides else None
 
 
-def _warn_of_lost_units(values: Sequence[Any]) -> None:
+def warn_of_lost_units(values: Sequence[Any]) -> None:
     for x in values:
         is_lazy = (backend_of(x) or NUMPY).name == "dask"
         if found := _class_with_own_rules(x._meta if is_lazy else x):
@@ -196,7 +198,7 @@ def tolerance(given: Inputs, value: Any, name: str = "rtol", matrix: str = "a") 
         return ()
     owner = backend_of(value) or NUMPY
     if owner is NUMPY:
-        _warn_of_lost_units([value])
+        warn_of_lost_units([value])
         value = np.asarray(value)
     dtype = owner.dtype_name(value)
     if not is_integer_dtype(dtype) and "float" not in dtype:

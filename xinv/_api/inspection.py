@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from inspect import isroutine
 from typing import Any, Literal
 
 import numpy as np
 
 from xinv._api.crossovers import WORKING_DTYPES
+from xinv._api.fusion.decorator import Fused
 from xinv._api.inputs import Inputs, gather, order
 from xinv._api.inverse import Method, inversion
 from xinv._api.results import Route, Step
@@ -62,14 +64,24 @@ def _numbered(given: Inputs, walk: Walk) -> Iterator[Step]:
         yield Step(number, matrix, pivot, step[2])
 
 
-def explain(a: Any, /, *, method: Method = "auto") -> Route:
-    """Which engine ``inv`` would use for ``a``, and why. Nothing is compiled or computed.
+def explain(a: Any, /, *args: Any, **options: Any) -> Route:
+    """Which engine a call would use, and why. Nothing is compiled or computed.
+
+    ``explain(a, method="auto")`` is for ``inv``. ``explain(f, *args, **static)`` is for a fused function, which it traces.
 
     Examples
     --------
     >>> print(xinv.explain(np.ones((1000, 50, 50))))
     cpu-kernel, projector method: order 50 is compiled for all orders at once, with vectors along the rows
     """
+    if isinstance(a, Fused):
+        return a.explain(*args, **options)
+    if args or isroutine(a):
+        raise TypeError("explain takes one batch of matrices, or a function from xinv.fuse and its arguments")
+    return _explain_inv(a, **options)
+
+
+def _explain_inv(a: Any, /, *, method: Method = "auto") -> Route:
     operation, given = inversion(method), gather(a)
     order(given.arrays[0])
     job = job_for(given.backend, operation, given.arrays, given.dtype, current.get())

@@ -21,6 +21,7 @@ from xinv._backends.base import Backend, Job, broadcast_batches, check_known
 from xinv._backends.numpy import NUMPY, DirectCall
 from xinv._contract import Array, Arrays, Operation, Shape, operation_named
 from xinv._kernels.cpu.runtime.threads import default_count
+from xinv._kernels.fused import FusedOperation
 from xinv._kernels.memo import KERNELS_KEPT
 from xinv._kernels.signature import Signature
 
@@ -29,6 +30,7 @@ _SHORT_CALL_ENTRIES = 256
 
 @lru_cache(1024)
 def plan(operation: Operation, shapes: tuple[Shape, ...], dtype: str, index_dtype: str, settings: Settings) -> Job:
+    dtype = operation.step.dtype if isinstance(operation, FusedOperation) else dtype
     signature = Signature(operation, shapes, dtype if dtype in WORKING_DTYPES else "float32", index_dtype)
     forced_vendor = settings.engine == "vendor" and operation.vendor is not None
     compiles = settings.engine != "portable" and not forced_vendor

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch.autograd import forward_ad
 
-from xinv._api.tracing import FUNCTIONS
+from xinv._api.tracing import function_named
 
 
 def _plain(x: Any) -> Any:
     """A number that changed between two calls arrives as a symbol."""
     if isinstance(x, list | tuple):
-        return [_plain(each) for each in x]
+        return (tuple if isinstance(x, tuple) else list)(map(_plain, x))
     return float(x) if isinstance(x, torch.SymFloat) else int(x) if isinstance(x, torch.SymInt) else x
 
 
@@ -28,13 +28,13 @@ def _call(name: str, dual_level: int, /, *args: Any, **options: Any) -> Any:
     before = forward_ad._current_level
     forward_ad._current_level = max(before, dual_level)
     try:
-        return FUNCTIONS[name](*_plain(args), **{key: _plain(x) for key, x in options.items()})
+        return function_named(name)(*_plain(args), **{key: _plain(x) for key, x in options.items()})
     finally:
         forward_ad._current_level = before
 
 
 def _call_with_values(name: str, /, *args: Any, **options: Any) -> Any:
-    return FUNCTIONS[name](*args, **options)
+    return function_named(name)(*args, **options)
 
 
 _in_the_graph = torch.compiler.allow_in_graph(_call)

@@ -6,9 +6,15 @@ import sys
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar, cast
+from weakref import WeakValueDictionary
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 FUNCTIONS: dict[str, Callable[..., Any]] = {}
+FUSED: WeakValueDictionary[str, Any] = WeakValueDictionary()
+
+
+def function_named(name: str) -> Callable[..., Any]:
+    return FUNCTIONS.get(name) or FUSED[name].run
 
 
 def one_step(function: Function) -> Function:

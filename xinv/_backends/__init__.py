@@ -26,6 +26,8 @@ def _find(x: Any) -> Backend | None:
         package = cls.__module__.partition(".")[0]
         if package == "numpy" and cls.__name__ == "ndarray":
             return NUMPY
+        if package == "xinv" and cls.__name__ == "Traced":
+            return import_module("xinv._backends.traced").BACKEND
         if package in _MODULES and hasattr(x, "dtype"):
             return import_module(f"xinv._backends.{_MODULES[package]}").BACKEND
         if package in ("dask", "dask_array") and hasattr(x, "chunks"):

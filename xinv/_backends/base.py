@@ -14,6 +14,7 @@ import numpy as np
 
 from xinv._contract import Array, Arrays, Shape, Toolkit
 from xinv._kernels.cpu.build import Chooser
+from xinv._kernels.fused import FusedOperation
 from xinv._kernels.layouts import Layout
 from xinv._kernels.signature import Signature
 
@@ -42,6 +43,10 @@ class Job:
     def batch_shapes(self, operands: Arrays) -> list[Shape]:
         pairs = zip(operands, self.signature.shapes, strict=True)
         return [tuple(x.shape[: x.ndim - len(core)]) for x, core in pairs]
+
+    def batch_of(self, operands: Arrays) -> Shape:
+        """Of operands that each have all of it, or none."""
+        return max(self.batch_shapes(operands), key=len)
 
     def in_working_precision(self) -> Job:
         return self if self.result_dtype == self.signature.dtype else replace(self, result_dtype=self.signature.dtype)
@@ -95,6 +100,7 @@ class Backend:
     branches_on_device = False  # whether ``look_again`` can skip its work without values at hand
     linalg_error: type[Exception] | None = None  # what the library raises for a singular matrix, if not NumPy's error
     solves_batches_of_vectors = False  # whether its ``solve`` takes b of shape ``a.shape[:-1]`` for vectors
+    takes_numpy_as_constants = False  # whether NumPy's arrays mix with its own, as lists do
     # The job for a call in a saved program: (backend, operation, operands, engine, threads). Routing sets it.
     job_named: ClassVar[Callable[[Backend, str, Arrays, str | None, int | None], Job]]
 
@@ -190,7 +196,7 @@ class Backend:
         batch, prepared = broadcast_batches(batches), []
         for x, own, buffer in zip(operands, batches, job.signature.operands, strict=True):
             x = self.cast(x, buffer.dtype)
-            is_whole = len(own) == len(batch) and own == batch
+            is_whole = (len(own) == len(batch) and own == batch) or len(prepared) in job.signature.operation.shared
             prepared.append(x if is_whole else self.xp.broadcast_to(x, (*batch, *buffer.shape)))
         return self.narrow(job, self.compute(job, tuple(prepared)))
 
@@ -199,7 +205,9 @@ class Backend:
 
     def compute(self, job: Job, operands: Arrays) -> Arrays:
         """Run on operands of the working dtype with equal batch shapes."""
-        return self.run_array_code(job, operands, self.engine(job, operands[0]) == "vendor")
+        results = self.run_array_code(job, operands, self.engine(job, operands[0]) == "vendor")
+        is_fused = isinstance(job.signature.operation, FusedOperation)  # it may return views, even of its operands
+        return tuple(self.xp.asarray(x, copy=True) for x in results) if is_fused else results
 
     def run_array_code(self, job: Job, operands: Arrays, vendor: bool) -> Arrays:
         operation = job.signature.operation

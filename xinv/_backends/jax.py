@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import lru_cache, partial
+from importlib import import_module
 from typing import Any
 
 import jax
@@ -20,6 +21,7 @@ from xinv._backends.jax_exports import as_exported, is_exported, with_own_second
 from xinv._backends.jax_sharding import are_sharded_alike, batch_spec, sharded_as, varying_alike, with_parts_sharded
 from xinv._contract import Array, Arrays, State, Toolkit
 from xinv._kernels.cpu.runtime.threads import default_count
+from xinv._kernels.fused import FusedOperation
 
 # XLA calls a library for each member of a batched product, which costs more than a tiny product does.
 _FUSED_PRODUCT_UP_TO = 64
@@ -133,10 +135,12 @@ class _Jax(Backend):
         return super().execute(replace(job, threads=job.threads or default_count()), operands)
 
     def compute(self, job: Job, operands: Arrays) -> Arrays:
+        if isinstance(job.signature.operation, FusedOperation):
+            return import_module("xinv._backends.jax_steps").bind(job, operands)
         if job.signature.operation.is_plain:
             operands = with_parts_sharded(job, operands)
             if not (jax_ffi.serves(job) and are_sharded_alike(job, operands)):
-                return _array_code(job, *varying_alike(operands))
+                return array_code(job, *varying_alike(operands))
         return tuple(_primitive.bind(*varying_alike(operands), job=job.in_working_precision()))
 
 
@@ -158,15 +162,15 @@ def _is_at_hand(sharding: Any) -> bool:
     return bool(sharding.is_fully_addressable and next(iter(sharding.device_set)).platform == "cpu")
 
 
-@partial(jax.jit, static_argnums=0)
-def _bound(job: Job, operands: Arrays) -> Arrays:
-    return tuple(_primitive.bind(*operands, job=job))
+@partial(jax.jit, static_argnums=(0, 1))
+def _bound(primitive: Primitive, job: Job, operands: Arrays) -> Arrays:
+    return tuple(primitive.bind(*operands, job=job))
 
 
-def _evaluate(*operands: Array, job: Job) -> Arrays:
+def evaluate(primitive: Primitive, *operands: Array, job: Job) -> Arrays:
     """On a NaN, a debugging ``jit`` runs its function again eagerly, which would lead back here."""
     with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
-        results = _bound(job, operands)
+        results = _bound(primitive, job, operands)
     for name, is_on, test in (
         ("nan", jax.config.jax_debug_nans, jnp.isnan),
         ("inf", jax.config.jax_debug_infs, jnp.isinf),
@@ -183,13 +187,13 @@ def _standard_promotion() -> Iterator[None]:
         yield
 
 
-def _array_code(job: Job, *operands: Array) -> Arrays:
+def array_code(job: Job, *operands: Array) -> Arrays:
     with _standard_promotion():
         return BACKEND.run_array_code(job, operands, vendor=False)
 
 
-def _result_types(*operands: Any, job: Job) -> list[Any]:
-    batch, (base, spec) = job.batch_shapes(operands)[0], batch_spec(job, operands)
+def result_types(*operands: Any, job: Job) -> list[Any]:
+    batch, (base, spec) = job.batch_of(operands), batch_spec(job, operands)
     return [
         base.update(
             shape=(*batch, *buffer.shape),
@@ -205,7 +209,7 @@ def _batch(axis_data: Any, operands: Arrays, axes: tuple[int | None, ...], *, jo
     if all(axis is None for axis in axes):
         return _primitive.bind(*operands, job=job), [None] * len(job.signature.results)
     if job.signature.operation.is_plain and axes[0] is None:  # as in a Jacobian: many changes of the same members
-        return jax.vmap(partial(_array_code, job), tuple(axes))(*operands), [0] * len(job.signature.results)
+        return jax.vmap(partial(array_code, job), tuple(axes))(*operands), [0] * len(job.signature.results)
     moved = tuple(
         jnp.broadcast_to(x, (axis_data.size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
         for x, axis in zip(operands, axes, strict=True)
@@ -217,7 +221,7 @@ def _differentiate_array_code(operands: Arrays, changes: Arrays, job: Job) -> tu
     moving = {number: change for number, change in enumerate(changes) if not isinstance(change, ad.Zero)}
 
     def moved(new: dict[int, Array]) -> Arrays:
-        return _array_code(job, *(new.get(number, x) for number, x in enumerate(operands)))
+        return array_code(job, *(new.get(number, x) for number, x in enumerate(operands)))
 
     return jax.jvp(moved, ({number: operands[number] for number in moving},), (moving,))
 
@@ -250,8 +254,6 @@ def _transpose(cotangents: Arrays, *operands: Array, job: Job) -> list[Any]:
 
 
 def _lower_array_code(ctx: Any, *operands: Any, job: Job, vendor: bool, if_alone: Backend) -> Any:
-    """The methods are lowered without mesh types, which constants in loops would not match. XLA then
-    propagates the sharding through them."""
     backend = if_alone if getattr(ctx.module_context.axis_context, "num_devices", None) == 1 else BACKEND
     if vendor and ctx.module_context.lowering_parameters.for_export:
         job = replace(job, signature=with_own_second_look(job.signature))
@@ -260,6 +262,11 @@ def _lower_array_code(ctx: Any, *operands: Any, job: Job, vendor: bool, if_alone
         with _standard_promotion():
             return backend.run_array_code(job, arrays, vendor)
 
+    return lower_without_mesh_types(run, ctx, *operands)
+
+
+def lower_without_mesh_types(run: Callable[..., Arrays], ctx: Any, *operands: Any) -> Any:
+    """Constants in loops would not match them. XLA then propagates the sharding through the function."""
     plain_in, plain_out = (
         [jax.core.ShapedArray(x.shape, x.dtype) for x in side] for side in (ctx.avals_in, ctx.avals_out)
     )
@@ -278,18 +285,22 @@ def _lower_for_cpu(ctx: Any, *operands: Any, job: Job) -> Any:
         # Every custom call in an artifact has to be allowed by name, so where array code will do, it is used.
         if is_exported(signature := as_exported(job.signature)):
             return jax_ffi.lower(ctx, operands, replace(job, signature=signature))
+    return lower_in_place_of_kernel(ctx, *operands, job=job)
+
+
+def lower_in_place_of_kernel(ctx: Any, *operands: Any, job: Job) -> Any:
     if_alone = _ON_ONE_DEVICE if job.forced else _ON_ONE_CPU
     return _lower_array_code(ctx, *operands, job=job, vendor=job.vendor_on_cpu, if_alone=if_alone)
 
 
-def _lower_elsewhere(ctx: Any, *operands: Any, job: Job) -> Any:
+def lower_elsewhere(ctx: Any, *operands: Any, job: Job) -> Any:
     return _lower_array_code(ctx, *operands, job=job, vendor=job.vendor_on_gpu, if_alone=_ON_ONE_DEVICE)
 
 
-_primitive.def_impl(_evaluate)
-_primitive.def_abstract_eval(_result_types)
+_primitive.def_impl(partial(evaluate, _primitive))
+_primitive.def_abstract_eval(result_types)
 batching.fancy_primitive_batchers[_primitive] = _batch
 ad.primitive_jvps[_primitive] = _differentiate
 ad.primitive_transposes[_primitive] = _transpose
 mlir.register_lowering(_primitive, _lower_for_cpu, platform="cpu")
-mlir.register_lowering(_primitive, _lower_elsewhere)
+mlir.register_lowering(_primitive, lower_elsewhere)

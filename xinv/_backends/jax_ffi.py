@@ -21,6 +21,7 @@ from xinv._kernels.cpu import target
 from xinv._kernels.cpu.build import Chooser, callees
 from xinv._kernels.cpu.runtime import xla
 from xinv._kernels.cpu.selection import selector_for
+from xinv._kernels.fused import FusedOperation
 from xinv._kernels.memo import built_once, compiling
 from xinv._kernels.signature import Signature
 
@@ -55,7 +56,8 @@ class _Registration:
         self._is_special = self._is_known = self._is_called = self._is_long = False
         # An exported program calls these itself.
         caller = signature.of_look(1) if signature.operation.looks else signature
-        called = [] if is_exported(as_exported(signature)) else callees(caller)
+        is_alone = isinstance(signature.operation, FusedOperation) or is_exported(as_exported(signature))
+        called = [] if is_alone else callees(caller)
         self._callees = [_registered(x, choose, threads) for x in map(as_exported, called)]
 
     def prepare(self, count: int) -> None:
@@ -104,11 +106,11 @@ def _sharding_rule(operands: Sequence[Any], results: Sequence[Any], batch_rank: 
 def lower(ctx: Any, operands: Sequence[Any], job: Job) -> Any:
     assert job.cpu_kernel and job.threads
     registration = _registered(job.signature, job.choose_cpu_kernel, job.threads)
-    batch = job.batch_shapes(tuple(ctx.avals_in))[0]
+    batch = job.batch_of(tuple(ctx.avals_in))
     attributes = {}
     is_known = all(isinstance(size, int) for size in batch)
     registration.prepare(math.prod(batch) if is_known else sys.maxsize)
-    if is_known:
+    if is_known and not (batch and job.signature.operation.shared):
         attributes["mhlo.frontend_attributes"] = ir.DictAttr.get({"num_batch_dims": ir.StringAttr.get(str(len(batch)))})
         if jax.config.jax_use_shardy_partitioner:
             attributes["sdy.sharding_rule"] = _sharding_rule(ctx.avals_in, ctx.avals_out, len(batch))

@@ -13,8 +13,9 @@ from xinv._contract import Array, Arrays
 
 def batch_spec(job: Job, types: Sequence[Any]) -> tuple[Any, tuple[Any, ...]]:
     """The first type whose batch is sharded explicitly, and how."""
-    rank = len(job.batch_shapes(tuple(types))[0])
-    base = next((x for x in types if any(x.sharding.spec[:rank])), types[0])
+    rank = len(job.batch_of(tuple(types)))
+    batched = [x for number, x in enumerate(types) if number not in job.signature.operation.shared] or types
+    base = next((x for x in batched if any(x.sharding.spec[:rank])), batched[0])
     return base, tuple(base.sharding.spec[:rank])
 
 

@@ -144,7 +144,8 @@ class NumPy(Backend):
         kernel = selector.for_batch(math.prod(batch)) if selector else None
         results = [np.empty(batch + b.shape, t) for b, t in zip(signature.results, job.result_dtypes(), strict=True)]
         wide = [np.broadcast_to(x, batch + shape) for x, shape in zip(operands, signature.shapes, strict=True)]
-        member_bytes = max(b.scalars for b in signature.operands + signature.results)
+        shared = {i: _as_kernels_need(operands[i], signature.operands[i].dtype) for i in signature.operation.shared}
+        member_bytes = max(b.scalars for i, b in enumerate(signature.operands + signature.results) if i not in shared)
         member_bytes *= np.dtype(signature.real_dtype).itemsize
         narrowed = job.result_dtype != signature.dtype
         is_small = math.prod(signature.shapes[0]) <= _SMALL_MEMBER_ENTRIES
@@ -152,17 +153,15 @@ class NumPy(Backend):
         budget = _KERNEL_CHUNK_BYTES if kernel and not narrowed else budget
 
         def run_chunk(index: tuple[Any, ...]) -> None:
-            with np.errstate(all="ignore"):
-                parts = tuple(
-                    np.require(x[index], b.dtype, ("C", "A")) for x, b in zip(wide, signature.operands, strict=True)
-                )
+            pairs = enumerate(zip(wide, signature.operands, strict=True))
+            parts = tuple(shared[i] if i in shared else _as_kernels_need(x[index], b.dtype) for i, (x, b) in pairs)
             places = [x[index] for x in results]
             if kernel is None:
                 values = self.compute(job, parts)
             else:
                 shapes = zip(places, signature.results, strict=True)
                 values = tuple(np.empty(x.shape, b.dtype) if narrowed else x for x, b in shapes)
-                kernel([*parts, *values], parts[0].size // math.prod(signature.shapes[0]), job.threads)
+                kernel([*parts, *values], math.prod(job.batch_of(parts)), job.threads)
             if kernel is None or narrowed:
                 for place, value in zip(places, self.narrow(job, values), strict=True):
                     place[...] = value
@@ -176,6 +175,11 @@ class NumPy(Backend):
 
     def compute(self, job: Job, operands: Arrays) -> Arrays:
         return self.run_array_code(job, operands, job.vendor_on_cpu)
+
+
+def _as_kernels_need(x: Array, dtype: str) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return np.require(x, dtype, ("C", "A"))
 
 
 def _selector_for(job: Job) -> Selector | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from importlib import import_module
 from types import SimpleNamespace
 from typing import Any
 
@@ -19,6 +20,7 @@ from xinv._backends.torch_precision import full_precision
 from xinv._backends.torch_state import has_no_memory, has_no_values, is_recorded, is_watched, is_wrapped, needs_rules
 from xinv._contract import Array, Arrays, Toolkit
 from xinv._kernels.cpu.runtime.threads import default_count
+from xinv._kernels.fused import FusedOperation
 
 
 def _once_if_repeated(x: np.ndarray, batch_rank: int) -> np.ndarray:
@@ -129,6 +131,8 @@ class _Torch(Backend):
         return (torch.compiler.disable(run) if torch.compiler.is_dynamo_compiling() else run)(job, operands)
 
     def compute(self, job: Job, operands: Arrays) -> Arrays:
+        if isinstance(job.signature.operation, FusedOperation):
+            return import_module("xinv._backends.torch_steps").compute(job, operands)
         if job.signature.operation.is_plain and (
             self.engine(job, operands[0]) != "cpu-kernel" or any(map(has_no_memory, operands))
         ):

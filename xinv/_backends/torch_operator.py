@@ -29,10 +29,10 @@ def _below_autograd(job: Job, operands: Arrays) -> Arrays:
         return call(job, operands)
 
 
-def _empty_results(backend: Backend, job: Job, operands: Arrays) -> Arrays:
+def empty_results(backend: Backend, job: Job, operands: Arrays) -> Arrays:
     if len(devices := {str(x.device) for x in operands}) > 1:
         raise ValueError(f"the tensors must be on one device, but are on {' and '.join(sorted(devices))}")
-    batch = job.batch_shapes(operands)[0]
+    batch = job.batch_of(operands)
     return tuple(operands[0].new_empty((*batch, *b.shape), dtype=backend.dtype(b.dtype)) for b in job.signature.results)
 
 
@@ -57,7 +57,7 @@ def register(backend: Backend, compute: Callable[[Job, Arrays], Arrays]) -> None
         return kernel
 
     _library.impl("compute", as_kernel(compute), "CompositeExplicitAutograd")
-    torch.library.register_fake("xinv::compute", as_kernel(partial(_empty_results, backend)), lib=_library)
+    torch.library.register_fake("xinv::compute", as_kernel(partial(empty_results, backend)), lib=_library)
     # ``register_autograd`` has no forward mode, and does not work under ``torch.func``.
     _library.impl("compute", as_kernel(partial(_with_rules, backend)), "Autograd")
     _library.impl("compute", as_kernel(partial(_with_transforms, backend)), "FuncTorchDynamicLayerFrontMode")

@@ -8,8 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from xinv._contract import DOUBLE, SINGLE, Field, Kind, Limits, Operation, Shape
-
-_REAL_DTYPES = {"float32": "float32", "float64": "float64", "complex64": "float32", "complex128": "float64"}
+from xinv._kernels.ir.kinds import REAL_PARTS
 
 
 class Buffer(NamedTuple):
@@ -43,11 +42,11 @@ class Signature:
 
     @property
     def longest_axis(self) -> int:
-        return max(size for shape in self.shapes for size in shape)
+        return max((size for shape in self.shapes for size in shape), default=1)
 
     @property
     def real_dtype(self) -> str:
-        return _REAL_DTYPES[self.dtype]
+        return REAL_PARTS[self.dtype]
 
     @property
     def real_bytes(self) -> int:
@@ -73,7 +72,11 @@ class Signature:
 
     def kind_of(self, field: Field) -> Kind:
         """In a graph, only complex numbers are of the kind "value"."""
-        return "real" if field.kind == "value" and not self.is_complex else field.kind
+        return "real" if field.kind == "value" and not self.is_complex else self.in_kernel(field.kind)
+
+    def in_kernel(self, kind: Kind) -> Kind:
+        """The kind for a dtype, which may be the kernel's own."""
+        return "real" if kind == self.real_dtype else "value" if REAL_PARTS.get(kind) == self.real_dtype else kind
 
     def of_call(self, operation: Operation, shapes: tuple[Shape, ...]) -> Signature:
         """The signature of an operation that this one calls."""
@@ -87,4 +90,4 @@ class Signature:
 
     def _buffer(self, shape: Shape, kind: Kind) -> Buffer:
         dtypes = {"value": self.dtype, "real": self.real_dtype, "index": self.index_dtype, "flag": "bool"}
-        return Buffer(shape, kind, dtypes[kind])
+        return Buffer(shape, kind, dtypes.get(kind, kind))

@@ -13,6 +13,7 @@ from xinv._kernels import pipeline
 from xinv._kernels.cpu.llvm.emitter import emit
 from xinv._kernels.cpu.llvm.scalars import Format
 from xinv._kernels.cpu.runtime import loader
+from xinv._kernels.cpu.runtime.deferred import Deferred
 from xinv._kernels.cpu.runtime.kernel import Kernel
 from xinv._kernels.cpu.runtime.two_looks import TwoLooks
 from xinv._kernels.cpu.target import Target
@@ -38,6 +39,7 @@ class _Variant(NamedTuple):
     code: loader.Code
     calls: list[Node]
     routines: list[Node]
+    rare: set[Node]
 
 
 def _compile(graph: Block, signature: Signature, layout: Layout, target: Target) -> tuple[bytes, Any]:
@@ -69,13 +71,16 @@ def _variant(signature: Signature, layout: Layout, target: Target) -> _Variant:
     code = _code(
         pipeline.digest(graph, signature, layout), target, make=lambda: _compile(graph, signature, layout, target)
     )
-    variants.append(_Variant(condition, code, *([x for x in graph.walk() if x.op == op] for op in ("call", "routine"))))
+    calls, routines = ([x for x in graph.walk() if x.op == op] for op in ("call", "routine"))
+    rare = {x for node in graph.walk() if node.op == "when" and node.attribute and node.body for x in node.body.walk()}
+    variants.append(_Variant(condition, code, calls, routines, rare.intersection(calls)))
     return variants[-1]
 
 
 def _callee(signature: Signature, call: Node) -> Signature:
     shapes = [tuple(evaluate(str(size), signature.sizes) for size in x.shape) for x in call.args]
-    return signature.of_call(call.attribute, tuple(shapes))
+    dtype = {"real": signature.real_dtype, "value": f"complex{16 * signature.real_bytes}"}.get(call.args[0].kind)
+    return Signature(call.attribute, tuple(shapes), dtype or call.args[0].kind, signature.index_dtype)
 
 
 def callees(signature: Signature) -> list[Signature]:
@@ -101,7 +106,11 @@ def build(signature: Signature, layout: Layout, choose: Chooser | None, target: 
     assist, block = 0, variant.code.notes["block"]
     for number, call in enumerate(variant.calls):
         callee = _callee(signature, call)
-        needed.append(kernel := build(callee, (choose and choose(callee, True)) or ROWS, choose, target))
+        if call in variant.rare and callee.operation.looks:
+            kernel: Kernel = Deferred(partial(build, callee, ROWS, None, target), target)
+        else:
+            kernel = build(callee, (choose and choose(callee, True)) or ROWS, choose, target)
+        needed.append(kernel)
         work, assist = kernel.cost * block / _INSTRUCTION_NANOSECONDS, assist or kernel.assist
         when_shared |= {f"work{number}": 0} if kernel.assist else {}
         letters |= {f"code{number}": kernel.address, f"table{number}": kernel.table_address, f"work{number}": work}
@@ -120,4 +129,6 @@ def build(signature: Signature, layout: Layout, choose: Chooser | None, target: 
     for slot in reals:
         table[slot : slot + 1].view(signature.real_dtype)[0] = numbers[slot]
     ports, cost = len(signature.operands + signature.results), work * _INSTRUCTION_NANOSECONDS / block
-    return Kernel(variant.code.address("batch"), ports, table, cost, block, assist, needed)
+    kernel = Kernel(variant.code.address("batch"), ports, table, cost, block, assist, needed)
+    kernel.callees = [x for x in needed if isinstance(x, Kernel)]
+    return kernel

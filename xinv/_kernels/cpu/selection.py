@@ -9,6 +9,7 @@ from __future__ import annotations
 from xinv._kernels.cpu.build import Chooser, build
 from xinv._kernels.cpu.runtime.kernel import Kernel
 from xinv._kernels.cpu.target import Target
+from xinv._kernels.fused import FusedOperation
 from xinv._kernels.layouts import ROWS
 from xinv._kernels.memo import built_once
 from xinv._kernels.signature import Signature
@@ -45,6 +46,8 @@ class Selector:
 
     def repays(self, count: int, runs: int = 1) -> bool:
         """Whether to use the special kernel for ``runs`` calls on ``count`` members. They are counted as made."""
+        if isinstance(self._signature.operation, FusedOperation):  # it has no general kernel
+            return True
         if count < _FEWEST_MEMBERS:
             return False
         entries = count * runs * self._member_entries

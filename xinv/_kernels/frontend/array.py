@@ -10,10 +10,12 @@ from xinv._kernels.ir.graph import Node, Pick
 from xinv._kernels.ir.sizes import Size, formula, total
 
 
-def _operator(name: str, swap: bool = False) -> Callable[..., Any]:
-    def method(self: Recorded, *others: Any) -> Any:
+def forwarded(name: str, swap: bool = False) -> Callable[..., Any]:
+    """A method that calls the namespace's function of this name."""
+
+    def method(self: Recorded, *others: Any, **options: Any) -> Any:
         operands = (self, *others)
-        return getattr(self.xp, name)(*(operands[::-1] if swap else operands))
+        return getattr(self.xp, name)(*(operands[::-1] if swap else operands), **options)
 
     return method
 
@@ -71,12 +73,12 @@ class Recorded:
             return start, -key.start
         return start, stop if start == 0 else formula("max({} - {}, 0)", stop, start)
 
-    __add__, __radd__ = _operator("add"), _operator("add", swap=True)
-    __sub__, __rsub__ = _operator("subtract"), _operator("subtract", swap=True)
-    __mul__, __rmul__ = _operator("multiply"), _operator("multiply", swap=True)
-    __truediv__, __rtruediv__ = _operator("divide"), _operator("divide", swap=True)
-    __lt__, __gt__ = _operator("less"), _operator("less", swap=True)
-    __le__, __ge__ = _operator("less_equal"), _operator("less_equal", swap=True)
-    __eq__, __ne__ = _operator("equal"), _operator("not_equal")
-    __and__, __or__ = _operator("logical_and"), _operator("logical_or")
-    __neg__, __invert__ = _operator("negative"), _operator("logical_not")
+    __add__, __radd__ = forwarded("add"), forwarded("add", swap=True)
+    __sub__, __rsub__ = forwarded("subtract"), forwarded("subtract", swap=True)
+    __mul__, __rmul__ = forwarded("multiply"), forwarded("multiply", swap=True)
+    __truediv__, __rtruediv__ = forwarded("divide"), forwarded("divide", swap=True)
+    __lt__, __gt__ = forwarded("less"), forwarded("less", swap=True)
+    __le__, __ge__ = forwarded("less_equal"), forwarded("less_equal", swap=True)
+    __eq__, __ne__ = forwarded("equal"), forwarded("not_equal")
+    __and__, __or__ = forwarded("logical_and"), forwarded("logical_or")
+    __neg__, __invert__ = forwarded("negative"), forwarded("logical_not")

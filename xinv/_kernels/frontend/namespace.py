@@ -1,4 +1,4 @@
-"""The part of the array API that can be recorded. A function that is missing is added here."""
+"""Records the nodes of a graph, for the part of the array API that methods use. ``standard`` builds the rest on it."""
 
 from __future__ import annotations
 
@@ -20,7 +20,9 @@ _KIND_OF_NUMBER: dict[type, Kind] = {bool: "flag", int: "index", complex: "value
 
 
 def promoted(arrays: Iterable[Recorded]) -> Kind:
-    return max((x.dtype for x in arrays), key=_KINDS.index)
+    """Other dtypes never mix: a fused function converts them."""
+    kinds = {x.dtype for x in arrays}
+    return kinds.pop() if len(kinds) == 1 else max(kinds, key=_KINDS.index)
 
 
 class Namespace:

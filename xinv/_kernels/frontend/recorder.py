@@ -10,6 +10,8 @@ from xinv._contract import Array, Arrays, Kind, Limits, Operation, State, Toolki
 from xinv._kernels.frontend.array import Recorded
 from xinv._kernels.frontend.namespace import Namespace, promoted
 from xinv._kernels.frontend.size import Assumptions, OpenSize, as_formula
+from xinv._kernels.frontend.splicing import splice
+from xinv._kernels.fused import FusedOperation
 from xinv._kernels.ir.graph import ZERO, Block, Node, Pick, Reduction
 from xinv._kernels.ir.sizes import Sizes
 from xinv._kernels.layouts import Layout
@@ -28,7 +30,10 @@ class _Recorder(Toolkit):
 
     def __init__(self, xp: Namespace, signature: Signature, layout: Layout) -> None:
         super().__init__(xp)
-        self._signature, self._layout = signature, layout
+        self._signature, self.layout = signature, layout
+
+    def with_signature(self, signature: Signature) -> _Recorder:
+        return _Recorder(self.xp, signature, self.layout)
 
     def limits(self, x: Array) -> Limits:
         return self._signature.limits
@@ -67,19 +72,22 @@ class _Recorder(Toolkit):
     def matmul(self, a: Array, b: Array) -> Array:
         xp, kind = self.xp, promoted((a, b))
         a, b = (x if x.dtype == kind else xp.astype(x, kind) for x in (a, b))
-        if "product" not in self._layout.tuned or 1 in (*a.node.shape[-2:], b.node.shape[-1]):
+        if "product" not in self.layout.tuned or 1 in (*a.node.shape[-2:], b.node.shape[-1]):
             return xp.matmul(a, b)
         xp.assumptions.same(a.node.shape[-1], b.node.shape[-2])
         shape = (*xp.common_shape(a.node.shape[:-2], b.node.shape[:-2]), a.node.shape[-2], b.node.shape[-1])
         return self._compound("routine", "product", (a, b), [(shape, kind)])[0]
 
     def call(self, operation: Operation, *operands: Array) -> Arrays:
-        if self._layout.inlines_calls:
+        if self.layout.inlines_calls:
             return self._inline(operation, operands)
-        return self._compound("call", operation, operands, self.result_types(operation, operands))
+        return self.call_apart(operation, operands, self.result_types(operation, operands))
+
+    def call_apart(self, operation: Operation, operands: Arrays, types: list[tuple[Sizes, Kind]]) -> Arrays:
+        return self._compound("call", operation, operands, types)
 
     def routine(self, operation: Operation, *operands: Array) -> Arrays:
-        if operation.name not in self._layout.tuned:
+        if operation.name not in self.layout.tuned:
             return self._inline(operation, operands)
         return self._compound("routine", operation.name, operands, self.result_types(operation, operands))
 
@@ -130,7 +138,7 @@ class _Recorder(Toolkit):
         return results
 
     def revise(self, mask: Array, change: Callable[[Array], Array], x: Array) -> Array:
-        if self._layout.on_gpu:  # a branch would cost registers or shared memory
+        if self.layout.on_gpu:  # a branch would cost registers or shared memory
             return self.select(mask, change(x), x)
         body, types = Block(), [(x.node.shape, x.dtype)]
         (x,) = self._compound("when", False, (self.xp.any(mask), x), types, body)
@@ -167,11 +175,20 @@ def record(signature: Signature, layout: Layout, fixed: Collection[str] = ()) ->
     xp = Namespace(assumptions)
     tk, graph = _Recorder(xp, signature, layout), xp.block
     graph.parameters = tuple(
-        Node("input", (), tuple(as_formula(sizes[axis]) for axis in field.axes), signature.kind_of(field), number)
-        for number, field in enumerate(operation.operands[: len(signature.shapes)])
+        Node(
+            "shared" if number in operation.shared else "input",
+            shape=tuple(as_formula(sizes.get(axis, size)) for axis, size in zip(field.axes, shape, strict=True)),
+            kind=signature.kind_of(field),
+            attribute=number,
+        )
+        for number, (field, shape) in enumerate(zip(operation.operands, signature.shapes, strict=False))
     )
     operands = tuple(Recorded(xp, node) for node in graph.parameters)
-    graph.results = tk.conformed(operation.function(tk, *operands), tk.result_types(operation, operands))
+    if isinstance(operation, FusedOperation):
+        results = splice(tk, signature, operation.step.graph, operands)
+    else:
+        results = operation.function(tk, *operands)
+    graph.results = tk.conformed(results, tk.result_types(operation, operands))
     graph.nodes[:0] = xp.ranges.values()
     # An axis that the method has found to be of length 1 needs no loop.
     if ones := [letter for letter in open_letters if f"{letter} == 1" in assumptions.conditions]:

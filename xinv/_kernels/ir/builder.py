@@ -9,11 +9,14 @@ from typing import Any
 
 from xinv._contract import Limits
 from xinv._kernels.ir.folding import Folding
+from xinv._kernels.ir.functions import within
+from xinv._kernels.ir.kinds import scalar_type
 from xinv._kernels.ir.loops import Access, Index, Instruction, Loop, Scalar, Type, slope_of, type_of
 from xinv._kernels.ir.sizes import Size, total
 
 _TYPES: dict[str, Type] = dict.fromkeys(("lt", "le", "eq", "and", "or", "not", "inside"), "flag")
 _TYPES |= dict.fromkeys(("position", "place", "shift", "clamp"), "int")
+_OWN_TYPES = ("real", "flag", "int")
 
 
 @dataclass(eq=False)
@@ -47,9 +50,12 @@ class Builder(Folding):
         key = op, attribute, key, *(repr(x) if x == 0 else x for x in args)
         if (known := self._known.get(key)) and known.scope.is_open:
             return known
-        instruction, scope = Instruction(op, args, attribute, type or _TYPES.get(op, "real")), self._floor
+        type = type or _TYPES.get(op)
+        instruction, scope = Instruction(op, args, attribute, type or "real"), self._floor
         for x in args:
             if isinstance(x, Instruction):
+                if not type and x.type not in _OWN_TYPES:
+                    instruction.type = x.type
                 scope = x.scope if x.scope.depth > scope.depth else scope
                 instruction.slope = instruction.slope or x.slope
         self._known[key] = instruction
@@ -59,6 +65,15 @@ class Builder(Folding):
         if isinstance(size, str):
             return self.pure("number", attribute=size, key=self._version)
         return self.rounded(float(size))
+
+    def typed(self, type: Type, x: Scalar) -> Scalar:
+        """A constant of another dtype becomes an instruction, so that it is not folded as one of the kernel's own."""
+        if type in _OWN_TYPES or isinstance(x, Instruction | bool):
+            return x
+        return self.pure("literal", attribute=within(type, x), type=type, key=(type, repr(x)))
+
+    def convert(self, type: Type, x: Scalar) -> Scalar:
+        return x if type_of(x) == type else self.pure("convert", x, attribute=type, type=type)
 
     def shift(self, start: Scalar, step: int, index: Scalar) -> Scalar:
         """The integer ``start + step * index``, for a step of 1 or −1."""
@@ -77,7 +92,7 @@ class Builder(Folding):
         return self.append("fold", x, attribute=op, type=type_of(x))
 
     def load(self, access: Access, index: Index, stays: bool = False) -> Scalar:
-        type: Type = "flag" if access.region.kind == "flag" else "real"
+        type = scalar_type(access.region.kind)
         if stays or access.is_running_total:
             return self.append("load", *index, attribute=access, type=type)
         return self.pure("load", *index, attribute=access, type=type, key=self._version)

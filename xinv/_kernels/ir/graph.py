@@ -3,28 +3,38 @@
 ======================  =====================================  ==========================================
 op                      args                                   attribute
 ======================  =====================================  ==========================================
-input                                                          the number of the operand
+input, shared                                                  the number of the operand
 constant                                                       a number, or a formula in the sizes
+table                                                          a ``Table`` of the entries
 iota, counter, output
 (those of scalars)      broadcast against each other
 view                    the source, then computed positions    a ``Pick`` for each axis of the source
 reduce                  one array; two factors for "dot"       a ``Reduction``
 gather                  the source, and positions              the axis
+index                   the source, and positions for each
+                        of its first axes
 concat                  the pieces                             the axis
+arrange                 the sources                            a ``Table`` of places among all their entries
+matmul                  the factors
 loop                    the first state                        ``(count, stops_early)``
 when                    a flag, and the results without it     whether it is rare
 call                    the operands                           an operation that has a kernel of its own
 routine                 the operands                           the name of a tuned loop
 ======================  =====================================  ==========================================
 
-The last four have ``outputs``. Inside the body of a loop or a ``when``, those stand for the values so far.
+A "shared" operand is the same for all members. Only fused functions have it, "table", "index", "arrange" and
+"matmul". The last four have ``outputs``. Inside the body of a loop or a ``when``, those stand for the values so far.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import hashlib
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from xinv._contract import Kind
 from xinv._kernels.ir.sizes import Size, Sizes, long_axes
@@ -55,10 +65,36 @@ class Reduction(NamedTuple):
     length: Size
 
 
+class Table:
+    """A NumPy array that compares and prints by its contents."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values = values
+        self._text = f"{values.dtype} " + (str(values.tolist()) if values.size <= 16 else _digest(values))
+
+    def __repr__(self) -> str:
+        return self._text
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Table) and self._text == other._text
+
+    def __hash__(self) -> int:
+        return hash(self._text)
+
+    def origins(self, shapes: Sequence[Sizes]) -> Iterator[tuple[int, tuple[int, ...]]]:
+        """For each place: which of the arrays of these shapes it lies in, and its index there."""
+        lengths = [tuple(map(int, shape)) for shape in shapes]
+        starts = np.cumsum([0, *map(math.prod, lengths)])
+        for place, number in zip(self.values.flat, np.searchsorted(starts, self.values, "right").flat, strict=True):
+            yield int(number) - 1, tuple(map(int, np.unravel_index(place - starts[number - 1], lengths[number - 1])))
+
+
+def _digest(values: np.ndarray) -> str:
+    return hashlib.sha256(values.tobytes()).hexdigest()
+
+
 @dataclass(eq=False, slots=True)
 class Node:
-    """The kind "value" is complex here. Small integers are held as real numbers."""
-
     op: str
     args: tuple[Node, ...] = ()
     shape: Sizes = ()

@@ -8,6 +8,8 @@ op                    args                                attribute
 ====================  ==================================  ==============================================
 (those of scalars)
 number                                                    a formula in the sizes
+literal                                                   a number of another dtype
+convert               a number                            the type to give it
 counted               an integer, to be made real
 position, place       a real number, the length           (a place may differ from lane to lane)
 inside                a counter, the length               (which lanes lie before the end)
@@ -33,11 +35,12 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 from xinv._contract import Kind
+from xinv._kernels.ir.kinds import is_complex
 from xinv._kernels.ir.sizes import Size, Sizes, long_axes, product
 
 Scalar: TypeAlias = Any  # an instruction, or a constant: float, bool, or a Size
 Index: TypeAlias = tuple[Scalar, ...]
-Type: TypeAlias = Literal["real", "flag", "int", "none"]
+Type: TypeAlias = str  # "real", "flag", "int" or "none"; or the name of another dtype, with one for each lane
 
 
 @dataclass(eq=False)
@@ -49,10 +52,11 @@ class Region:
     is_packed: bool = False
     port: int | None = None  # its number among the kernel's operands and results
     is_matrix: bool = False  # a tuned loop needs rows, even if they are of length 1
+    is_shared: bool = False  # a port with one member for all lanes, which is read where it lies
 
     @property
     def parts(self) -> int:
-        return 1 + (self.kind == "value")
+        return 1 + is_complex(self.kind)
 
     @property
     def scalars(self) -> Size:

@@ -30,6 +30,8 @@ def graph_text(graph: Block) -> str:
     def lines(block: Block, indent: str) -> Iterator[str]:
         if block.parameters:
             yield f"{indent}given {defined(block.parameters)}"
+        if shared := [names[x] for x in block.parameters if x.op == "shared"]:
+            yield f"{indent}shared {' '.join(shared)}"
         for node in block.nodes:
             detail = "" if node.attribute is None else f" {node.attribute!r}"
             if node.op in ("view", "reduce"):

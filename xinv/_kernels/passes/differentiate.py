@@ -5,11 +5,15 @@ Complex numbers are paired without conjugation, so the transpose of a product wi
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from xinv._contract import Kind
-from xinv._kernels.ir.graph import Block, Node, Pick, Reduction
+from xinv._kernels.ir.graph import Block, Node, Pick, Reduction, Table
+from xinv._kernels.ir.kinds import REAL_PARTS, is_complex, is_inexact
 from xinv._kernels.ir.sizes import Size, Sizes, formula, total
 
 
@@ -29,11 +33,17 @@ class _Transposition:
         return self.nodes[-1]
 
     def add_to(self, node: Node, share: Node) -> None:
-        if share.kind != node.kind:
-            share = self.new("real" if share.kind == "value" else "copy", [share], share.shape, node.kind)
-        share = self._unbroadcast(share, node.shape)
+        share = self._unbroadcast(self._as_kind(share, node.kind), node.shape)
         before = self.cotangents.get(node)
         self.cotangents[node] = self.new("add", [before, share], node.shape, node.kind) if before else share
+
+    def _as_kind(self, x: Node, kind: Kind) -> Node:
+        if is_complex(x.kind) and not is_complex(kind):
+            x = self.new("real", [x], x.shape, REAL_PARTS.get(x.kind, kind))
+        return x if x.kind == kind else self.new("convert" if is_inexact(kind) else "copy", [x], x.shape, kind)
+
+    def _zero(self, like: Node) -> Node:
+        return self.new("constant", (), (), like.kind if is_inexact(like.kind) else "real", 0.0)
 
     def _summed(self, x: Node, axes: list[int]) -> tuple[Node, dict[int, int]]:
         """And where the other axes are now."""
@@ -65,7 +75,7 @@ class _Transposition:
     def _add(self, node: Node, number: int, weight: Node) -> Node:
         return weight
 
-    _copy = _real = _add
+    _copy = _real = _convert = _add
 
     def _neg(self, node: Node, number: int, weight: Node) -> Node:
         return self._map(node.op, weight, like=weight)
@@ -76,7 +86,9 @@ class _Transposition:
         return self._map("neg", weight, like=weight) if number else weight
 
     def _imag(self, node: Node, number: int, weight: Node) -> Node:
-        return self.new("mul", [weight, self.new("constant", (), (), "value", -1j)], weight.shape, "value")
+        kind = node.args[0].kind if is_inexact(weight.kind) else "value"
+        factors = self._as_kind(weight, kind) if is_inexact(kind) else weight, self.new("constant", (), (), kind, -1j)
+        return self.new("mul", factors, weight.shape, kind)
 
     def _mul(self, node: Node, number: int, weight: Node) -> Node:
         """The order is that of the tuned product, because a complex product rounds its factors differently."""
@@ -89,7 +101,9 @@ class _Transposition:
         return self._map("div", weight, node.args[1], like=weight)
 
     def _select(self, node: Node, number: int, weight: Node) -> Node:
-        zero = self.new("constant", (), (), "real", 0.0)
+        if number == 0:
+            raise ValueError("a choice is not linear in its condition")
+        zero = self._zero(weight)
         return self._map("select", node.args[0], *((weight, zero) if number == 1 else (zero, weight)), like=weight)
 
     def _reduce(self, node: Node, number: int, weight: Node) -> Node:
@@ -128,16 +142,55 @@ class _Transposition:
         picks = tuple(Pick(axis, start if axis == node.attribute else 0) for axis in range(len(node.shape)))
         return self.new("view", [weight], node.args[number].shape, weight.kind, picks)
 
-    def _routine(self, node: Node, number: int, weight: Node) -> Node:
-        if node.attribute != "product":
-            raise NotImplementedError(f"{node.attribute} cannot be transposed")
+    def _arrange(self, node: Node, number: int, weight: Node) -> Node:
+        """Each entry adds up the places that it went to, in as many rounds as the most copied one has."""
+        sizes, places = [math.prod(map(int, x.shape)) for x in node.args], node.attribute.values.ravel()
+        (went,) = np.nonzero((places >= (start := sum(sizes[:number]))) & (places < start + sizes[number]))
+        went = went[np.argsort(places[went], kind="stable")]
+        origins = places[went] - start
+        rounds = np.arange(len(went)) - np.searchsorted(origins, origins)
+        back = np.full((rounds.max(initial=0) + 1, sizes[number]), places.size)
+        back[rounds, origins] = went
+        shape, sources = (
+            (len(back), *node.args[number].shape),
+            [weight, self._zero(weight)][: 1 + (back.size > len(went))],
+        )
+        return self.new("arrange", sources, shape, weight.kind, Table(back.reshape(shape)))
+
+    def _index(self, node: Node, number: int, weight: Node) -> Node:
+        if number:
+            raise ValueError("a look-up is not linear in its index")
+        source, *indices = node.args
+        shape, zero = (*source.shape[: len(indices)], *node.shape), self._zero(weight)
+        for axis, index in enumerate(indices):
+            ramp = np.arange(int(shape[axis]), dtype=index.kind).reshape(-1, *[1] * (len(shape) - axis - 1))
+            hits = self.new(
+                "eq",
+                [self.new("table", (), ramp.shape, index.kind, Table(ramp)), index],
+                np.broadcast_shapes(ramp.shape, index.shape),
+                "flag",
+            )
+            weight = self.new(
+                "select", [hits, weight, zero], np.broadcast_shapes(hits.shape, weight.shape), weight.kind
+            )
+        return weight
+
+    def _factors(self, node: Node, number: int, weight: Node) -> tuple[tuple[Node, Node], Sizes]:
+        """Those of the product that gives a factor's share, and its shape."""
         other = self._other(node, number)
         order = [*range(len(other.shape) - 2), len(other.shape) - 1, len(other.shape) - 2]
         other = self.new("view", [other], (other.shape[i] for i in order), other.kind, tuple(Pick(i, 0) for i in order))
-        output = Node("output", (), (*weight.shape[:-2], *node.args[number].shape[-2:]), weight.kind)
-        self.nodes.append(
-            Node("routine", (other, weight) if number else (weight, other), (), "flag", "product", (output,))
-        )
+        return (other, weight) if number else (weight, other), (*weight.shape[:-2], *node.args[number].shape[-2:])
+
+    def _matmul(self, node: Node, number: int, weight: Node) -> Node:
+        return self.new("matmul", *self._factors(node, number, weight), weight.kind)
+
+    def _routine(self, node: Node, number: int, weight: Node) -> Node:
+        if node.attribute != "product":
+            raise NotImplementedError(f"{node.attribute} cannot be transposed")
+        factors, shape = self._factors(node, number, weight)
+        output = Node("output", (), shape, weight.kind)
+        self.nodes.append(Node("routine", factors, (), "flag", "product", (output,)))
         return output
 
 

@@ -6,10 +6,11 @@ from collections import defaultdict
 from typing import NamedTuple
 
 from xinv._kernels.ir.graph import Block, Node
+from xinv._kernels.ir.kinds import is_complex
 from xinv._kernels.ir.sizes import long_axes
 from xinv._kernels.layouts import OVERWRITTEN_BY, ROW_SUMS, Layout
 
-ALWAYS_STORED = ("input", "output", "iota", "reduce", "concat")
+ALWAYS_STORED = ("input", "shared", "output", "iota", "reduce", "concat", "table", "arrange")
 # Each loop nest that computes a node has its own copy of the code.
 _MOST_COPIES = 4
 _FREE = ("constant", "copy", "real", "imag", "conj", "neg", "not")
@@ -80,7 +81,7 @@ class _Planner:
         """Roughly the instructions for an entry, with those of the nodes that only this one uses."""
         if node.op in ALWAYS_STORED:
             return 0
-        is_real = all(x.kind != "value" for x in node.args)
+        is_real = not any(is_complex(x.kind) for x in node.args)
         own = 0 if node.op in (*_FREE, "view") else 1 if node.op in _CHEAP and is_real else 2
         return own + sum(self._cost(x) for x in node.args if self._users[x] == 1 and x.rank >= node.rank)
 
@@ -90,7 +91,7 @@ class _Planner:
             source = behind_views(node)
             if node.rank >= node.args[0].rank or source.op in (*ALWAYS_STORED, "constant"):
                 return False
-        elif node.op in _FREE or (node.op == "abs" and node.args[0].kind != "value"):
+        elif node.op in _FREE or (node.op == "abs" and not is_complex(node.args[0].kind)):
             return False
         if self._layout.on_gpu and self._layout.along_rows and node.rank > 1:
             return False  # shared memory is what limits a warp
@@ -105,7 +106,7 @@ class _Planner:
         return (passes > 1 and self._cost(node) > 1) or len(uses) > _MOST_COPIES
 
     def _note_last_user(self, node: Node, blocks: tuple[str, ...]) -> None:
-        if node not in self._packed or not self._layout.along_rows:
+        if node.op != "shared" and (node not in self._packed or not self._layout.along_rows):
             last = min((use.time for use in self._uses[node]), default=0)
             for use in self._uses[node]:
                 if use.time == last and use.taker and use.blocks == blocks:
@@ -116,7 +117,7 @@ class _Planner:
         if routine.attribute in ROW_SUMS:
             return operand.op == "input"
         source, axes = behind_views(operand), [source_axes(operand, axis) for axis in (-2, -1)]
-        if source.rank < 2 or any(len(along) != 1 for along in axes):
+        if source.rank < 2 or source.op == "shared" or any(len(along) != 1 for along in axes):
             return False
         # Vectors run along the rows of a second operand.
         suits_vectors = number == 0 or axes[1] == long_axes(source.shape)[-1:]
@@ -155,7 +156,9 @@ class _Planner:
             or self._is_wasteful(node, len(blocks))
         ):
             stored.add(node)
-        if node.op == "gather":
+        if node.op == "arrange":
+            stored.update(x for x in node.args if x.op != "constant")
+        if node.op in ("gather", "index"):
             stored.add(behind_views(node.args[0], whole_axes=True))
         if node not in stored:
             is_slice = node.op == "view" and not {*node.args[0].shape} - {1} <= {*node.shape}
@@ -164,7 +167,7 @@ class _Planner:
                 self._uses[x] |= uses
             return
         self._note_last_user(node, blocks)
-        if node.op == "concat":
+        if node.op in ("concat", "arrange"):
             self._compute(node.args, blocks)
         else:
             self._share_a_nest(

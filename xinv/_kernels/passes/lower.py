@@ -21,15 +21,17 @@ class _Lowering:
 
     def unpack(self, node: Node, packed: Region) -> None:
         """Vectors along rows read the caller's layout as it is. With a member in each lane it is transposed."""
-        self._regions[node] = packed if self._layout.along_rows else Region(node.shape, node.kind)
-        if not self._layout.along_rows:
+        is_in_place = self._layout.along_rows or packed.is_shared
+        self._regions[node] = packed if is_in_place else Region(node.shape, node.kind)
+        if not is_in_place:
             self.b.append("read", attribute=(self._regions[node], packed))
 
     def pack(self, node: Node, packed: Region) -> None:
         if self._layout.along_rows:
             self._nests.fill(packed, node)
         else:
-            self.b.append("write", attribute=(self._regions.get(node) or self._copy(node), packed))
+            region = self._regions.get(node)
+            self.b.append("write", attribute=(region if region and not region.is_shared else self._copy(node), packed))
 
     def _copy(self, node: Node, is_matrix: bool = False) -> Region:
         region = Region(node.shape, node.kind, is_matrix=is_matrix and node.rank < len(node.shape))
@@ -54,6 +56,8 @@ class _Lowering:
         nests, region = self._nests, Region(node.shape, node.kind)
         if node.op == "reduce":
             nests.reduce(region, node)
+        elif node.op in ("table", "arrange"):
+            nests.fill_each(region, node)
         elif node.op == "concat":
             start: Size = 0
             for piece in node.args:
@@ -135,6 +139,7 @@ def lower(graph: Block, layout: Layout, limits: Limits) -> Program:
     lowering = _Lowering(graph, layout, limits)
     ports = [Region(x.shape, x.kind, True, number) for number, x in enumerate(graph.parameters + graph.results)]
     for operand, port in zip(graph.parameters, ports, strict=False):
+        port.is_shared = operand.op == "shared"
         lowering.unpack(operand, port)
     lowering.block(graph)
     for result, port in zip(graph.results, ports[len(graph.parameters) :], strict=True):

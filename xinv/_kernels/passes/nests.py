@@ -7,14 +7,20 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+import numpy as np
+
+from xinv._contract import DOUBLE, SINGLE, Kind
 from xinv._kernels.ir.builder import Builder
+from xinv._kernels.ir.functions import Floats, Integers
 from xinv._kernels.ir.graph import ZERO, Node
+from xinv._kernels.ir.kinds import is_complex, scalar_type
 from xinv._kernels.ir.loops import Access, Index, Region, Scalar, slope_of
-from xinv._kernels.ir.numbers import Arithmetic, Entry, Pair, joined, parts
+from xinv._kernels.ir.numbers import Arithmetic, Entry, Pair, joined, parts, partwise
 from xinv._kernels.ir.sizes import Size, Sizes, long_axes, total
 from xinv._kernels.layouts import IN_ORDER_UP_TO, Layout
 
 _NEUTRAL = {"add": ZERO, "dot": ZERO, "mul": 1.0, "max": -math.inf, "min": math.inf, "and": True, "or": False}
+_NEUTRAL |= {"maximum": -math.inf, "minimum": math.inf}
 _STRIP_ROWS = 16
 
 
@@ -26,17 +32,26 @@ class Nests:
     """A stored node has a region, or is a scalar."""
 
     def __init__(self, builder: Builder, layout: Layout) -> None:
-        self.b, self.layout, self.arithmetic = builder, layout, Arithmetic(builder.op, builder.limits)
+        self.b, self.layout, self.arithmetic = builder, layout, Floats(builder.op, builder.limits)
         self.regions: dict[Node, Region] = {}
         self.scalars: dict[Node, Entry] = {}
         self.in_step_loop = False
         self._entries: dict[tuple[Node, Index], Entry] = {}
+
+    def _arithmetic_of(self, kind: Kind) -> Arithmetic:
+        def op(name: str, *args: Scalar) -> Scalar:
+            return self.b.op(name, *(self.b.typed(type, x) for x in args))
+
+        if (type := scalar_type(kind)) in ("real", "flag"):
+            return self.arithmetic
+        return Integers(op, type) if "int" in type else Floats(op, SINGLE if type == "float32" else DOUBLE)
 
     def load(self, region: Region, index: Index, is_running_total: bool = False) -> Entry:
         return joined(self.b.load(Access(region, part, is_running_total), index) for part in range(region.parts))
 
     def store(self, region: Region, index: Index, entry: Entry) -> None:
         for part, scalar in enumerate(parts(entry, region.parts)):
+            scalar = self.b.typed(scalar_type(region.kind), scalar)
             self.b.append("store", scalar, *index, attribute=Access(region, part))
 
     def scalar(self, node: Node) -> Entry:
@@ -51,7 +66,7 @@ class Nests:
             entry = self.load(self.regions[node], index) if node in self.regions else self._compute(node, index)
             if node.op == "view" and node not in self.regions and node.kind != "flag" and not self.in_step_loop:
                 entry = self._without_neighbours(node, index, entry)
-            self._entries[key] = Pair(*parts(entry)) if node.kind == "value" else entry
+            self._entries[key] = Pair(*parts(entry)) if is_complex(node.kind) else entry
         return self._entries[key]
 
     def _without_neighbours(self, view: Node, index: Index, entry: Entry) -> Entry:
@@ -66,22 +81,44 @@ class Nests:
     def _compute(self, node: Node, index: Index) -> Entry:
         b = self.b
         if node.op == "constant":
-            return self._constant(node.attribute, node.kind == "flag")
+            return self._constant(node.attribute, node.kind)
         if node.op == "iota":
             return b.counted(index[0])
+        if node.op == "convert":
+            return self._converted(self._entry(node.args[0], index), node.args[0].kind, node.kind)
+        if node.op == "index":
+            pairs = zip(node.args[1:], node.args[0].shape, strict=False)
+            places = [b.pure("place", b.convert("real", self._entry(x, index)), size) for x, size in pairs]
+            return self._entry(node.args[0], (*places, *index))
         if node.op == "view":
             return self._entry(node.args[0], self.in_source(node, index))
         if node.op == "gather":
             (source, places), axis = node.args, node.attribute
             place = b.pure("place", self._entry(places, index), source.shape[axis])
             return self._entry(source, (*index[:axis], place, *index[axis + 1 :]))
-        return self.arithmetic.apply(node.op, *(self._entry(x, index) for x in node.args))
+        return self._arithmetic_of(node.args[-1].kind).apply(node.op, *(self._entry(x, index) for x in node.args))
 
-    def _constant(self, x: Any, is_flag: bool) -> Entry:
+    def _converted(self, x: Entry, source: Kind, target: Kind) -> Entry:
+        type = scalar_type(target)
+        x = partwise(lambda part: self.b.convert(type, self.b.typed(scalar_type(source), part)), x)
+        return Pair(x, self.b.typed(type, 0.0)) if is_complex(target) and not is_complex(source) else x
+
+    def _constant(self, x: Any, kind: Kind) -> Entry:
         if isinstance(x, complex):
-            return Pair(self.b.number(x.real), self.b.number(x.imag))
+            return Pair(self._constant(x.real, kind), self._constant(x.imag, kind))
+        if (type := scalar_type(kind)) not in ("real", "flag"):
+            return self.b.typed(type, x)
         number = x if x is ZERO else self.b.number(x)
-        return self.b.op("lt", 0.0, number) if is_flag else number
+        return self.b.op("lt", 0.0, number) if kind == "flag" else number
+
+    def fill_each(self, region: Region, node: Node) -> None:
+        """Without loops: a table of constants, or an arrangement of the entries of other nodes."""
+        entries = [self._constant(x, node.kind) for x in node.attribute.values.flatten().tolist()] * (not node.args)
+        for number, index in node.attribute.origins([x.shape for x in node.args]) if node.args else ():
+            self._entries.clear()
+            entries.append(self._entry(node.args[number], index))
+        for index, entry in zip(np.ndindex(*map(int, node.shape)), entries, strict=True):
+            self.store(region, index, entry)
 
     def in_source(self, view: Node, index: Index) -> Index:
         source, positions, places = view.args[0], iter(view.args[1:]), []
@@ -168,7 +205,8 @@ class Nests:
 
     def _combine(self, node: Node, so_far: Entry, index: Index) -> Entry:
         op, terms = node.attribute.op, [self._entry(x, index) for x in node.args]
-        return self.arithmetic.apply(*(("fma", *terms, so_far) if op == "dot" else (op, so_far, *terms)))
+        name, *args = ("fma", *terms, so_far) if op == "dot" else (op, so_far, *terms)
+        return self._arithmetic_of(node.kind).apply(name, *args)
 
     def _reduce_side_by_side(self, region: Region, node: Node, kept: list[int], across: int) -> None:
         """Down a strip of a few rows at a time, so that memory is read nearly in the order in which it lies."""

@@ -12,24 +12,28 @@ from typing import Any
 from xinv._kernels.ir.graph import ZERO, Block, Node, Pick
 
 
-def simplify(graph: Block) -> Block:
-    return _needed(_rewrite(graph, {}, {}), set())
+def simplify(graph: Block, fuses: bool = True) -> Block:
+    """A graph that is still to be replayed or differentiated keeps its products apart."""
+    return _needed(_rewrite(graph, {}, {}, fuses), set())
 
 
-def _rewrite(block: Block, renamed: dict[Node, Node], known: dict[Any, Node]) -> Block:
+def _rewrite(block: Block, renamed: dict[Node, Node], known: dict[Any, Node], fuses: bool) -> Block:
     nodes = []
     for old in block.nodes:
         args = tuple([renamed.get(x, x) for x in old.args])
-        node = _fused(Node(old.op, args, old.shape, old.kind, old.attribute, old.outputs, old.body))
+        node = Node(old.op, args, old.shape, old.kind, old.attribute, old.outputs, old.body)
+        node = _fused(node) if fuses else node
         if node.op == "reduce" and node.attribute.op == "dot" and node.attribute.length == 1:
             *new, node = _single_term(node)
             nodes += new
         if node.body:
             # A rare branch computes its values again, so that the common path need not keep them.
             is_rare = node.op == "when" and node.attribute
-            node.body = _rewrite(node.body, renamed, {} if is_rare else dict(known))
-        key = node if node.outputs else (node.op, node.args, node.shape, node.kind, _exactly(node))
+            node.body = _rewrite(node.body, renamed, {} if is_rare else dict(known), fuses)
+        is_unique = node.outputs and (fuses or node.op != "call")
+        key = node if is_unique else (node.op, node.args, node.shape, node.kind, _exactly(node))
         renamed[old] = known.setdefault(key, node)
+        renamed.update(zip(old.outputs, renamed[old].outputs, strict=True))
         if renamed[old] is node:
             nodes.append(node)
     return Block(block.parameters, nodes, tuple(renamed.get(x, x) for x in block.results))

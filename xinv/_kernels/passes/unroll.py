@@ -17,6 +17,7 @@ from xinv._kernels.layouts import Layout
 _Key = tuple[int, Index]  # a part of an entry
 # A rare branch keeps its loops, unless it is so short that they would save nothing.
 _SHORT_BRANCH = 600
+_LONGEST_CHAIN = 48  # of selections that stand for a gather
 
 
 def _keys(region: Region) -> list[_Key]:
@@ -113,6 +114,12 @@ class _Unroller:
     def _shift(self, x: Instruction, start: Scalar, index: Scalar) -> Scalar:
         return self.b.shift(start, x.attribute, index)
 
+    def _literal(self, x: Instruction) -> Scalar:
+        return self.b.typed(x.type, x.attribute)
+
+    def _convert(self, x: Instruction, number: Scalar) -> Scalar:
+        return self.b.convert(x.type, number)
+
     def _counted(self, x: Instruction, index: Scalar) -> Scalar:
         return self.b.counted(index)
 
@@ -130,7 +137,7 @@ class _Unroller:
         if not computed:
             return self._memory.load(region, (part, index))
         axis, place = computed[0], index[computed[0]]
-        if len(computed) > 1 or place.op != "place":
+        if len(computed) > 1 or place.op != "place" or region.is_shared or place.args[1] > _LONGEST_CHAIN:
             self._memory.save([region])
             return b.load(x.attribute, index, stays=True)
         # A gather from entries that are at hand is a chain of selections.

@@ -96,7 +96,7 @@ def over_batch(f: Function, ports: Sequence[tuple[Type, Size]], table: Table, at
 
 @contextmanager
 def whole_blocks(
-    f: Function, ports: list[Members], sizes: list[int], operand_count: int, lanes: int, is_first: Value
+    f: Function, ports: list[Members], sizes: list[Any], operand_count: int, lanes: int, is_first: Value
 ) -> Iterator[list[Members]]:
     """For code that moves whole blocks: a short block, or a shared operand, goes through padded memory.
 
@@ -105,6 +105,9 @@ def whole_blocks(
     count, blocks = ports[0].present, []
     short, spares = count < lanes, [f.allocate(x.first.element, n * lanes) for x, n in zip(ports, sizes, strict=True)]
     for number, ((first, step, _), size, spare) in enumerate(zip(ports, sizes, spares, strict=True)):
+        if not size:  # it is read where it lies
+            blocks.append(ports[number])
+            continue
         staged = short
         if number < operand_count:
             staged = short | step.equals(0)

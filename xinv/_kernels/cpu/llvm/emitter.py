@@ -9,7 +9,7 @@ from xinv._kernels.cpu.llvm import team, transpose
 from xinv._kernels.cpu.llvm.arguments import pass_arguments
 from xinv._kernels.cpu.llvm.batch import Table, batch_parameters, exported, over_batch, whole_blocks
 from xinv._kernels.cpu.llvm.prefetching import Prefetcher
-from xinv._kernels.cpu.llvm.scalars import Format
+from xinv._kernels.cpu.llvm.scalars import Format, complex_from_c_library, converted
 from xinv._kernels.cpu.llvm.storage import RowStorage, Storage
 from xinv._kernels.cpu.llvm.writer import ELEMENTS, INT, INT32, POINTER, Module, Type, Value, pointer_to
 from xinv._kernels.cpu.target import Target
@@ -30,7 +30,7 @@ class Emitted(NamedTuple):
 
 def emit(program: Program, signature: Signature, layout: Layout, target: Target) -> Emitted:
     module, form = Module(), Format.of(signature, target)
-    if layout.inlines_calls and signature.operands[0].scalars * form.lanes <= _LATENCY_BOUND_SCALARS:
+    if layout.inlines_calls and max(x.scalars for x in signature.operands) * form.lanes <= _LATENCY_BOUND_SCALARS:
         form = form._replace(lanes=2 * form.lanes)
     at_once = 1 if layout.along_rows else form.lanes
     with exported(module, "batch", batch_parameters(len(program.ports)), target) as f, ExitStack() as stack:
@@ -40,11 +40,13 @@ def emit(program: Program, signature: Signature, layout: Layout, target: Target)
         size = storage.scratch_bytes
         with f.heap(table.load(size)) if size else nullcontext(Value(f, POINTER, "null")) as memory:
             storage.begin(memory)
-            with over_batch(f, [(storage.element(x), x.scalars) for x in program.ports], table, at_once) as ports:
+            sizes = [0 if x.is_shared else x.scalars for x in program.ports]
+            with over_batch(
+                f, [*zip(map(storage.element, program.ports), sizes, strict=True)], table, at_once
+            ) as ports:
                 if layout.inlines_calls:
-                    is_first, sizes = emitter.is_first_block(), [int(x.scalars) for x in program.ports]
                     ports = stack.enter_context(
-                        whole_blocks(f, ports, sizes, len(signature.operands), at_once, is_first)
+                        whole_blocks(f, ports, sizes, len(signature.operands), at_once, emitter.is_first_block())
                     )
                 storage.ports = ports
                 emitter.run(program, len(signature.operands))
@@ -61,6 +63,7 @@ class _Emitter:
         self._team = f.args[4]
         self._values: dict[Instruction, Any] = {}
         self._readers: dict[Region, transpose.Reader] = {}
+        self._complex_results: dict[tuple[Any, ...], list[Value]] = {}
         self._in_nest = False
 
     def is_first_block(self) -> Value:
@@ -76,7 +79,7 @@ class _Emitter:
         self._readers.clear()
         for x in body:
             self._prefetcher.before(x)
-            special = getattr(self, f"_{x.op}", None)
+            special = getattr(self, f"_{x.op}", None) or ("." in x.op and self._complex_part)
             self._values[x] = special(x) if special else self._form.operation(self._f, x.op, *map(self._value, x.args))
         self._readers.clear()
 
@@ -92,6 +95,22 @@ class _Emitter:
 
     def _number(self, x: Instruction) -> Value:
         return self._table.load(x.attribute, self._form.real).splat(self._form.lanes)
+
+    def _literal(self, x: Instruction) -> Value:
+        return self._f.constant(self._form.vector_of(x.type), x.attribute)
+
+    def _convert(self, x: Instruction) -> Value:
+        source, target = (name.startswith("uint") for name in (type_of(x.args[0]), x.type))
+        return converted(self._value(x.args[0]), source, self._form.vector_of(x.type), target)
+
+    def _complex_part(self, x: Instruction) -> Value:
+        """Both parts come from one call."""
+        name, part = x.op.split(".")
+        if (
+            key := (name, x.scope, *(arg if isinstance(arg, Instruction) else repr(arg) for arg in x.args))
+        ) not in self._complex_results:
+            self._complex_results[key] = complex_from_c_library(name, *map(self._value, x.args))
+        return self._complex_results[key][part == "imag"]
 
     def _counted(self, x: Instruction) -> Value:
         real, lanes = self._form.real, self._form.lanes
@@ -145,7 +164,7 @@ class _Emitter:
         packed, offset = x.attribute
         if packed not in self._readers:
             self._readers[packed] = transpose.Reader(self._storage.start(packed), packed.scalars, self._form.lanes)
-        return transpose.from_packed(self._readers[packed][offset], self._form.vector)
+        return transpose.from_packed(self._readers[packed][offset], self._storage.vector(packed))
 
     def _output(self, x: Instruction) -> None:
         block = self._storage.start(x.attribute)

@@ -23,10 +23,10 @@ class Prefetcher:
         if layout.inlines_calls:
             lines: list[Pointer] = []
             for (block, *_), port in zip(ports, program.ports, strict=True):
-                size, width = int(port.scalars) * at_once, block.element.bits // 8
+                size, width = int(port.scalars) * at_once * (not port.is_shared), block.element.bits // 8
                 lines += (block + max(size, _BYTES_AHEAD // width)).lines(size) if size * width >= 32 else []
             self._before = {program.body[i * len(program.body) // len(lines)]: x for i, x in enumerate(lines)}
-        elif layout.unrolls:
+        elif layout.unrolls and not program.ports[0].is_shared:
             # The loops over rows take the operand, and leave the result to the tuned loop.
             loops = [x for x in program.body if x.op == "for" and len(x.body or []) > _SHORTEST_ROW and x.args[0]]
             size = int(program.ports[0].scalars) * at_once

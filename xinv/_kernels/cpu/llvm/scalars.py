@@ -35,7 +35,46 @@ _OPERATIONS: dict[str, Callable[..., Value]] = {
     "or": operator.or_,
     "not": operator.invert,
     "select": Value.choose,
+    "ceil": lambda x: x.intrinsic("ceil"),
+    "trunc": lambda x: x.intrinsic("trunc"),
+    "copysign": lambda a, b: a.intrinsic("copysign", b),
+    "bit_and": operator.and_,
+    "bit_or": operator.or_,
+    "bit_xor": operator.xor,
+    "bit_not": operator.invert,
+    "shift_left": operator.lshift,
+    "shift_right": lambda a, b: a.integer_op("ashr", b),
+    "unsigned_shift_right": operator.rshift,
+    "quotient": operator.floordiv,
+    "unsigned_quotient": lambda a, b: a.integer_op("udiv", b),
 }
+
+
+def converted(x: Value, is_unsigned: bool, kind: Type, to_unsigned: bool) -> Value:
+    """A float beyond an integer's range gives the nearest end of it, and NaN gives 0."""
+    is_wider = kind.bits > x.type.bits
+    if x.type.is_float and not kind.is_float:
+        return x.function.call(f"llvm.fpto{'su'[to_unsigned]}i.sat.{kind.suffix}.{x.type.suffix}", kind, x)
+    if x.type.is_float:
+        return x.cast("fpext" if is_wider else "fptrunc", kind)
+    sign = "su"[is_unsigned]
+    return x.cast(f"{sign}itofp" if kind.is_float else f"{'sz'[is_unsigned]}ext" if is_wider else "trunc", kind)
+
+
+def from_c_library(name: str, *args: Value) -> Value:
+    """Lane by lane."""
+    f, kind = args[0].function, args[0].type
+    name += "f" * (kind.bits == 32)
+    return Value.stack([f.call(name, kind.scalar, *(x.lane(lane) for x in args)) for lane in range(kind.lanes)])
+
+
+def complex_from_c_library(name: str, *parts: Value) -> list[Value]:
+    """In double precision, whose complex numbers are passed as two real ones on every system but Windows."""
+    f, kind, double = parts[0].function, parts[0].type, Type("double")
+    wide = [x.cast("fpext", Type("double", kind.lanes)) for x in parts]
+    pairs = [f.call(name, Type("{double, double}"), *(x.lane(lane) for x in wide)) for lane in range(kind.lanes)]
+    results = ([f.compute(double, f"extractvalue {pair}, {part}") for pair in pairs] for part in (0, 1))
+    return [Value.stack(lanes).cast("fptrunc", kind) for lanes in results]
 
 
 class Format(NamedTuple):
@@ -60,6 +99,10 @@ class Format(NamedTuple):
     def vector(self) -> Type:
         return Type(self.real.element, self.lanes)
 
+    def vector_of(self, type: str) -> Type:
+        """For a type of the loop form."""
+        return Type(ELEMENTS[type], self.lanes) if type in ELEMENTS else self.vector
+
     @property
     def block(self) -> int:
         """Along rows, arrays are padded to this: whole vectors, and whole tiles of four rows."""
@@ -78,4 +121,4 @@ class Format(NamedTuple):
         ]
         if name == "fma" and not self.target.has_fma:
             return values[0] * values[1] + values[2]
-        return _OPERATIONS[name](*values)
+        return _OPERATIONS[name](*values) if name in _OPERATIONS else from_c_library(name, *values)

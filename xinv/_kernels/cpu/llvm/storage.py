@@ -9,6 +9,7 @@ from xinv._kernels.cpu.llvm import transpose
 from xinv._kernels.cpu.llvm.batch import Members, Table
 from xinv._kernels.cpu.llvm.scalars import Format
 from xinv._kernels.cpu.llvm.writer import BYTE, INT, INT32, Function, Pointer, Type, Value
+from xinv._kernels.ir.kinds import scalar_type
 from xinv._kernels.ir.loops import Access, Index, Program, Region, slope_of, walk
 from xinv._kernels.ir.sizes import Size, formula, product
 from xinv._kernels.layouts import Layout
@@ -42,13 +43,16 @@ class Storage:
         return 1
 
     def element(self, packed: Region) -> Type:
-        return {"flag": BYTE, "index": self._index}.get(packed.kind, self.form.real)
+        return {"flag": BYTE, "index": self._index}.get(packed.kind) or self.vector(packed).scalar
+
+    def vector(self, region: Region) -> Type:
+        return self.form.vector_of(scalar_type(region.kind))
 
     def geometry(self, region: Region) -> Geometry:
         return dense(region)
 
     def _scratch_length(self, region: Region) -> Size | None:
-        scalars = region.scalars
+        scalars = product(region.scalars, -(-self.vector(region).bits // self.form.real.bits))
         if region.is_packed:
             return product(scalars, 1 + (region.kind == "index")) if region.port is None else None
         return None if self._layout.inlines_calls or (isinstance(scalars, int) and scalars <= _SMALL) else scalars
@@ -77,9 +81,10 @@ class Storage:
             return self.ports[region.port].first
         if region in self._scratch.offsets:
             place = self._memory + self.size(self._scratch.offsets[region])
-            return Pointer(place.address, self.element(region)) if region.is_packed else place
+            unit = self.unit if self._layout.along_rows else self.vector(region)
+            return Pointer(place.address, self.element(region) if region.is_packed else unit)
         if region not in self._on_stack:
-            self._on_stack[region] = self.f.allocate(self.form.vector, int(region.scalars))
+            self._on_stack[region] = self.f.allocate(self.vector(region), int(region.scalars))
         return self._on_stack[region]
 
     def start(self, region: Region) -> Pointer:
@@ -124,10 +129,16 @@ class Storage:
 
     def load(self, access: Access, index: Index, values: list[Any]) -> Value:
         region, part, _ = access
-        if list in map(type, values):
-            each_lane = [[i[lane] if isinstance(i, list) else i for i in values] for lane in range(self.form.lanes)]
-            return transpose.gather([self.address(region, part, own) for own in each_lane])
-        return self.address(region, part, values).load()
+        lanes = range(self.form.lanes if list in map(type, values) else 1)
+        places = [self.address(region, part, [i[lane] if isinstance(i, list) else i for i in values]) for lane in lanes]
+        if not region.is_shared:
+            return transpose.gather(places)
+        x = (
+            Value.stack([place.load() for place in places])
+            if len(places) > 1
+            else places[0].load().splat(self.form.lanes)
+        )
+        return transpose.as_stored(transpose.from_packed(x, self.vector(region)), self.form.vector)
 
     def store(self, access: Access, index: Index, values: list[Any], x: Value) -> None:
         self.address(access.region, access.part, values).store(transpose.as_stored(x, self.form.vector))

@@ -94,7 +94,7 @@ def write_runs(members: list[Pointer], vectors: list[Value]) -> None:
 def transfer(vectors: Pointer, first: Pointer, step: Value, count: Value, size: Value, reads: bool) -> None:
     """Read or write ``count`` members of ``size`` scalars, ``step`` apart. Spare lanes repeat the last one."""
     module, real, element = first.function.module, vectors.element, first.element
-    name, lanes = f"{'read' if reads else 'write'}_{element}", real.lanes
+    name, lanes = f"{'read' if reads else 'write'}_{element}_{real.element}", real.lanes
     if name not in module:
         with module.function(name, None, POINTER, POINTER, INT, INT, INT) as f:
             block, length = Pointer(f.args[0], real), f.args[4]
@@ -113,15 +113,15 @@ def transfer(vectors: Pointer, first: Pointer, step: Value, count: Value, size: 
                 if reads:
                     block[i] = as_stored(from_packed(Value.stack([member[i] for member in members]), real), real)
                 else:
-                    vector = to_packed(as_flag(block[i]) if element.bits == 8 else block[i], element)
+                    vector = to_packed(as_flag(block[i]) if element.bits == 8 < real.bits else block[i], element)
                     for lane, member in enumerate(members):
                         member[i] = vector.lane(lane)
     first.function.call(name, None, vectors, first, step, count, size)
 
 
 def from_packed(x: Value, real: Type) -> Value:
-    """A real number or a flag, from what the caller's memory holds."""
-    return x > 0 if x.type.bits == 8 else x.cast("sitofp", real)
+    """A number or a flag, from what the caller's memory holds."""
+    return x > 0 if x.type.bits == 8 < real.bits else x.cast("sitofp", real)
 
 
 def to_packed(x: Value, element: Type) -> Value:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-_BITS = {"i1": 1, "i8": 8, "i32": 32, "i64": 64, "float": 32, "double": 64, "ptr": 64}
+_BITS = {"i1": 1, "i8": 8, "i16": 16, "i32": 32, "i64": 64, "float": 32, "double": 64, "ptr": 64}
 
 
 class Type(NamedTuple):
@@ -44,7 +44,8 @@ class Type(NamedTuple):
 
 
 FLAG, BYTE, INT32, INT, POINTER = map(Type, ("i1", "i8", "i32", "i64", "ptr"))
-ELEMENTS = {"float32": "float", "float64": "double", "bool": "i8", "int32": "i32", "int64": "i64"}
+ELEMENTS = {"float32": "float", "float64": "double", "bool": "i8"}
+ELEMENTS |= {f"{sign}int{bits}": f"i{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 ELEMENTS |= {"complex64": "float", "complex128": "double"}
 
 
@@ -101,6 +102,9 @@ class Value:
 
     def __abs__(self) -> Value:
         return self.intrinsic("fabs")
+
+    def integer_op(self, op: str, other: Value) -> Value:
+        return self.function.compute(self.type, f"{op} {self}, {other.name}")
 
     def intrinsic(self, name: str, *others: Value) -> Value:
         return self.function.call(f"llvm.{name}.{self.type.suffix}", self.type, self, *others)

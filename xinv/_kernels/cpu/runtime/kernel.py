@@ -48,6 +48,7 @@ class Kernel:
         self.address, self.table_address, self.cost, self.assist = address, address_of(table), cost, assist
         self.block, self._keep_alive = block, (table, keep_alive)
         self._batch = _function_at(address, 5, ports)
+        self.callees: list[Kernel] = []
 
     def __call__(
         self, arrays: Sequence[np.ndarray], count: int, threads: int | None, shared: int = 0, limit: float = math.inf
@@ -64,6 +65,8 @@ class Kernel:
 
     def prepare(self, is_long: bool = True) -> None:
         """Compile what would otherwise wait until a member needs it. Only long batches repay its fastest form."""
+        for callee in self.callees:
+            callee.prepare(is_long)
 
     def slice_length(self, duration: float) -> int:
         """How many members take about this long, in whole blocks and, if many, whole cache lines."""

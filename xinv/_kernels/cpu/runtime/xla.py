@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from xinv._kernels.cpu.llvm.batch import MOST_PORTS, Status
+from xinv._kernels.cpu.llvm.batch import Status
 from xinv._kernels.cpu.llvm.team import Board, pause
 from xinv._kernels.cpu.llvm.writer import INT, INT32, POINTER, Function, Module, Pointer, Type, Value, pointer_to
 from xinv._kernels.cpu.runtime import loader
@@ -21,6 +21,7 @@ from xinv._kernels.cpu.target import Target
 from xinv._kernels.signature import Signature
 
 KNOWN_VERSIONS = {(0, 3), (0, 4), (0, 5)}
+MOST_PORTS = 40  # the gradient of a fused function has those of the function twice over
 
 # Offsets in 8-byte words.
 _FRAME_EXTENSION, _FRAME_API, _FRAME_CONTEXT, _FRAME_OPERANDS, _FRAME_RESULTS, _FRAME_WORDS = (1, 2, 3, 9, 14, 15)
@@ -117,7 +118,7 @@ def _emit_handler(f: Function, version: tuple[int, int], target: Target) -> None
     with f.loop(0, kernel[_Descriptor.PORTS]) as i:
         place = (i < operand_count).choose((operands + i).address, (results + (i - operand_count)).address)
         addresses[i] = _words(Pointer(place, INT).load())[_BUFFER_DATA]
-    first, members = _words(operands[0]), f.variable(f.integer(1))
+    first, members = _words(results[0]), f.variable(f.integer(1))
     with f.loop(0, first[_BUFFER_RANK] - kernel[_Descriptor.MEMBER_RANK]) as axis:
         members.store(members.load() * _words(first[_BUFFER_DIMS])[axis])
     count, threads, length = members.load(), kernel[_Descriptor.THREADS], kernel[_Descriptor.SLICE]
@@ -183,7 +184,7 @@ class Handler:
         ports = len(signature.operands + signature.results)
         assert ports <= MOST_PORTS
         messages = map(ctypes.addressof, (_OUT_OF_MEMORY, _UNKNOWN_FRAME))
-        self._fixed = [threads, len(signature.operands), ports, len(signature.shapes[0]), *messages]
+        self._fixed = [threads, len(signature.operands), ports, len(signature.results[0].shape), *messages]
         self._descriptors: dict[Kernel, np.ndarray] = {}
 
     def run_with(self, kernel: Kernel) -> None:

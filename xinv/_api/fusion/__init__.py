@@ -1,0 +1,1 @@
+"""``xinv.fuse``: a user's function of one member, as one kernel for a batch."""

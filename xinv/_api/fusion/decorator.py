@@ -1,0 +1,213 @@
+"""The decorator, and the callable that it gives."""
+
+from __future__ import annotations
+
+import inspect
+import sys
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial, reduce, update_wrapper
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from xinv._api.fusion.arguments import Arguments, gather_arguments
+from xinv._api.fusion.layouts import choose
+from xinv._api.fusion.signature import CoreShapes
+from xinv._api.inputs import common_batch
+from xinv._api.results import Route
+from xinv._api.routing import job_for, run
+from xinv._api.settings import current
+from xinv._api.tracing import FUSED
+from xinv._backends.base import Backend
+from xinv._contract import Array, Arrays, Shape
+from xinv._kernels.memo import KERNELS_KEPT
+
+if TYPE_CHECKING:
+    from xinv._api.fusion.tracing import Member, Recording
+
+
+def fuse(signature: str, /) -> Callable[[Callable[..., Any]], Fused]:
+    """Make a function of one member into one kernel for a whole batch, on the library that the data is in.
+
+    Parameters
+    ----------
+    signature
+        The axes of one member of each argument and result, as for ``numpy.vectorize``. An axis is a name or a
+        number, and ``()`` is a scalar. Leading axes of the arguments are the batch, and broadcast.
+
+    Returns
+    -------
+    decorator
+        The function is traced once for each set of shapes, dtypes and keyword arguments. It may use the array API,
+        NumPy's functions and xinv's. An inner call that fails gives NaN, and nothing warns.
+
+    Examples
+    --------
+    >>> @xinv.fuse("(n,n),(n)->()")
+    ... def squared_distance(covariance, x):
+    ...     return x @ xinv.solve(covariance, x, assume_a="pos")
+    >>> squared_distance(np.diag([1.0, 4.0]), np.array([[1.0, 2.0], [0.0, 6.0]]))
+    array([2., 9.])
+    """
+    CoreShapes.parse(signature)
+    return partial(Fused, signature)
+
+
+def _with_types(x: Any) -> Any:
+    """1, 1.0 and True are equal, as are zeros of either sign, but would be traced differently."""
+    parts = (
+        tuple(map(_with_types, x))
+        if isinstance(x, tuple)
+        else repr(x)
+        if isinstance(x, float | complex | np.inexact)
+        else x
+    )
+    return type(x), parts
+
+
+class _Static:
+    """Keyword arguments, as part of a key."""
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        self.options, self._key = options, tuple(sorted((name, _with_types(x)) for name, x in options.items()))
+        for name, key in self._key:
+            try:
+                hash(key)
+            except TypeError:
+                raise TypeError(
+                    f"keyword arguments are static and must be hashable, but {name} is a {key[0].__name__}. "
+                    "Pass an array by position, and a list as a tuple."
+                ) from None
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Static) and self._key == other._key
+
+
+def _names(function: Callable[..., Any], count: int) -> list[str]:
+    try:
+        found = [x.name for x in inspect.signature(function).parameters.values() if x.kind < x.VAR_POSITIONAL]
+    except (TypeError, ValueError):
+        found = []
+    return [found[number] if number < len(found) else f"argument {number + 1}" for number in range(count)]
+
+
+def _at_its_name(function: Any) -> Any:
+    """What its module has under its name."""
+    path = getattr(function, "__qualname__", "").removesuffix(".__wrapped__").split(".")
+    return reduce(lambda x, name: getattr(x, name, None), path, sys.modules.get(getattr(function, "__module__", "")))
+
+
+def _unpickled(signature: str, function: Callable[..., Any]) -> Fused:
+    found = _at_its_name(function)
+    is_same = isinstance(found, Fused) and found.__wrapped__ is function and found.signature == signature
+    return found if is_same else Fused(signature, function)
+
+
+class Fused:
+    """What ``xinv.fuse`` makes of a function."""
+
+    __wrapped__: Callable[..., Any]
+
+    def __init__(self, signature: str, function: Callable[..., Any]) -> None:
+        if not callable(function):
+            raise TypeError(f"fuse needs a function, but got {function!r}")
+        update_wrapper(self, function, updated=())
+        vars(self).setdefault("__name__", type(function).__name__)
+        self.signature, self._shapes = signature, CoreShapes.parse(signature)
+        self._names, self._key = _names(function, len(self._shapes.operands)), f"fused {id(self)}"
+        self._recording = lru_cache(KERNELS_KEPT)(self._record)
+        FUSED[self._key] = self
+
+    def __repr__(self) -> str:
+        return f"<fused function {vars(self)['__name__']} {self.signature}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        function = self.__wrapped__
+        if _at_its_name(function) is self:  # its name now stands for this object
+            function.__qualname__ = f"{function.__qualname__.removesuffix('.__wrapped__')}.__wrapped__"
+        return _unpickled, (self.signature, function)
+
+    def __call__(self, /, *args: Any, **static: Any) -> Any:
+        if (compiler := sys.modules.get("torch.compiler")) and compiler.is_dynamo_compiling():
+            from xinv._api.torch_compile import call_while_compiling
+
+            return call_while_compiling(self._key, args, static)
+        return self.run(*args, **static)
+
+    def run(self, /, *args: Any, **static: Any) -> Any:
+        given, members, sizes, batch = self._checked(args)
+        backend = given.backend
+        if backend.takes_numpy_as_constants and not batch:  # inside another fused function
+            from xinv._api.fusion.tracing import called
+
+            arrays = [x.read_only() for x in given.arrays]
+            results, rebuild = called(self.__wrapped__, self._shapes, sizes, arrays, static)
+            return rebuild(results)
+        recording, operands = self._prepared(given, members, sizes, static)
+        found = run(backend, recording.step.on(operands), operands, recording.step.dtype)
+        return recording.rebuild([_as_recorded(given, x, own) for x, own in zip(found, recording.results, strict=True)])
+
+    def explain(self, /, *args: Any, **static: Any) -> Route:
+        given, members, sizes, _ = self._checked(args)
+        recording, operands = self._prepared(given, members, sizes, static)
+        operation, backend = recording.step.on(operands), given.backend
+        job, choice = (
+            job_for(backend, operation, operands, recording.step.dtype, current.get()),
+            choose(recording.step, operation.shared),
+        )
+        if (engine := backend.engine(job, operands[0])) != "portable":
+            return Route(engine, "fused", choice.reason)
+        cause = (
+            f"config(engine={job.forced!r}) asks for it"
+            if job.forced
+            else f"no kernel can be used for these {backend.name} arrays here"
+        )
+        return Route(
+            engine, "fused", f"the step is replayed as array code, because {cause if choice.layout else choice.reason}"
+        )
+
+    def _checked(self, args: Sequence[Any]) -> tuple[Arguments, list[Shape], dict[str, int], Shape]:
+        if len(args) != len(self._names):
+            raise TypeError(
+                f"{vars(self)['__name__']} takes {len(self._names)} arrays by position, for the signature "
+                f"{self.signature}, but got {len(args)}. Keyword arguments are for static options."
+            )
+        given = gather_arguments(self._names, args)
+        members, sizes = self._shapes.members(self._names, [x.shape for x in given.arrays])
+        triples = zip(self._names, given.arrays, members, strict=True)
+        return given, members, sizes, common_batch(**{name: x.shape[: x.ndim - len(own)] for name, x, own in triples})
+
+    def _prepared(
+        self, given: Arguments, members: list[Shape], sizes: dict[str, int], static: dict[str, Any]
+    ) -> tuple[Recording, Arrays]:
+        backend, like = given.backend, given.arrays[0]
+        types = tuple(zip(members, given.dtypes, given.are_weak, strict=True))
+        recording = self._recording(types, tuple(sizes.items()), _Static(static), given.is_narrow)
+        arrays = (
+            _as_scalars(backend, x, len(own)) if 0 in own else x for x, own in zip(given.arrays, members, strict=True)
+        )
+        return recording, (*arrays, *(backend.adopt(x, like) for x in recording.constants))
+
+    def _record(self, types: Any, sizes: Any, static: _Static, is_narrow: bool) -> Recording:
+        from xinv._api.fusion.tracing import record
+
+        return record(self.__wrapped__, self._shapes, dict(sizes), types, static.options, is_narrow)
+
+
+def _as_scalars(backend: Backend, x: Array, rank: int) -> Array:
+    """One for each member of an array without entries."""
+    return backend.xp.any(x, axis=tuple(range(-rank, 0)))
+
+
+def _as_recorded(given: Arguments, x: Array, member: Member) -> Array:
+    backend = given.backend
+    if 0 in member.shape:
+        x = backend.xp.broadcast_to(x[(..., *[None] * len(member.shape))], (*x.shape, *member.shape))
+    dtype = "bfloat16" if member.dtype == "float32" and given.is_bfloat else member.dtype
+    if backend.dtype_name(x) == dtype:
+        return x
+    with np.errstate(all="ignore"):
+        return backend.cast(x, dtype)

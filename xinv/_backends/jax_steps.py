@@ -1,0 +1,144 @@
+"""JAX's primitive for fused functions. Each operand has the whole batch, or none."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+from jax.experimental.custom_partitioning import custom_partitioning
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from xinv._backends import jax_ffi, step_derivatives
+from xinv._backends.base import Job
+from xinv._backends.jax import (
+    BACKEND,
+    array_code,
+    evaluate,
+    lower_elsewhere,
+    lower_in_place_of_kernel,
+    lower_without_mesh_types,
+    result_types,
+)
+from xinv._backends.jax_sharding import sharded_as, varying_alike
+from xinv._backends.step_derivatives import step_of
+from xinv._contract import Array, Arrays
+
+_primitive = Primitive("xinv_step")
+_primitive.multiple_results = True
+_run = partial(step_derivatives.run, BACKEND)
+
+
+def bind(job: Job, operands: Arrays) -> Arrays:
+    return tuple(_primitive.bind(*varying_alike(operands), job=job))
+
+
+def _batch(axis_data: Any, operands: Arrays, axes: tuple[int | None, ...], *, job: Job) -> tuple[Arrays, list[Any]]:
+    if all(axis is None for axis in axes):
+        return _primitive.bind(*operands, job=job), [None] * len(job.signature.results)
+    return _run(job, step_of(job), step_derivatives.mapped(BACKEND, job, operands, axes)), [0] * len(
+        job.signature.results
+    )
+
+
+def _differentiate(operands: Arrays, changes: Arrays, *, job: Job) -> tuple[Arrays, Sequence[Any]]:
+    moving = {number: x for number, x in enumerate(changes) if not isinstance(x, ad.Zero) and x.dtype != jax.float0}
+    results = bind(job, operands)
+    if not (derived := step_derivatives.tangent(job, tuple(moving))):
+        return results, jax.jvp(partial(_replayed, job, operands), ({i: operands[i] for i in moving},), (moving,))[1]
+    found = _run(job, derived.step, (*operands, *moving.values())) if derived.changed else ()
+    tangents = dict(zip(derived.changed, found, strict=True))
+    return results, [tangents.get(i, ad.Zero(jax.typeof(x).to_tangent_aval())) for i, x in enumerate(results)]
+
+
+def _replayed(job: Job, operands: Arrays, replaced: dict[int, Array]) -> Arrays:
+    return array_code(job, *(replaced.get(number, x) for number, x in enumerate(operands)))
+
+
+def _transpose(cotangents: Arrays, *operands: Array, job: Job) -> list[Any]:
+    asked = {number: x.aval for number, x in enumerate(operands) if ad.is_undefined_primal(x)}
+    given = {number: x for number, x in enumerate(cotangents) if not isinstance(x, ad.Zero)}
+    if not given:
+        return [None] * len(operands)
+    if step_derivatives.has_large_share(job, tuple(asked)) or not job.cpu_kernel:
+        zeros = {number: ad.instantiate_zeros(ad.Zero(x)) for number, x in asked.items()}
+        pull_back = jax.vjp(lambda x: {i: y for i, y in enumerate(_replayed(job, operands, x)) if i in given}, zeros)[1]
+        (shares,) = pull_back(given)
+    else:
+        others = [x for number, x in enumerate(operands) if number not in asked]
+        backward = step_derivatives.transposed(step_of(job), tuple(asked), tuple(given))
+        pairs = zip(asked.items(), _run(job, backward, (*others, *given.values())), strict=True)
+        shares = {number: x.sum(tuple(range(x.ndim - own.ndim))) for (number, own), x in pairs}
+    return [sharded_as(shares[i], asked[i].sharding) if i in asked else None for i in range(len(operands))]
+
+
+def _on_each_shard(job: Job, *operands: Array) -> Arrays:
+    """XLA can split a custom call by itself only if every operand has the batch."""
+    signature, rank = job.signature, len(job.batch_of(operands))
+    is_batched = [number not in signature.operation.shared for number in range(len(operands))]
+
+    def kernel(*arrays: Array) -> Arrays:
+        return tuple(_kernel.bind(*arrays, job=job))
+
+    def shardings(mesh: Any, types: Any, flags: Sequence[bool]) -> tuple[Any, ...]:
+        spec = next(
+            (
+                x.sharding.spec[:rank]
+                for x, own in zip(types, is_batched, strict=True)
+                if own and any(x.sharding.spec[:rank])
+            ),
+            (),
+        )
+        return tuple(jax.NamedSharding(mesh, jax.P(*spec) if flag else jax.P()) for flag in flags)
+
+    def of_results(mesh: Any, types: Any, _: Any) -> tuple[Any, ...]:
+        return shardings(mesh, types, [True] * len(signature.results))
+
+    def words(buffers: Sequence[Any], flags: Sequence[bool], letter: str) -> str:
+        pairs = enumerate(zip(buffers, flags, strict=True))
+        return ", ".join(
+            "... " * flag + " ".join(f"{letter}{i}_{axis}" for axis in range(len(b.shape))) for i, (b, flag) in pairs
+        )
+
+    split = custom_partitioning(kernel)
+    split.def_partition(
+        lambda mesh, types, _: (mesh, kernel, of_results(mesh, types, _), shardings(mesh, types, is_batched)),
+        of_results,
+        sharding_rule=f"{words(signature.operands, is_batched, 'a')} -> {words(signature.results, [True] * len(signature.results), 'r')}",
+    )
+    return split(*operands)
+
+
+def _lower_for_cpu(ctx: Any, *operands: Any, job: Job) -> Any:
+    if not jax_ffi.serves(job) or ctx.module_context.lowering_parameters.for_export:
+        return lower_in_place_of_kernel(ctx, *operands, job=job)
+    context = ctx.module_context.axis_context
+    free_axes = (
+        [size for name, size in context.mesh.shape.items() if name not in context.manual_axes]
+        if hasattr(context, "mesh")
+        else []
+    )
+    devices = getattr(context, "num_devices", math.prod(free_axes))
+    if devices == 1 or not job.signature.operation.shared or not job.batch_of(tuple(ctx.avals_in)):
+        return jax_ffi.lower(ctx, operands, job)
+    if free_axes:  # partly inside shard_map, where a call cannot be split by hand
+        return lower_in_place_of_kernel(ctx, *operands, job=job)
+    return lower_without_mesh_types(partial(_on_each_shard, job), ctx, *operands)
+
+
+# The custom call alone.
+_kernel = Primitive("xinv_kernel")
+_kernel.multiple_results = True
+_kernel.def_abstract_eval(result_types)
+mlir.register_lowering(_kernel, lambda ctx, *operands, job: jax_ffi.lower(ctx, operands, job), platform="cpu")
+
+_primitive.def_impl(partial(evaluate, _primitive))
+_primitive.def_abstract_eval(result_types)
+batching.fancy_primitive_batchers[_primitive] = _batch
+ad.primitive_jvps[_primitive] = _differentiate
+ad.primitive_transposes[_primitive] = _transpose
+mlir.register_lowering(_primitive, _lower_for_cpu, platform="cpu")
+mlir.register_lowering(_primitive, lower_elsewhere)
