@@ -12,7 +12,6 @@ import numpy as np
 import xinv
 from bench.gradients import in_a_larger_pool
 from bench.timing import Check, Row, batch_length, close_to, inverts, race
-from examples import kalman
 from xinv.testing import gallery
 
 
@@ -48,13 +47,9 @@ def _programs() -> list[Row]:
     def scanned(linalg: Any) -> Any:
         return lambda m: jax.lax.scan(lambda c, _: (linalg.inv(c), None), m, length=1000)[0]
 
-    def filters(linalg: Any) -> Any:
-        return lambda *arrays: jnp.stack(kalman.slopes(linalg)(*arrays))
-
     a = gallery.with_condition(3, 10.0, batch=batch_length(3, "float64"))
     cases = [
         ("`grad` of a sum of inverses, n = 3", 3, gradient, (a,)),
         ("1,000 steps of `scan`, 100 matrices each", 1, scanned, (a[:100],)),
-        ("the Kalman example, 2,000 tracks of 50 steps", 1, filters, (np.zeros(2000), kalman.simulate(2000, 50))),
     ]
     return [_row(case, target, build(xinv), build(jnp.linalg), arrays) for case, target, build, arrays in cases]

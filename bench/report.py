@@ -12,6 +12,7 @@ from typing import Any
 from bench.timing import Curve, Figure, Ratios, Row
 
 _SHOWN_ORDERS = (2, 4, 8, 9, 16, 32, 64, 128, 512)
+_BESIDE = {"copy": "`a.copy()`", "Numba": "Numba, by hand"}
 
 
 def _duration(seconds: float) -> str:
@@ -34,8 +35,8 @@ def line(row: Row | Figure | Curve | Ratios) -> str:
     peers = ", ".join(
         f"{name} {_duration(t)}" for name, t in sorted(row.seconds.items(), key=lambda item: item[1]) if name != "xinv"
     )
-    copy = f" {_duration(row.limits['copy'])} |" if row.limits else ""
-    return f"| {row.case} | {_duration(row.seconds['xinv'])} | {peers} | {row.ratio:.3g}× | {target} |{copy}"
+    beside = "".join(f" {_duration(row.limits[name])} |" for name in _BESIDE if name in row.limits)
+    return f"| {row.case} | {_duration(row.seconds['xinv'])} | {peers} | {row.ratio:.3g}× | {target} |{beside}"
 
 
 def table(rows: Sequence[Row | Figure | Curve | Ratios]) -> str:
@@ -47,7 +48,8 @@ def table(rows: Sequence[Row | Figure | Curve | Ratios]) -> str:
     elif isinstance(first, Figure):
         heads = ["case", "measured", "at most"]
     else:
-        heads = ["case", "xinv", "peers, fastest first", "speed-up", "target"] + ["`a.copy()`"] * bool(first.limits)
+        heads = ["case", "xinv", "peers, fastest first", "speed-up", "target"]
+        heads += [head for name, head in _BESIDE.items() if name in first.limits]
     return "\n".join([f"| {' | '.join(heads)} |", "|---" * len(heads) + "|", *map(line, rows)])
 
 

@@ -26,31 +26,41 @@ def simulate(tracks: int, steps: int) -> np.ndarray:
     return np.stack(seen, axis=1)
 
 
-def surprise(linalg: Any, log_noise: Any, track: Any) -> Any:
-    """The negative log-likelihood of one track. ``linalg`` is ``xinv`` or ``jax.numpy.linalg``."""
-
-    def step(belief: Any, seen: Any) -> Any:
-        mean = MOTION @ belief[0]
-        covariance = MOTION @ belief[1] @ MOTION.T + PROCESS_NOISE**2 * jnp.eye(6)
-        error = seen - SENSOR @ mean
-        spread = SENSOR @ covariance @ SENSOR.T + jnp.exp(2 * log_noise) * jnp.eye(3)
-        precision = linalg.inv(spread)
-        gain = covariance @ SENSOR.T @ precision
-        cost = (error @ precision @ error + linalg.slogdet(spread)[1]) / 2
-        return (mean + gain @ error, covariance - gain @ SENSOR @ covariance), cost
-
-    return jax.lax.scan(step, (jnp.zeros(6), jnp.eye(6)), track)[1].mean()
+def step(mean: Any, covariance: Any, log_noise: Any, seen: Any) -> Any:
+    """The new belief about one track, and the cost of what was seen. It is plain JAX too."""
+    xp = mean.__array_namespace__()
+    mean = MOTION @ mean
+    covariance = MOTION @ covariance @ MOTION.T + PROCESS_NOISE**2 * xp.eye(6)
+    error = seen - SENSOR @ mean
+    spread = SENSOR @ covariance @ SENSOR.T + xp.exp(2 * log_noise) * xp.eye(3)
+    precision = xp.linalg.inv(spread)
+    gain = covariance @ SENSOR.T @ precision
+    cost = (error @ precision @ error + xp.linalg.slogdet(spread)[1]) / 2
+    return mean + gain @ error, covariance - gain @ SENSOR @ covariance, cost
 
 
-def slopes(linalg: Any) -> Callable[..., Any]:
+fused_step = xinv.fuse("(n),(n,n),(),(m)->(n),(n,n),()")(step)
+
+
+def surprise(advance: Callable[..., Any], log_noise: Any, track: Any) -> Any:
+    """The negative log-likelihood of one track. ``advance`` is ``step`` or ``fused_step``."""
+
+    def observe(belief: Any, seen: Any) -> Any:
+        mean, covariance, cost = advance(*belief, log_noise, seen)
+        return (mean, covariance), cost
+
+    return jax.lax.scan(observe, (jnp.zeros(6), jnp.eye(6)), track)[1].mean()
+
+
+def slopes(advance: Callable[..., Any]) -> Callable[..., Any]:
     """Each track's cost, and its derivative by that track's own noise level."""
-    return jax.jit(jax.vmap(jax.value_and_grad(partial(surprise, linalg))))
+    return jax.jit(jax.vmap(jax.value_and_grad(partial(surprise, advance))))
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    tracks, log_noise, evaluate = simulate(500, 50), jnp.zeros(500), slopes(xinv)
-    difference = abs(evaluate(log_noise, tracks)[1] - slopes(jnp.linalg)(log_noise, tracks)[1]).max()
+    tracks, log_noise, evaluate = simulate(500, 50), jnp.zeros(500), slopes(fused_step)
+    difference = abs(evaluate(log_noise, tracks)[1] - slopes(step)(log_noise, tracks)[1]).max()
     for _ in range(20):
         log_noise -= 0.15 * evaluate(log_noise, tracks)[1]
     print(f"gradients differ from plain JAX's by {difference:.1e}")

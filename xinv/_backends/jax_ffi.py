@@ -88,14 +88,15 @@ def _registered(signature: Signature, choose: Chooser, threads: int) -> _Registr
 
 def _sharding_rule(operands: Sequence[Any], results: Sequence[Any], batch_rank: int) -> Any:
     """Tells Shardy that the batch axes are common to all arrays, and that the others are each their own."""
-    sizes = list(operands[0].shape[:batch_rank])
+    sizes = list(batch := results[0].shape[:batch_rank])
 
     def name(number: int) -> str:
         return chr(ord("i") + number) if number < 18 else f"z_{number - 17}"
 
     def factors(array: Any) -> str:
-        numbers = [*range(batch_rank), *range(len(sizes), len(sizes) + array.ndim - batch_rank)]
-        sizes.extend(array.shape[batch_rank:])
+        common = batch_rank * (array.shape[:batch_rank] == batch)  # a shared operand has only a few copies
+        numbers = [*range(common), *range(len(sizes), len(sizes) + array.ndim - common)]
+        sizes.extend(array.shape[common:])
         return f"[{', '.join(map(name, numbers))}]"
 
     left, right = (", ".join(map(factors, side)) for side in (operands, results))
@@ -106,11 +107,11 @@ def _sharding_rule(operands: Sequence[Any], results: Sequence[Any], batch_rank: 
 def lower(ctx: Any, operands: Sequence[Any], job: Job) -> Any:
     assert job.cpu_kernel and job.threads
     registration = _registered(job.signature, job.choose_cpu_kernel, job.threads)
-    batch = job.batch_of(tuple(ctx.avals_in))
+    batch = ctx.avals_out[0].shape[: ctx.avals_out[0].ndim - len(job.signature.results[0].shape)]
     attributes = {}
     is_known = all(isinstance(size, int) for size in batch)
     registration.prepare(math.prod(batch) if is_known else sys.maxsize)
-    if is_known and not (batch and job.signature.operation.shared):
+    if is_known:
         attributes["mhlo.frontend_attributes"] = ir.DictAttr.get({"num_batch_dims": ir.StringAttr.get(str(len(batch)))})
         if jax.config.jax_use_shardy_partitioner:
             attributes["sdy.sharding_rule"] = _sharding_rule(ctx.avals_in, ctx.avals_out, len(batch))

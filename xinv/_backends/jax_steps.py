@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import jax
-from jax.experimental.custom_partitioning import custom_partitioning
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -63,7 +61,7 @@ def _transpose(cotangents: Arrays, *operands: Array, job: Job) -> list[Any]:
     given = {number: x for number, x in enumerate(cotangents) if not isinstance(x, ad.Zero)}
     if not given:
         return [None] * len(operands)
-    if step_derivatives.has_large_share(job, tuple(asked)) or not job.cpu_kernel:
+    if step_derivatives.has_large_share(job, tuple(asked)):
         zeros = {number: ad.instantiate_zeros(ad.Zero(x)) for number, x in asked.items()}
         pull_back = jax.vjp(lambda x: {i: y for i, y in enumerate(_replayed(job, operands, x)) if i in given}, zeros)[1]
         (shares,) = pull_back(given)
@@ -75,65 +73,26 @@ def _transpose(cotangents: Arrays, *operands: Array, job: Job) -> list[Any]:
     return [sharded_as(shares[i], asked[i].sharding) if i in asked else None for i in range(len(operands))]
 
 
-def _on_each_shard(job: Job, *operands: Array) -> Arrays:
-    """XLA can split a custom call by itself only if every operand has the batch."""
-    signature, rank = job.signature, len(job.batch_of(operands))
-    is_batched = [number not in signature.operation.shared for number in range(len(operands))]
-
-    def kernel(*arrays: Array) -> Arrays:
-        return tuple(_kernel.bind(*arrays, job=job))
-
-    def shardings(mesh: Any, types: Any, flags: Sequence[bool]) -> tuple[Any, ...]:
-        spec = next(
-            (
-                x.sharding.spec[:rank]
-                for x, own in zip(types, is_batched, strict=True)
-                if own and any(x.sharding.spec[:rank])
-            ),
-            (),
-        )
-        return tuple(jax.NamedSharding(mesh, jax.P(*spec) if flag else jax.P()) for flag in flags)
-
-    def of_results(mesh: Any, types: Any, _: Any) -> tuple[Any, ...]:
-        return shardings(mesh, types, [True] * len(signature.results))
-
-    def words(buffers: Sequence[Any], flags: Sequence[bool], letter: str) -> str:
-        pairs = enumerate(zip(buffers, flags, strict=True))
-        return ", ".join(
-            "... " * flag + " ".join(f"{letter}{i}_{axis}" for axis in range(len(b.shape))) for i, (b, flag) in pairs
-        )
-
-    split = custom_partitioning(kernel)
-    split.def_partition(
-        lambda mesh, types, _: (mesh, kernel, of_results(mesh, types, _), shardings(mesh, types, is_batched)),
-        of_results,
-        sharding_rule=f"{words(signature.operands, is_batched, 'a')} -> {words(signature.results, [True] * len(signature.results), 'r')}",
-    )
-    return split(*operands)
+def _once_for_each_device(job: Job, devices: int, *operands: Array) -> Arrays:
+    """XLA splits a custom call only if every operand has batch axes. The kernel reads the first copy of its shard."""
+    copies, shared = (devices,) * len(job.batch_of(operands)), job.signature.operation.shared
+    spread = (jax.lax.broadcast(x, copies) if number in shared else x for number, x in enumerate(operands))
+    return tuple(_kernel.bind(*spread, job=job, types=tuple(result_types(*map(jax.typeof, operands), job=job))))
 
 
 def _lower_for_cpu(ctx: Any, *operands: Any, job: Job) -> Any:
     if not jax_ffi.serves(job) or ctx.module_context.lowering_parameters.for_export:
         return lower_in_place_of_kernel(ctx, *operands, job=job)
     context = ctx.module_context.axis_context
-    free_axes = (
-        [size for name, size in context.mesh.shape.items() if name not in context.manual_axes]
-        if hasattr(context, "mesh")
-        else []
-    )
-    devices = getattr(context, "num_devices", math.prod(free_axes))
-    if devices == 1 or not job.signature.operation.shared or not job.batch_of(tuple(ctx.avals_in)):
-        return jax_ffi.lower(ctx, operands, job)
-    if free_axes:  # partly inside shard_map, where a call cannot be split by hand
-        return lower_in_place_of_kernel(ctx, *operands, job=job)
-    return lower_without_mesh_types(partial(_on_each_shard, job), ctx, *operands)
+    devices = context.mesh.size if hasattr(context, "mesh") else context.num_devices
+    return lower_without_mesh_types(partial(_once_for_each_device, job, devices), ctx, *operands)
 
 
 # The custom call alone.
 _kernel = Primitive("xinv_kernel")
 _kernel.multiple_results = True
-_kernel.def_abstract_eval(result_types)
-mlir.register_lowering(_kernel, lambda ctx, *operands, job: jax_ffi.lower(ctx, operands, job), platform="cpu")
+_kernel.def_abstract_eval(lambda *operands, job, types: types)
+mlir.register_lowering(_kernel, lambda ctx, *operands, job, types: jax_ffi.lower(ctx, operands, job), platform="cpu")
 
 _primitive.def_impl(partial(evaluate, _primitive))
 _primitive.def_abstract_eval(result_types)

@@ -14,11 +14,8 @@ from xinv._kernels.frontend.standard.namespace import UnsupportedError
 from xinv._kernels.fused import FusedOperation, Step
 from xinv._kernels.ir.graph import Block, Node
 from xinv._kernels.passes.differentiate import transpose
-from xinv._kernels.passes.linearize import linearize
+from xinv._kernels.passes.linearize import LARGEST_SHARE, linearize
 from xinv._kernels.passes.simplify import simplify
-
-# A kernel writes each member's share of a shared operand's gradient. Beyond this size the library sums as it goes.
-_LARGEST_SHARE = 256
 
 
 class Tangent(NamedTuple):
@@ -64,9 +61,10 @@ def transposed(step: Step, linear: tuple[int, ...], given: tuple[int, ...]) -> S
 
 
 def has_large_share(job: Job, linear: tuple[int, ...]) -> bool:
+    """A step gives each member's share of a shared operand's gradient. For a large one, the library sums as it goes."""
     shared = job.signature.operation.shared
     is_batched = len(shared) < len(job.signature.shapes)
-    return is_batched and any(math.prod(job.signature.shapes[i]) > _LARGEST_SHARE for i in linear if i in shared)
+    return is_batched and any(math.prod(job.signature.shapes[i]) > LARGEST_SHARE for i in linear if i in shared)
 
 
 def mapped(backend: Backend, job: Job, operands: Arrays, axes: Sequence[int | None]) -> Arrays:

@@ -89,7 +89,7 @@ def _backward(job: Job, operands: Arrays, moving: tuple[int, ...], cotangents: A
     if not (given := {place: x for place, x in enumerate(weights) if x is not None}):
         return {}
     like = tuple(operands[number] for number in moving)
-    if step_derivatives.has_large_share(job, moving) or BACKEND.engine(job, operands[0]) != "cpu-kernel":
+    if step_derivatives.has_large_share(job, moving):
         linear = partial(derived.step.on((*operands, *like)).function, BACKEND.toolkit(job.dispatch), *operands)
         return dict(zip(moving, pulled_back(linear, like, weights), strict=True))
     backward = step_derivatives.transposed(

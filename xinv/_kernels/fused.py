@@ -46,7 +46,7 @@ class Step:
 
     def on(self, operands: Sequence[Any]) -> FusedOperation:
         pairs = enumerate(zip(operands, self.graph.parameters, strict=True))
-        return operation_of(self, tuple(number for number, (x, own) in pairs if x.ndim == len(own.shape)))
+        return _operation_of(self, tuple(number for number, (x, own) in pairs if x.ndim == len(own.shape)))
 
 
 def _fields(nodes: Sequence[Node]) -> tuple[Field, ...]:
@@ -68,7 +68,7 @@ class FusedOperation(Operation):
         """It is not kept for ever, as the operations of the methods are."""
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
-        return operation_of, (self.step, self._shared)
+        return FusedOperation, (self.step, self._shared)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, FusedOperation) and self.name == other.name
@@ -87,4 +87,4 @@ class FusedOperation(Operation):
         return {}
 
 
-operation_of = lru_cache(256)(FusedOperation)
+_operation_of = lru_cache(256)(FusedOperation)

@@ -88,13 +88,16 @@ class _Replay:
             _shape(node),
             [x.axis for x in node.attribute if x.axis is not None],
         )
-        keys = (start if axis is None else slice(start, start + shape[axis]) for axis, start, _ in node.attribute)
-        x = self.values[node.args[0]][(..., *keys)]
+        keys = [start if axis is None else slice(start, start + shape[axis]) for axis, start, _ in node.attribute]
+        x, lengths = self.values[node.args[0]], _shape(node.args[0])
+        # Indexing that changes nothing is left out, because the batches of PyTorch's ``is_grads_batched`` refuse it.
+        x = x if keys == [slice(0, length) for length in lengths] else x[(..., *keys)]
         if axes != sorted(axes):
             x = self._xp.permute_dims(
                 x, (*range(len(batch)), *(len(batch) + axes.index(axis) for axis in sorted(axes)))
             )
-        x = x[(..., *(slice(None) if axis in axes else None for axis in range(len(shape))))]
+        if len(axes) < len(shape):
+            x = x[(..., *(slice(None) if axis in axes else None for axis in range(len(shape))))]
         return self.widened(x, (*batch, *shape))
 
     def _concat(self, node: Node) -> Array:

@@ -11,6 +11,7 @@ from typing import Any
 
 _OTHER_LIBRARIES = {"jax": "jax.numpy", "jaxlib": "jax.numpy", "scipy": "SciPy", "torch": "PyTorch", "cupy": "CuPy"}
 _NOT_THE_USERS = {"xinv", "numpy", "array_api_compat", "array_api_extra", "contextlib", "functools", *_OTHER_LIBRARIES}
+_IN_MESSAGES = {"JAX": "jax", "requires ndarray": "jax", "abstract array": "jax", "Tensor": "torch"}
 _MARK = "\n  at "
 
 
@@ -29,10 +30,12 @@ def place_of_result(function: Callable[..., Any]) -> str:
     return _place(code.co_filename, (returns or lines)[-1])
 
 
-def _library_called(packages: list[str], source: str, names: dict[str, Any]) -> str | None:
-    """From the frames below the user's; or, since compiled code leaves none, from the modules that the line names."""
-    named = [x.__name__.partition(".")[0] for name, x in names.items() if inspect.ismodule(x) and f"{name}." in source]
-    return next(filter(None, map(_OTHER_LIBRARIES.get, packages or named)), None)
+def _library_called(error: Exception, packages: list[str]) -> str | None:
+    """From the frames below the user's; or, since JAX and compiled code leave none, from the message."""
+    if not isinstance(error, TypeError | AttributeError | ValueError):
+        return None
+    by_message = [name for word, name in _IN_MESSAGES.items() if word in str(error) and "Traced" in str(error)]
+    return next(filter(None, map(_OTHER_LIBRARIES.get, packages + by_message)), None)
 
 
 @contextmanager
@@ -47,11 +50,8 @@ def with_the_users_line(function: Callable[..., Any]) -> Iterator[None]:
         if not users or _MARK in str(error):
             raise
         (frame, line), below = frames[users[-1]], packages[users[-1] + 1 :]
-        place, source = _place(frame.f_code.co_filename, line), linecache.getline(frame.f_code.co_filename, line)
-        is_ours = below[-1:] == ["xinv"] and "NumPy array" not in str(error) and not _OTHER_LIBRARIES.keys() & {*below}
-        names = {**frame.f_globals, **frame.f_locals}
-        is_refusal = isinstance(error, TypeError | AttributeError | ValueError) and not is_ours
-        if is_refusal and (library := _library_called([x for x in below if x in _OTHER_LIBRARIES], source, names)):
+        place = _place(frame.f_code.co_filename, line)
+        if library := _library_called(error, below):
             raise TypeError(
                 f"{library} cannot be called on the arrays inside a fused function. Use the functions of NumPy, of "
                 f"x.__array_namespace__() or of xinv, whichever library the data is in.{place}"

@@ -19,6 +19,8 @@ from xinv._kernels.frontend.standard.primitives import new
 from xinv._kernels.ir.graph import Block, Node
 from xinv._kernels.ir.kinds import dtype_of, is_inexact
 
+# Beyond this many entries, nothing that is shared gets a twin for each member.
+LARGEST_SHARE = 256
 _LINEAR = ("neg", "conj", "real", "imag", "convert", "view", "arrange", "concat", "select", "index")
 _FLAT = ("floor", "ceil", "trunc", "round", "floor_divide")
 
@@ -88,7 +90,10 @@ class _Linearization:
         is_finite = (
             node.op in ("constant", "table") and np.isfinite(getattr(node.attribute, "values", node.attribute)).all()
         )
-        return x if is_finite else self.unless_spoiled(x, x)
+        if is_finite or self._is_sound is None:
+            return x
+        # A large factor may be shared, and must not become one for each member.
+        return xp.where(xp.isfinite(x), x, 0) if x.size > LARGEST_SHARE else self.unless_spoiled(x, x)
 
     def changes(self, node: Node, given: list[Any]) -> Sequence[Traced | None]:
         if node.op == "call":

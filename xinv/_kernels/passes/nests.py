@@ -96,7 +96,8 @@ class Nests:
             (source, places), axis = node.args, node.attribute
             place = b.pure("place", self._entry(places, index), source.shape[axis])
             return self._entry(source, (*index[:axis], place, *index[axis + 1 :]))
-        return self._arithmetic_of(node.args[-1].kind).apply(node.op, *(self._entry(x, index) for x in node.args))
+        arithmetic = self._arithmetic_of(node.args[node.op == "select"].kind)
+        return arithmetic.apply(node.op, *(self._entry(x, index) for x in node.args))
 
     def _converted(self, x: Entry, source: Kind, target: Kind) -> Entry:
         type = scalar_type(target)

@@ -11,6 +11,7 @@ from functools import cache
 from xinv._contract import Limits
 from xinv._kernels.ir.builder import Builder
 from xinv._kernels.ir.folding import choices
+from xinv._kernels.ir.kinds import scalar_type
 from xinv._kernels.ir.loops import Access, Index, Instruction, Program, Region, Scalar, walk
 from xinv._kernels.layouts import Layout
 
@@ -53,7 +54,7 @@ class _Memory:
             for i, size in zip(key[1], region.shape, strict=True):
                 offset = offset * int(size) + i
             place = self.unread[region], offset * region.parts + key[0]
-            return self._b.pure("input", attribute=place, key=self.reading)
+            return self._b.pure("input", attribute=place, type=scalar_type(region.kind), key=self.reading)
         return known.setdefault(key, self._b.load(Access(region, key[0]), key[1], stays=True))
 
     def store(self, region: Region, key: _Key, value: Scalar) -> None:

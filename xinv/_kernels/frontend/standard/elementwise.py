@@ -33,7 +33,8 @@ def _ufunc(name: str, rule: Rule) -> Rule:
             (*types_of(arrays), None), signature=(*[None] * ufunc.nin, None if dtype is None else np.dtype(dtype))
         )
         arrays = [cast(x, checked(own)) for x, own in zip(arrays, dtypes, strict=True)]
-        return Traced(cast(rule(*arrays), final).content, checked(final), dtype is None and is_weak(arrays, final))
+        result = rule(*(Traced(x.content, x.dtype) for x in arrays))
+        return Traced(cast(result, final).content, checked(final), dtype is None and is_weak(arrays, final))
 
     vars(xp).update({name: function, ufunc.__name__: function})
     return function
@@ -282,7 +283,7 @@ def clip(x: Any, /, a_min: Any = None, a_max: Any = None, *, min: Any = None, ma
 
 @xp.provides()
 def angle(z: Any, deg: bool = False) -> Traced:
-    radians = xp.atan2(xp.imag(z), xp.real(z))
+    radians = xp.atan2(xp.imag(z) if xp.iscomplexobj(z) else 0, xp.real(z))
     return xp.degrees(radians) if deg else radians
 
 

@@ -116,8 +116,8 @@ def _place_of(extreme: str) -> Callable[..., Traced]:
     def function(x: Any, /, axis: int | None = None, *, keepdims: bool = False) -> Traced:
         """The first, and a NaN beats everything."""
         x = traced(x)
-        places = np.arange(x.size).reshape(x.shape) if axis is None else np.indices(x.shape)[axis]
         is_best = (x == getattr(xp, extreme)(x, axis, keepdims=True)) | xp.isnan(x)
+        places = np.arange(x.size).reshape(x.shape) if axis is None else np.indices(x.shape)[axis]
         return xp.astype(xp.min(xp.where(is_best, places, x.size), axis, keepdims=keepdims), "int64")
 
     return function
