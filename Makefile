@@ -9,7 +9,7 @@ CUDA ?= 13
 # Python compiles what is imported, once, where pip would compile every file that it installs.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test fuzz lint docs bench setup-all test-gpu bench-gpu test-oldest
+.PHONY: demo test fuzz fuzz-fused lint docs bench setup-all test-gpu bench-gpu test-oldest
 
 demo: $(VENV)/demo.done
 	$(BIN)/python examples/guided_filter.py
@@ -21,6 +21,9 @@ test: $(VENV)/test.done
 fuzz: $(VENV)/test.done
 	OMP_NUM_THREADS=1 $(BIN)/python -m tests.fuzz $(ARGS)
 
+fuzz-fused: $(VENV)/test.done
+	OMP_NUM_THREADS=1 XINV_CACHE=0 $(BIN)/python -m tests.fuzz.fused $(ARGS)
+
 lint: $(VENV)/dev.done
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -29,7 +32,7 @@ lint: $(VENV)/dev.done
 docs: $(VENV)/dev.done
 	$(BIN)/mkdocs build --strict
 
-bench: $(VENV)/peers.done
+bench: $(VENV)/peers.done $(VENV)/numba.done
 	$(BIN)/python -m bench $(ARGS)
 
 # JAX, PyTorch and the CUDA compiler are large, so `make test` leaves out their tests until this has run.
@@ -60,6 +63,9 @@ $(VENV)/dev.done: pyproject.toml | $(BIN)/python
 
 $(VENV)/peers.done: pyproject.toml | $(BIN)/python
 	$(PIP) -e '.[jax,sparse,plot]' '$(TORCH)' && touch $@
+
+$(VENV)/numba.done: | $(BIN)/python
+	$(PIP) numba && touch $@
 
 $(VENV)/nvrtc.done: pyproject.toml | $(BIN)/python
 	$(PIP) -e '.[cuda13]' nvidia-cuda-nvrtc && touch $@

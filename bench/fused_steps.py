@@ -41,13 +41,13 @@ def _on_the_stack(rows: int, columns: int) -> Any:
     import numba
     from numba.core import cgutils
 
-    @numba.extending.intrinsic
-    def memory(_: Any) -> Any:
+    def allocation(_: Any) -> Any:
         def emit(context: Any, builder: Any, *__: Any) -> Any:
             return cgutils.alloca_once(builder, context.get_data_type(numba.float64), size=rows * columns)
 
         return numba.types.CPointer(numba.float64)(), emit
 
+    memory: Any = numba.extending.intrinsic(allocation)
     return numba.njit(inline="always")(lambda: numba.carray(memory(), (rows, columns)))
 
 

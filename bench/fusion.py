@@ -65,7 +65,7 @@ def _programs() -> dict[str, tuple[dict[str, Call], float]]:
         value, pull_back = jax.vjp(lambda x, p, z: function(x, p, h, r, z), *leaves)
         return value, *pull_back(weights)
 
-    def with_slope(advance: Callable[..., Any], *arrays: Any) -> Any:
+    def with_slope(advance: Any, *arrays: Any) -> Any:
         return jax.numpy.stack(example.slopes(advance)(*arrays))
 
     step, tracks = kalman(4, 2), (np.zeros(2000), example.simulate(2000, 50))

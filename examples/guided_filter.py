@@ -18,20 +18,48 @@ SMOOTHING = 0.01
 
 
 def window_mean(x: np.ndarray) -> np.ndarray:
+    """Over the first two axes, by a running sum of whole rows."""
     width = 2 * RADIUS + 1
     for _ in range(2):
-        sums = np.pad(x, [(RADIUS + 1, RADIUS)] + [(0, 0)] * (x.ndim - 1), mode="edge").cumsum(axis=0)
-        x = ((sums[width:] - sums[:-width]) / width).swapaxes(0, 1)
+        padded, means = np.pad(x, [(RADIUS + 1, RADIUS)] + [(0, 0)] * (x.ndim - 1), mode="edge"), np.empty(x.shape)
+        total = padded[:width].sum(axis=0)
+        for row in range(len(x)):
+            total += padded[row + width] - padded[row]
+            means[row] = total / width
+        x = np.ascontiguousarray(means.swapaxes(0, 1))
     return x
 
 
-def median_seconds(call: Callable[[], object], repeats: int = 7) -> float:
+@xinv.fuse("(c),(c,c)->(c,c),(c)")
+def fit(mean: np.ndarray, second_moment: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The affine map that best explains one window's colours by themselves."""
+    covariance = second_moment - np.outer(mean, mean)
+    gain = covariance @ np.linalg.inv(covariance + SMOOTHING * np.eye(3))
+    return gain, mean - gain @ mean
+
+
+def fit_in_numpy(mean: np.ndarray, second_moment: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    covariance = second_moment - mean[..., :, None] * mean[..., None, :]
+    gain = covariance @ np.linalg.inv(covariance + SMOOTHING * np.eye(3))
+    return gain, mean - (gain @ mean[..., None])[..., 0]
+
+
+def moments(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return window_mean(image), window_mean(np.einsum("...i,...j->...ij", image, image))
+
+
+def smoothed(image: np.ndarray, step: Callable[..., tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    gain, offset = map(window_mean, step(*moments(image)))
+    return np.einsum("...ij,...j->...i", gain, image) + offset
+
+
+def milliseconds(function: Callable[..., object], *arguments: object, repeats: int = 3) -> float:
     times = []
     for _ in range(repeats):
         start = time.perf_counter()
-        call()
+        function(*arguments)
         times.append(time.perf_counter() - start)
-    return float(np.median(times))
+    return 1e3 * float(np.median(times))
 
 
 def main() -> None:
@@ -41,23 +69,19 @@ def main() -> None:
 
     with matplotlib.cbook.get_sample_data("grace_hopper.jpg") as file:
         image = plt.imread(file) / 255
-    mean = window_mean(image)
-    covariance = window_mean(image[..., :, None] * image[..., None, :]) - mean[..., :, None] * mean[..., None, :]
-    regularized = np.ascontiguousarray(covariance + SMOOTHING * np.eye(3))
+    windows = moments(image)
+    first_call = milliseconds(fit, *windows, repeats=1)
+    print(f"{image[..., 0].size:,} pixels, each with a 3 x 3 inverse ({xinv.explain(fit, *windows).engine})")
+    for name, (ours, theirs) in {
+        "the step": (milliseconds(step, *windows) for step in (fit, fit_in_numpy)),
+        "the whole filter": (milliseconds(smoothed, image, step) for step in (fit, fit_in_numpy)),
+    }.items():
+        print(f"{name:16}  xinv.fuse {ours:6.1f} ms   NumPy {theirs:6.1f} ms   ({theirs / ours:.1f} times as long)")
+    print(f"the first call, with tracing and compiling: {first_call:.0f} ms")
 
-    first_call = median_seconds(lambda: xinv.inv(regularized), repeats=1)
-    ours, theirs = (median_seconds(lambda f=f: f(regularized)) for f in (xinv.inv, np.linalg.inv))  # type: ignore[misc]
-    inverse = xinv.inv(regularized)
-
-    gain = covariance @ inverse
-    offset = mean - (gain @ mean[..., None])[..., 0]
-    filtered = (window_mean(gain) @ image[..., None])[..., 0] + window_mean(offset)
+    filtered = smoothed(image, fit)
+    print(f"largest difference |xinv - NumPy|: {abs(filtered - smoothed(image, fit_in_numpy)).max():.1e}")
     plt.imsave(output, np.hstack([image, filtered.clip(0, 1)]))
-
-    print(f"{inverse[..., 0, 0].size:,} covariance matrices of 3 x 3 ({xinv.explain(regularized).engine})")
-    print(f"xinv.inv          {1e3 * ours:7.1f} ms  (first call, with compilation: {1e3 * first_call:.0f} ms)")
-    print(f"numpy.linalg.inv  {1e3 * theirs:7.1f} ms  ({theirs / ours:.0f} times as long)")
-    print(f"largest residual |A X - I|: {abs(regularized @ inverse - np.eye(3)).max():.1e}")
     print(f"saved {output}")
 
 

@@ -16,7 +16,7 @@ PUBLIC = """
     inv inv_ex solve det slogdet inverse_factors null_projector update replace_column replace_row ginv pinv
     charpoly adjugate resolvent_coefficients eigenvectors steps explain config SingularMatrixError
     SingularMatrixWarning InvResult SlogdetResult InverseFactors ProjectorResult UpdateResult GinvResult
-    EigenvectorResult Step Route solve_ex SolveResult cholesky lstsq LstsqResult matrix_rank grow shrink
+    EigenvectorResult Step Route solve_ex SolveResult cholesky lstsq LstsqResult matrix_rank grow shrink fuse
 """
 MAY_IMPORT = {
     "_contract.py": set(),

@@ -20,7 +20,7 @@ _EXACT_OF_ONE = """
     bitwise_invert nan_to_num copy ravel squeeze transpose matrix_transpose flip atleast_2d diag tril triu diagonal
     zeros_like ones_like
 """
-_ROUNDING_OF_TWO = "add subtract multiply divide pow atan2 hypot remainder"
+_ROUNDING_OF_TWO = "add subtract multiply divide atan2 hypot remainder"
 _EXACT_OF_TWO = """
     floor_divide fmod copysign nextafter heaviside equal not_equal less less_equal greater greater_equal logical_and
     logical_or logical_xor bitwise_and bitwise_or bitwise_xor bitwise_left_shift bitwise_right_shift append
@@ -63,11 +63,7 @@ _BY_ROUNDING = {
         *(f"xp.{name}(A, B)" for name in ("maximum", "minimum", "fmax", "fmin")),  # either zero may win
         *(f"xp.{name}(A, axis=AXES, keepdims=FLAG)" for name in ("max", "min")),
         *[f"A {sign} B" for sign in "+-*/"] * 3,
-        *(
-            f"{left} {sign} {right}"
-            for sign in (*"+-*/%", "//", "**")
-            for left, right in (("A", "NUMBER"), ("NUMBER", "A"))
-        ),
+        *(f"{left} {sign} {right}" for sign in (*"+-*/%", "//") for left, right in (("A", "NUMBER"), ("NUMBER", "A"))),
         *(
             "xp.reciprocal(A * 1.0)",
             "A * number",
@@ -80,9 +76,16 @@ _BY_ROUNDING = {
     SUMS: [
         *(f"xp.{name}(A, axis=AXES, keepdims=FLAG)" for name in ("sum", "prod", "mean", "var", "std", "sum")),
         *(f"xp.cumulative_{name}(A, axis=AXIS, include_initial=FLAG)" for name in ("sum", "prod")),
-        *(f"xp.{name}(A, B)" for name in ("logaddexp", "vecdot", "dot", "inner", "vdot", "linalg.cross")),
+        *(f"xp.{name}(A, B)" for name in ("pow", "logaddexp", "vecdot", "dot", "inner", "vdot", "linalg.cross")),
         *["A @ B", "A.mT @ A", "A @ xp.eye(A.shape[-1], dtype=DTYPE)", "xp.tensordot(A, B, axes=1)"] * 2,
-        *("xp.trace(A)", "xp.linalg.trace(A, offset=WHOLE)", "xp.linalg.matrix_power(A, 3)", "xp.cumsum(A)"),
+        *(
+            "xp.trace(A)",
+            "xp.linalg.trace(A, offset=WHOLE)",
+            "xp.linalg.matrix_power(A, 3)",
+            "xp.cumsum(A)",
+            "A ** NUMBER",
+            "NUMBER ** A",
+        ),
         *("xp.linalg.norm(A)", "xp.linalg.vector_norm(A, axis=AXES, ord=ORDER)", "xp.linalg.matrix_norm(A, ord=NORM)"),
         *(f"xp.einsum('{text}', A)" for text in ("ii", "ij->ji", "...ii->...i", "i...->...")),
         *(
@@ -151,7 +154,9 @@ def _code(text):
 
 
 def evaluated(text, values):
-    return eval(_code(text), _HELPERS | values)
+    """NumPy's scalars have a few rules of their own, so they become arrays."""
+    result = eval(_code(text), _HELPERS | values)
+    return np.asarray(result) if isinstance(result, np.generic) else result
 
 
 def _makes_an_array(text):
@@ -220,7 +225,9 @@ def _is_supported(text, values, result):
     is_ordered = any(word in text for word in orders) and ("put" not in text or result.dtype.kind != "c")
     casts_floats = "put" in text and result.dtype.kind in "iu" and "f" in kinds  # undefined where they do not fit
     fits = result.size <= _MOST_ENTRIES and result.ndim <= 4 and result.dtype.name in DTYPES
-    lacks_axis = "axis" in text and any(x.ndim == 0 and name in text for name, x in values.items())
+    lacks_axis = any(word in text for word in ("axis", "dot", "inner")) and any(
+        x.ndim == 0 and name in text for name, x in values.items()
+    )
     return fits and not lacks_axis and not (is_ordered and "c" in kinds) and not casts_floats
 
 

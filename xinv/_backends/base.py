@@ -194,9 +194,9 @@ class Backend:
         """Run on operands of any numeric dtype whose batch shapes broadcast."""
         batches = job.batch_shapes(operands)
         batch, prepared = broadcast_batches(batches), []
-        for x, own, buffer in zip(operands, batches, job.signature.operands, strict=True):
+        for number, (x, own, buffer) in enumerate(zip(operands, batches, job.signature.operands, strict=True)):
             x = self.cast(x, buffer.dtype)
-            is_whole = (len(own) == len(batch) and own == batch) or len(prepared) in job.signature.operation.shared
+            is_whole = (len(own) == len(batch) and own == batch) or number in job.signature.operation.shared
             prepared.append(x if is_whole else self.xp.broadcast_to(x, (*batch, *buffer.shape)))
         return self.narrow(job, self.compute(job, tuple(prepared)))
 

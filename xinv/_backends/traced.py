@@ -7,6 +7,7 @@ import numpy as np
 from xinv._backends.base import Backend, Job
 from xinv._contract import Array, Arrays, Toolkit
 from xinv._kernels.frontend.standard import Traced, xp
+from xinv._kernels.frontend.standard.promotion import traced
 from xinv._kernels.frontend.standard.trace import current
 from xinv._kernels.fused import Call, FusedOperation
 from xinv._kernels.ir.graph import Node
@@ -25,7 +26,7 @@ class _Traced(Backend):
         return str(current().available(np.dtype("int64" if kind == "indexing" else "float64")))
 
     def adopt(self, x: np.ndarray, like: Array) -> Array:
-        return xp.asarray(x)
+        return traced(x)
 
     def cast(self, x: Array, dtype: str) -> Array:
         return xp.astype(x, dtype)

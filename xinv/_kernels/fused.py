@@ -81,7 +81,7 @@ class FusedOperation(Operation):
         return self._shared
 
     def result_shapes(self, shapes: Sequence[Shape]) -> tuple[Shape, ...]:
-        return tuple(tuple(map(int, x.shape)) for x in self.step.graph.results)
+        return tuple(x.lengths for x in self.step.graph.results)
 
     def sizes(self, shapes: Sequence[Shape]) -> dict[str, int]:
         return {}

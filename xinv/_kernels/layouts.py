@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 # Up to this size, every CPU layout does the same arithmetic in the same order, so a member gets the same
@@ -36,12 +37,18 @@ class Layout(NamedTuple):
     in_place: tuple[str, ...] = ("factorize", "factorize_hermitian", *_SUBSTITUTIONS, *ROW_SUMS)
     inlines_calls: bool = False
     on_gpu: bool = False
+    pairs_vectors: bool = False  # for the smallest members, whose code is one long chain of dependent instructions
+    # A product of more terms goes to the tuned loop, so that the code stays in the cache of instructions.
+    longest_product: float = math.inf
 
 
 _ALL_LOOPS = ("step", "outer", "inner")
 _IN_LANES = "one matrix in each SIMD lane"
 
-UNROLLED = Layout("unrolled", f"unrolled, with {_IN_LANES}", unrolls=_ALL_LOOPS, tuned=(), inlines_calls=True)
+UNROLLED = Layout(
+    "unrolled", f"unrolled, with {_IN_LANES}", unrolls=_ALL_LOOPS, tuned=(), inlines_calls=True, pairs_vectors=True
+)
+MOSTLY_UNROLLED = UNROLLED._replace(longest_product=300)
 FIXED = Layout("fixed", f"compiled with the work on a row unrolled, and {_IN_LANES}", unrolls=("inner",))
 LANES = Layout("lanes", f"compiled with its loops, and {_IN_LANES}", has_open_sizes=True)
 LOOPS = LANES._replace(name="loops", has_open_sizes=False)

@@ -22,10 +22,6 @@ FUNCTIONS |= {f"shift_{side}": f"bitwise_{side}_shift" for side in ("left", "rig
 REDUCTIONS = {"add": "sum", "mul": "prod", "and": "all", "or": "any", "maximum": "max", "minimum": "min"}
 
 
-def _shape(node: Node) -> Shape:
-    return tuple(map(int, node.shape))
-
-
 class _Replay:
     """The value of a node has the whole batch in front, or no batch axes at all."""
 
@@ -49,7 +45,7 @@ class _Replay:
         return x if tuple(x.shape) == shape else self._xp.broadcast_to(x, shape)
 
     def _flat(self, node: Node, batch: Shape) -> Array:
-        size = math.prod(_shape(node))
+        size = node.entries
         return self.widened(self._xp.reshape(self.values[node], (*self._own_batch(node), size)), (*batch, size))
 
     def _integers(self, places: np.ndarray) -> Array:
@@ -66,7 +62,7 @@ class _Replay:
 
     def _constant(self, node: Node) -> Array:
         return self.widened(
-            self._xp.asarray(node.attribute, dtype=self._dtype(node), device=self._device), _shape(node)
+            self._xp.asarray(node.attribute, dtype=self._dtype(node), device=self._device), node.lengths
         )
 
     def _table(self, node: Node) -> Array:
@@ -85,11 +81,11 @@ class _Replay:
     def _view(self, node: Node) -> Array:
         batch, shape, axes = (
             self._own_batch(*node.args),
-            _shape(node),
+            node.lengths,
             [x.axis for x in node.attribute if x.axis is not None],
         )
         keys = [start if axis is None else slice(start, start + shape[axis]) for axis, start, _ in node.attribute]
-        x, lengths = self.values[node.args[0]], _shape(node.args[0])
+        x, lengths = self.values[node.args[0]], node.args[0].lengths
         # Indexing that changes nothing is left out, because the batches of PyTorch's ``is_grads_batched`` refuse it.
         x = x if keys == [slice(0, length) for length in lengths] else x[(..., *keys)]
         if axes != sorted(axes):
@@ -102,7 +98,7 @@ class _Replay:
 
     def _concat(self, node: Node) -> Array:
         batch = self._own_batch(*node.args)
-        pieces = [self.widened(self.values[x], (*batch, *_shape(x))) for x in node.args]
+        pieces = [self.widened(self.values[x], (*batch, *x.lengths)) for x in node.args]
         return self._xp.concat(pieces, axis=node.attribute - len(node.shape))
 
     def _arrange(self, node: Node) -> Array:
@@ -111,11 +107,11 @@ class _Replay:
         x = xp.concat(pieces, axis=-1) if len(pieces) > 1 else pieces[0]
         if not np.array_equal(places, np.arange(x.shape[-1])):
             x = xp.take(x, self._integers(places), axis=len(batch))
-        return xp.reshape(x, (*batch, *_shape(node)))
+        return xp.reshape(x, (*batch, *node.lengths))
 
     def _index(self, node: Node) -> Array:
-        xp, (source, *indices), batch, shape = self._xp, node.args, self._own_batch(*node.args), _shape(node)
-        lengths = _shape(source)
+        xp, (source, *indices), batch, shape = self._xp, node.args, self._own_batch(*node.args), node.lengths
+        lengths = source.lengths
         rest = lengths[len(indices) :]
         places = self._integers(np.arange(math.prod(rest)).reshape(rest))
         for axis, x in enumerate(indices):
@@ -149,4 +145,4 @@ def replay(graph: Block, tk: Toolkit, *operands: Array) -> Arrays:
         state.compute(node)
         for x in {x for x in node.args if last_users[x] is node}:
             del state.values[x]
-    return tuple(state.widened(state.values[x], (*batch, *_shape(x))) for x in graph.results)
+    return tuple(state.widened(state.values[x], (*batch, *x.lengths)) for x in graph.results)

@@ -40,12 +40,11 @@ def gather_arguments(names: Sequence[str], args: Sequence[Any]) -> Arguments:
         if owner.dtype_name(x) not in (*DTYPES, "bfloat16"):
             raise TypeError(f"the dtype of {name} must be one of {', '.join(DTYPES)} and bfloat16, but is {x.dtype}")
     like = arrays[owners.index(backend)]
-    arrays = [x if owner is backend else backend.adopt(x, like) for x, owner in zip(arrays, owners, strict=True)]
-    dtypes, are_weak = list(map(backend.dtype_name, arrays)), list(map(_is_weak, args))
     if backend.takes_numpy_as_constants:
-        are_weak = [is_weak or x.is_weak for x, is_weak in zip(arrays, are_weak, strict=True)]
-        for x, is_weak in zip(arrays, are_weak, strict=True):
-            x.is_weak = is_weak
+        args = arrays = [backend.adopt(x, like) for x in args]
+    else:
+        arrays = [x if owner is backend else backend.adopt(x, like) for x, owner in zip(arrays, owners, strict=True)]
+    dtypes, are_weak = list(map(backend.dtype_name, arrays)), list(map(_is_weak, args))
     floats = {
         name
         for name, is_weak in zip(dtypes, are_weak, strict=True)

@@ -6,6 +6,7 @@ import inspect
 import sys
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial, reduce, update_wrapper
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,15 +16,19 @@ from xinv._api.fusion.layouts import choose
 from xinv._api.fusion.signature import CoreShapes
 from xinv._api.inputs import common_batch
 from xinv._api.results import Route
-from xinv._api.routing import job_for, run
-from xinv._api.settings import current
+from xinv._api.routing import direct_call, job_for, run
+from xinv._api.settings import Settings, current
 from xinv._api.tracing import FUSED
 from xinv._backends.base import Backend
+from xinv._backends.numpy import DirectCall
 from xinv._contract import Array, Arrays, Shape
+from xinv._kernels.ir.kinds import DTYPES
 from xinv._kernels.memo import KERNELS_KEPT
 
 if TYPE_CHECKING:
     from xinv._api.fusion.tracing import Member, Recording
+
+_layout = attrgetter("shape", "dtype")
 
 
 def fuse(signature: str, /) -> Callable[[Callable[..., Any]], Fused]:
@@ -119,6 +124,7 @@ class Fused:
         self.signature, self._shapes = signature, CoreShapes.parse(signature)
         self._names, self._key = _names(function, len(self._shapes.operands)), f"fused {id(self)}"
         self._recording = lru_cache(KERNELS_KEPT)(self._record)
+        self._shortcut = lru_cache(KERNELS_KEPT)(self._find_shortcut)
         FUSED[self._key] = self
 
     def __repr__(self) -> str:
@@ -138,6 +144,10 @@ class Fused:
         return self.run(*args, **static)
 
     def run(self, /, *args: Any, **static: Any) -> Any:
+        if all(type(x) is np.ndarray for x in args):
+            direct, rebuild = self._shortcut(tuple(map(_layout, args)), _Static(static), current.get())
+            if direct and (found := direct(args)):
+                return rebuild(found)
         given, members, sizes, batch = self._checked(args)
         backend = given.backend
         if backend.takes_numpy_as_constants and not batch:  # inside another fused function
@@ -149,6 +159,21 @@ class Fused:
         recording, operands = self._prepared(given, members, sizes, static)
         found = run(backend, recording.step.on(operands), operands, recording.step.dtype)
         return recording.rebuild([_as_recorded(given, x, own) for x, own in zip(found, recording.results, strict=True)])
+
+    def _find_shortcut(self, layouts: Any, static: _Static, settings: Settings) -> tuple[DirectCall | None, Any]:
+        """For NumPy arrays that a kernel can take as they are, so that a short call is not all Python."""
+        if any(dtype.name not in DTYPES for _, dtype in layouts):
+            return None, None
+        given, members, sizes, _ = self._checked(
+            [np.broadcast_to(np.zeros((), dtype), shape) for shape, dtype in layouts]
+        )
+        recording, operands = self._prepared(given, members, sizes, static.options)
+        if recording.constants or any(0 in x.shape or x.dtype == "float16" for x in recording.results):
+            return None, None
+        is_whole = all(x.size for x in given.arrays)
+        return direct_call(
+            recording.step.on(operands), recording.step.dtype, settings, *layouts
+        ) if is_whole else None, recording.rebuild
 
     def explain(self, /, *args: Any, **static: Any) -> Route:
         given, members, sizes, _ = self._checked(args)

@@ -12,8 +12,8 @@ from xinv._kernels.frontend.splicing import is_inlined
 from xinv._kernels.fused import Step
 from xinv._kernels.ir.functions import IN_C_FOR_BOTH, IN_C_FOR_REALS
 from xinv._kernels.ir.graph import Node
-from xinv._kernels.ir.kinds import is_complex
-from xinv._kernels.layouts import FIXED, LOOPS, UNROLLED, Layout
+from xinv._kernels.ir.kinds import REAL_PARTS, is_complex
+from xinv._kernels.layouts import FIXED, LOOPS, MOSTLY_UNROLLED, Layout
 
 # Instructions that compile in about two seconds: in one piece, and in loops.
 _MOST_UNROLLED, _MOST_IN_LOOPS = 9000, 12000
@@ -22,6 +22,7 @@ _LARGEST_ARRAY = 64 * 64
 # A position is held as a real number.
 _LARGEST_SHARED = 1 << 24
 _NEST, _IN_C = 20, 12  # instructions around the body of a loop, and for the lanes of one call of the C library
+_SERIES = 25
 _MOVES = ("constant", "view", "table", "arrange", "concat")
 
 
@@ -30,20 +31,20 @@ class Choice(NamedTuple):
     reason: str
 
 
-def _entries(node: Node) -> int:
-    return math.prod(map(int, node.shape))
-
-
 def _for_each_entry(node: Node) -> int:
     """Instructions, in a loop that computes the node."""
     is_pair = any(is_complex(x.kind) for x in node.args)
-    if (node.op in IN_C_FOR_BOTH + IN_C_FOR_REALS and (is_pair or node.op != "sqrt")) or node.op in (
+    if (
+        node.op in IN_C_FOR_BOTH + IN_C_FOR_REALS and (is_pair or node.op not in ("sqrt", "exp", "log"))
+    ) or node.op in (
         "remainder",
         "floor_divide",
     ):
         return _IN_C * (1 + is_pair)
     if node.op == "index":
         return 2 * min(int(node.args[0].shape[0]), 48)
+    if node.op in ("exp", "log"):
+        return _SERIES
     return 0 if node.op in _MOVES else (16 if node.op in ("div", "abs") else 3) if is_pair else 1
 
 
@@ -54,18 +55,27 @@ def _inner_batch(call: Node) -> int:
 
 def _unrolled(node: Node, dtype: str) -> int:
     if node.op == "call":
-        entries, order = sum(map(_entries, (*node.args, *node.outputs))), int(max(node.args[0].shape[-2:]))
+        entries, order = sum(x.entries for x in (*node.args, *node.outputs)), int(max(node.args[0].shape[-2:]))
         work = (12 + 2 * order) * entries * (3 if is_complex(node.args[0].kind) else 1)
         return 60 * _inner_batch(node) + (work if is_inlined(node, dtype) else 2 * entries)
-    depth = node.attribute.length if node.op == "reduce" else node.args[0].shape[-1] if node.op == "matmul" else 1
-    return _entries(node) * (int(depth) * _for_each_entry(node) + (node.op in _MOVES)) // (1 + 3 * (node.op in _MOVES))
+    if node.op in _MOVES:
+        return node.entries // 4
+    depth = node.attribute.length if node.op == "reduce" else node.args[0].lengths[-1] if node.op == "matmul" else 1
+    if (
+        node.op == "matmul"
+        and REAL_PARTS.get(node.kind) == dtype
+        and 1 not in (sizes := (*node.lengths[-2:], depth))
+        and math.prod(sizes) > MOSTLY_UNROLLED.longest_product
+    ):
+        return sum(x.entries for x in (node, *node.args))
+    return node.entries * depth * _for_each_entry(node)
 
 
 def _in_loops(node: Node, unrolls_rows: bool) -> int:
     if node.op == "call":
-        return 4 * _NEST * _inner_batch(node) + (_inner_batch(node) > 1) * 2 * sum(map(_entries, node.outputs))
+        return 4 * _NEST * _inner_batch(node) + (_inner_batch(node) > 1) * 2 * sum(x.entries for x in node.outputs)
     if node.op in ("table", "arrange"):
-        return 2 * _entries(node)
+        return 2 * node.entries
     row = (
         node.attribute.length
         if node.op == "reduce"
@@ -80,11 +90,13 @@ def _obstacle(step: Step, shared: tuple[int, ...]) -> str | None:
     graph = step.graph
     tables = [graph.parameters[number] for number in shared]
     arrays = [x for node in (*graph.parameters, *graph.nodes) for x in node.outputs or [node] if x not in tables]
-    largest = max((_entries(x) for x in (*arrays, *graph.results) if x.op != "view" or x in graph.results), default=0)
+    largest = max((x.entries for x in (*arrays, *graph.results) if x.op != "view" or x in graph.results), default=0)
     if without := [x.attribute.operation.name for x in step.calls if not x.attribute.layout]:
         return f"{without[0]} has no kernel at this size"
-    if largest > _LARGEST_ARRAY or any(_entries(x) > _LARGEST_SHARED for x in tables):
-        return f"a member has an array of {max([largest, *map(_entries, tables)]):,} entries, which is too large for a kernel"
+    if largest > _LARGEST_ARRAY:
+        return f"a member has an array of {largest:,} entries, which is too large for a kernel"
+    if any(x.entries > _LARGEST_SHARED for x in tables):
+        return f"a shared array has more than {_LARGEST_SHARED:,} entries"
     if len(graph.parameters + graph.results) > MOST_PORTS:
         return f"there are more than {MOST_PORTS} operands and results"
     if os.name != "posix" and any(x.op in IN_C_FOR_BOTH and is_complex(x.kind) for x in graph.nodes):
@@ -98,8 +110,9 @@ def choose(step: Step, shared: tuple[int, ...]) -> Choice:
     if obstacle := _obstacle(step, shared):
         return Choice(None, obstacle)
     moved = [x for number, x in enumerate(graph.parameters + graph.results) if number not in shared]
-    if 2 * sum(map(_entries, moved)) + sum(_unrolled(x, step.dtype) for x in graph.nodes) <= _MOST_UNROLLED:
-        return Choice(UNROLLED, f"the step is {UNROLLED.description}")
+    if 2 * sum(x.entries for x in moved) + sum(_unrolled(x, step.dtype) for x in graph.nodes) <= _MOST_UNROLLED:
+        layout = MOSTLY_UNROLLED._replace(pairs_vectors=bool(step.calls))
+        return Choice(layout, f"the step is {layout.description}")
     for layout in (FIXED, LOOPS):
         if sum(_in_loops(x, layout is FIXED) for x in graph.nodes) <= _MOST_IN_LOOPS:
             return Choice(layout, f"the step is too large to unroll, and is {layout.description}")

@@ -15,6 +15,7 @@ from xinv._api.routing import run
 from xinv._backends.traced import BACKEND
 from xinv._contract import Shape
 from xinv._kernels.frontend.standard import Trace, Traced, xp
+from xinv._kernels.frontend.standard.array import Strength
 from xinv._kernels.fused import Step
 from xinv._kernels.ir.kinds import kind_of
 from xinv._methods.operations import SVD
@@ -97,7 +98,8 @@ def record(
         arrays = []
         for shape, dtype, is_weak in members:
             node = trace.operand(() if 0 in shape else shape, kind_of(np.dtype(dtype)))
-            arrays.append(Traced(np.empty(shape, dtype) if 0 in shape else node, np.dtype(dtype), is_weak).read_only())
+            strength = Strength.WEAK if is_weak else Strength.STRONG
+            arrays.append(Traced(np.empty(shape, dtype) if 0 in shape else node, np.dtype(dtype), strength).read_only())
         results, rebuild = called(function, shapes, sizes, arrays, static)
         graph = trace.graph([(x if x.size else xp.zeros((), x.dtype)).node for x in results])
     constants = [table.values for table, _ in trace.constants]

@@ -44,9 +44,6 @@ XINV_COMPARE(operator<, "set.lt.s32.f32", a.v < b.v)
 XINV_COMPARE(operator<=, "set.le.s32.f32", a.v <= b.v)
 XINV_COMPARE(operator==, "set.eq.s32.f32", a.v == b.v)
 
-// Only ever applied to a mantissa, which is not subnormal.
-XINV_INLINE Real logarithm(Real a) { return log(a.v); }
-
 #if XINV_SINGLE
 XINV_INLINE Real exponent(Real a) { return scalar((__float_as_int(a.v) >> 23 & 0xFF) - 127); }
 XINV_INLINE Real power(Real e) { return __int_as_float((int(e.v) + 127) << 23); }

@@ -19,7 +19,6 @@ _EXPRESSIONS = {
     "sqrt": "root({})",
     "floor": "round_down({})",
     "round": "round_even({})",
-    "log": "logarithm({})",
     "exponent": "exponent({})",
     "power": "power({})",
     "unit_scale": "power(-exponent({}))",

@@ -21,7 +21,7 @@ def forwarded(name: str, swap: bool = False) -> Callable[..., Any]:
 
 
 class Recorded:
-    device = None
+    device: Any = None
 
     def __init__(self, xp: Any, node: Node) -> None:
         self.xp, self.node, self.ndim, self.dtype = xp, node, len(node.shape), node.kind

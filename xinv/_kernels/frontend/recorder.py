@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from xinv._kernels.frontend.splicing import splice
 from xinv._kernels.fused import FusedOperation
 from xinv._kernels.ir.graph import ZERO, Block, Node, Pick, Reduction
 from xinv._kernels.ir.sizes import Sizes
-from xinv._kernels.layouts import Layout
+from xinv._kernels.layouts import UNROLLED, Layout
 from xinv._kernels.passes.differentiate import transpose
 from xinv._kernels.signature import Signature
 
@@ -33,7 +34,7 @@ class _Recorder(Toolkit):
         self._signature, self.layout = signature, layout
 
     def with_signature(self, signature: Signature) -> _Recorder:
-        return _Recorder(self.xp, signature, self.layout)
+        return _Recorder(self.xp, signature, UNROLLED)
 
     def limits(self, x: Array) -> Limits:
         return self._signature.limits
@@ -72,7 +73,9 @@ class _Recorder(Toolkit):
     def matmul(self, a: Array, b: Array) -> Array:
         xp, kind = self.xp, promoted((a, b))
         a, b = (x if x.dtype == kind else xp.astype(x, kind) for x in (a, b))
-        if "product" not in self.layout.tuned or 1 in (*a.node.shape[-2:], b.node.shape[-1]):
+        sizes = *a.node.shape[-2:], b.node.shape[-1]
+        is_long = self.layout.longest_product < math.inf and math.prod(map(int, sizes)) > self.layout.longest_product
+        if not ("product" in self.layout.tuned or is_long) or 1 in sizes:
             return xp.matmul(a, b)
         xp.assumptions.same(a.node.shape[-1], b.node.shape[-2])
         shape = (*xp.common_shape(a.node.shape[:-2], b.node.shape[:-2]), a.node.shape[-2], b.node.shape[-1])

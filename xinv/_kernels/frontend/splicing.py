@@ -40,7 +40,7 @@ class _Splicer:
         shapes = [x.shape[len(batch) :] for x in node.outputs]
         each = [self._one_call(node, tuple(x[index] for x in args), shapes) for index in np.ndindex(batch)]
         return tuple(
-            self._xp.record("arrange", pieces, x.shape, pieces[0].dtype, Table(np.arange(np.prod(x.shape, dtype=int))))
+            self._xp.record("arrange", pieces, x.shape, pieces[0].dtype, Table(np.arange(x.entries)))
             for x, pieces in zip(node.outputs, zip(*each, strict=True), strict=True)
         )
 

@@ -1,9 +1,10 @@
-"""The elementwise functions that only fused code uses, in terms of operations on scalars. They follow NumPy."""
+"""Elementwise functions beyond arithmetic, in terms of operations on scalars. They follow NumPy."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,11 @@ from xinv._contract import DOUBLE
 from xinv._kernels.ir.numbers import Arithmetic, Entry, Pair, parts
 
 # The C library has these for real numbers, and with a "c" in front for complex ones.
-IN_C_FOR_BOTH = ("exp", "log", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "pow")
-IN_C_FOR_BOTH += ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")
-IN_C_FOR_REALS = ("expm1", "log1p", "log2", "log10", "atan2", "hypot", "nextafter")
+IN_C_FOR_BOTH = ["exp", "log", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "pow"]
+IN_C_FOR_BOTH += ["sinh", "cosh", "tanh", "asinh", "acosh", "atanh"]
+IN_C_FOR_REALS = ["expm1", "log1p", "log2", "log10", "atan2", "hypot", "nextafter"]
+# Their sum is log 2. The first has so few digits that its product with an exponent is exact.
+_LN2_HIGH, _LN2_LOW = 0.693145751953125, 1.4286068203094173e-06
 
 
 class Floats(Arithmetic):
@@ -23,6 +26,37 @@ class Floats(Arithmetic):
             scalars = [part for x in args for part in parts(x)]
             return Pair(*(self.op(f"c{name}.{part}", *scalars) for part in Pair._fields))
         return super().apply(name, *args)
+
+    def _polynomial(self, coefficients: list[float], x: Any) -> Any:
+        """The constant term comes first."""
+        return reduce(lambda total, c: self.op("fma", total, x, c), coefficients[::-1])
+
+    def exp(self, a: Any) -> Any:
+        """This and the logarithm are series, good to a rounding or two: a call for each lane would take far longer."""
+        op, limits = self.op, self.limits
+        bound = (limits.max_exponent + limits.digits + 4) * math.log(2)
+        x = op("min", op("max", a, -bound), bound)
+        turns = op("round", op("mul", x, 1 / math.log(2)))
+        rest = op("fma", turns, -_LN2_LOW, op("fma", turns, -_LN2_HIGH, x))
+        series = self._polynomial([1 / math.factorial(k) for k in range(14 if limits is DOUBLE else 8)], rest)
+        half = op("floor", op("mul", turns, 0.5))  # two factors reach both ends of the range
+        scaled = op("mul", op("mul", series, op("power", half)), op("power", op("sub", turns, half)))
+        return op("select", op("eq", a, a), scaled, a)
+
+    def log(self, a: Any) -> Any:
+        """With ``a = (1 + f) 2ᵉ`` and ``s = f / (2 + f)``, the logarithm of 1 + f is ``2 atanh(s)``."""
+        op, limits = self.op, self.limits
+        lift, is_small = limits.digits + 2.0, op("lt", a, 1.0)
+        x = op("mul", a, op("select", is_small, 2.0**lift, 0.25))  # clear of both ends of the range
+        exponent = op("exponent", op("mul", x, math.sqrt(2)))
+        f = op("sub", op("mul", x, op("power", op("neg", exponent))), 1.0)
+        s, exponent = op("div", f, op("add", f, 2.0)), op("add", exponent, op("select", is_small, -lift, 2.0))
+        square = op("mul", s, s)
+        series = self._polynomial([2 / (2 * k + 1) for k in range(1, 11 if limits is DOUBLE else 5)], square)
+        small = op("fma", s, op("fma", square, series, op("neg", f)), op("mul", exponent, _LN2_LOW))
+        result = op("fma", exponent, _LN2_HIGH, op("add", f, small))
+        special = op("select", op("lt", a, 0.0), math.nan, op("select", op("eq", a, 0.0), -math.inf, a))
+        return op("select", op("and", op("lt", 0.0, a), op("lt", a, math.inf)), result, special)
 
     def maximum(self, a: Any, b: Any) -> Any:
         """The fast form gives b if either is NaN."""

@@ -36,7 +36,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xinv._contract import Kind
+from xinv._contract import Kind, Shape
 from xinv._kernels.ir.sizes import Size, Sizes, long_axes
 
 
@@ -81,12 +81,12 @@ class Table:
     def __hash__(self) -> int:
         return hash(self._text)
 
-    def origins(self, shapes: Sequence[Sizes]) -> Iterator[tuple[int, tuple[int, ...]]]:
+    def origins(self, shapes: Sequence[Shape]) -> Iterator[tuple[int, tuple[int, ...]]]:
         """For each place: which of the arrays of these shapes it lies in, and its index there."""
-        lengths = [tuple(map(int, shape)) for shape in shapes]
-        starts = np.cumsum([0, *map(math.prod, lengths)])
-        for place, number in zip(self.values.flat, np.searchsorted(starts, self.values, "right").flat, strict=True):
-            yield int(number) - 1, tuple(map(int, np.unravel_index(place - starts[number - 1], lengths[number - 1])))
+        starts = np.cumsum([0, *map(math.prod, shapes)])
+        for place in self.values.flat:
+            number = int(np.searchsorted(starts, place, "right")) - 1
+            yield number, tuple(map(int, np.unravel_index(place - starts[number], shapes[number])))
 
 
 def _digest(values: np.ndarray) -> str:
@@ -102,6 +102,15 @@ class Node:
     attribute: Any = None
     outputs: tuple[Node, ...] = ()
     body: Block | None = None
+
+    @property
+    def lengths(self) -> Shape:
+        """The shape, where no size is open."""
+        return tuple(map(int, self.shape))
+
+    @property
+    def entries(self) -> int:
+        return math.prod(self.lengths)
 
     @property
     def rank(self) -> int:

@@ -5,7 +5,6 @@ Complex numbers are paired without conjugation, so the transpose of a product wi
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -144,7 +143,7 @@ class _Transposition:
 
     def _arrange(self, node: Node, number: int, weight: Node) -> Node:
         """Each entry adds up the places that it went to, in as many rounds as the most copied one has."""
-        sizes, places = [math.prod(map(int, x.shape)) for x in node.args], node.attribute.values.ravel()
+        sizes, places = [x.entries for x in node.args], node.attribute.values.ravel()
         (went,) = np.nonzero((places >= (start := sum(sizes[:number]))) & (places < start + sizes[number]))
         went = went[np.argsort(places[went], kind="stable")]
         origins = places[went] - start
@@ -152,7 +151,7 @@ class _Transposition:
         back = np.full((rounds.max(initial=0) + 1, sizes[number]), places.size)
         back[rounds, origins] = went
         shape, sources = (
-            (len(back), *node.args[number].shape),
+            (len(back), *node.args[number].lengths),
             [weight, self._zero(weight)][: 1 + (back.size > len(went))],
         )
         return self.new("arrange", sources, shape, weight.kind, Table(back.reshape(shape)))
@@ -161,17 +160,17 @@ class _Transposition:
         if number:
             raise ValueError("a look-up is not linear in its index")
         source, *indices = node.args
-        shape, zero = (*source.shape[: len(indices)], *node.shape), self._zero(weight)
+        shape, zero = (*source.lengths[: len(indices)], *node.lengths), self._zero(weight)
         for axis, index in enumerate(indices):
-            ramp = np.arange(int(shape[axis]), dtype=index.kind).reshape(-1, *[1] * (len(shape) - axis - 1))
+            ramp = np.arange(shape[axis], dtype=index.kind).reshape(-1, *[1] * (len(shape) - axis - 1))
             hits = self.new(
                 "eq",
                 [self.new("table", (), ramp.shape, index.kind, Table(ramp)), index],
-                np.broadcast_shapes(ramp.shape, index.shape),
+                np.broadcast_shapes(ramp.shape, index.lengths),
                 "flag",
             )
             weight = self.new(
-                "select", [hits, weight, zero], np.broadcast_shapes(hits.shape, weight.shape), weight.kind
+                "select", [hits, weight, zero], np.broadcast_shapes(hits.lengths, weight.lengths), weight.kind
             )
         return weight
 

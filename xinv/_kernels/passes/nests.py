@@ -39,11 +39,12 @@ class Nests:
         self._entries: dict[tuple[Node, Index], Entry] = {}
 
     def _arithmetic_of(self, kind: Kind) -> Arithmetic:
+        if (type := scalar_type(kind)) in ("real", "flag"):
+            return self.arithmetic
+
         def op(name: str, *args: Scalar) -> Scalar:
             return self.b.op(name, *(self.b.typed(type, x) for x in args))
 
-        if (type := scalar_type(kind)) in ("real", "flag"):
-            return self.arithmetic
         return Integers(op, type) if "int" in type else Floats(op, SINGLE if type == "float32" else DOUBLE)
 
     def load(self, region: Region, index: Index, is_running_total: bool = False) -> Entry:
@@ -88,8 +89,8 @@ class Nests:
             return self._converted(self._entry(node.args[0], index), node.args[0].kind, node.kind)
         if node.op == "index":
             pairs = zip(node.args[1:], node.args[0].shape, strict=False)
-            places = [b.pure("place", b.convert("real", self._entry(x, index)), size) for x, size in pairs]
-            return self._entry(node.args[0], (*places, *index))
+            chosen = [b.pure("place", b.convert("real", self._entry(x, index)), size) for x, size in pairs]
+            return self._entry(node.args[0], (*chosen, *index))
         if node.op == "view":
             return self._entry(node.args[0], self.in_source(node, index))
         if node.op == "gather":
@@ -114,11 +115,13 @@ class Nests:
 
     def fill_each(self, region: Region, node: Node) -> None:
         """Without loops: a table of constants, or an arrangement of the entries of other nodes."""
-        entries = [self._constant(x, node.kind) for x in node.attribute.values.flatten().tolist()] * (not node.args)
-        for number, index in node.attribute.origins([x.shape for x in node.args]) if node.args else ():
-            self._entries.clear()
-            entries.append(self._entry(node.args[number], index))
-        for index, entry in zip(np.ndindex(*map(int, node.shape)), entries, strict=True):
+        self._entries.clear()
+        if node.op == "table":
+            entries = [self._constant(x, node.kind) for x in node.attribute.values.ravel().tolist()]
+        else:
+            origins = node.attribute.origins([x.lengths for x in node.args])
+            entries = [self._entry(node.args[number], index) for number, index in origins]
+        for index, entry in zip(np.ndindex(node.lengths), entries, strict=True):
             self.store(region, index, entry)
 
     def in_source(self, view: Node, index: Index) -> Index:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from xinv._kernels.cpu.llvm.writer import INT, INT32, POINTER, Function, Module, Pointer, Type, Value
 from xinv._kernels.cpu.target import Target

@@ -18,7 +18,7 @@ from xinv._kernels.ir.sizes import is_positive
 from xinv._kernels.layouts import Layout
 from xinv._kernels.signature import Signature
 
-# The smallest kernels are one long chain of dependent instructions, so they work on two vectors at once.
+# Up to this many scalars in a block, a layout that pairs vectors works on two at once.
 _LATENCY_BOUND_SCALARS = 36
 
 
@@ -30,7 +30,7 @@ class Emitted(NamedTuple):
 
 def emit(program: Program, signature: Signature, layout: Layout, target: Target) -> Emitted:
     module, form = Module(), Format.of(signature, target)
-    if layout.inlines_calls and max(x.scalars for x in signature.operands) * form.lanes <= _LATENCY_BOUND_SCALARS:
+    if layout.pairs_vectors and max(x.scalars for x in signature.operands) * form.lanes <= _LATENCY_BOUND_SCALARS:
         form = form._replace(lanes=2 * form.lanes)
     at_once = 1 if layout.along_rows else form.lanes
     with exported(module, "batch", batch_parameters(len(program.ports)), target) as f, ExitStack() as stack:

@@ -15,16 +15,17 @@ class Prefetcher:
     def __init__(
         self, program: Program, ports: list[Members], operand_count: int, layout: Layout, at_once: int
     ) -> None:
-        self._before: dict[Instruction, Pointer] = {}
+        self._before: dict[Instruction, tuple[Pointer, int]] = {}
         self._in_loops: dict[Instruction, tuple[Pointer, int]] = {}
         operand, result = (ports[i].first + ports[i].step * at_once for i in (0, operand_count))
         has_large_result = program.ports[operand_count].shape == program.ports[0].shape
         self.for_tuned_loop = [operand, result if has_large_result else operand]
         if layout.inlines_calls:
-            lines: list[Pointer] = []
+            lines: list[tuple[Pointer, int]] = []
             for (block, *_), port in zip(ports, program.ports, strict=True):
                 size, width = int(port.scalars) * at_once * (not port.is_shared), block.element.bits // 8
-                lines += (block + max(size, _BYTES_AHEAD // width)).lines(size) if size * width >= 32 else []
+                ahead = max(size, _BYTES_AHEAD // width)
+                lines += [(block, ahead + i) for i in range(0, size, 64 // width) if size * width >= 32]
             self._before = {program.body[i * len(program.body) // len(lines)]: x for i, x in enumerate(lines)}
         elif layout.unrolls and not program.ports[0].is_shared:
             # The loops over rows take the operand, and leave the result to the tuned loop.
@@ -35,7 +36,8 @@ class Prefetcher:
 
     def before(self, x: Instruction) -> None:
         if x in self._before:
-            self._before[x].prefetch()
+            block, offset = self._before[x]
+            (block + offset).prefetch()  # the address is made here, or it would be kept through the whole block
 
     def in_turn(self, loop: Instruction, counter: Value) -> None:
         if loop in self._in_loops:

@@ -22,7 +22,6 @@ _OPERATIONS: dict[str, Callable[..., Value]] = {
     "sqrt": lambda x: x.intrinsic("sqrt"),
     "floor": lambda x: x.intrinsic("floor"),
     "round": lambda x: x.intrinsic("rint"),
-    "log": lambda x: x.intrinsic("log"),
     "exponent": Value.exponent,
     "power": Value.power,
     "unit_scale": Value.unit_scale,
@@ -65,7 +64,9 @@ def from_c_library(name: str, *args: Value) -> Value:
     """Lane by lane."""
     f, kind = args[0].function, args[0].type
     name += "f" * (kind.bits == 32)
-    return Value.stack([f.call(name, kind.scalar, *(x.lane(lane) for x in args)) for lane in range(kind.lanes)])
+    results = [f.call(name, kind.scalar, *(x.lane(lane) for x in args)) for lane in range(kind.lanes)]
+    f.module.declared[name] += " nobuiltin"  # or LLVM takes fmod(x, NaN) for undefined
+    return Value.stack(results)
 
 
 def complex_from_c_library(name: str, *parts: Value) -> list[Value]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from enum import IntEnum
 from functools import cached_property
 from typing import Any
 
@@ -68,25 +69,41 @@ def _operators(name: str) -> tuple[Any, Any, Any]:
     return forwarded(name), forwarded(name, swap=True), _in_place(name)
 
 
+class Strength(IntEnum):
+    """How firmly an array holds to its dtype."""
+
+    WEAK = 0  # it takes the other operand's precision, as Python's numbers and floating constants do
+    CONSTANT = 1  # integers or flags that no argument went into: they promote, but floats made of them are weak
+    STRONG = 2
+
+
 class Traced(Recorded):
     """It holds a node, or the values themselves where they are known.
 
-    A weak array takes the precision of the other operand, as Python's numbers do. A view has ``places`` in its
-    ``root``, and follows what is assigned there.
+    A view has ``places`` in its ``root``, and follows what is assigned there.
     """
 
     xp, device = xp, "cpu"
     __array_priority__ = 1000
 
-    def __init__(self, content: Node | np.ndarray, dtype: Any = None, is_weak: bool = False) -> None:
+    def __init__(self, content: Node | np.ndarray, dtype: Any = None, strength: Strength = Strength.STRONG) -> None:
         own = dtype_of(content.kind) if isinstance(content, Node) else content.dtype
         self.dtype: Any = own if dtype is None else dtype
-        if isinstance(content, Node) or not is_weak:
+        if isinstance(content, Node) or strength is not Strength.WEAK:
             self.dtype = current().available(self.dtype)
             content = content if isinstance(content, Node) else content.astype(self.dtype, copy=False)
-        self._content, self._trace, self.is_weak, self.ndim = content, current(), is_weak, len(content.shape)
+        self._content, self._trace, self.strength, self.ndim = content, current(), strength, len(content.shape)
         self._root: Traced | None = None
         self._as_of: Any = None
+
+    @property
+    def is_weak(self) -> bool:
+        return self.strength is Strength.WEAK
+
+    def as_array(self) -> Traced:
+        """A copy that is no longer a Python integer, as after any of NumPy's functions."""
+        is_number = self.is_weak and self.dtype.kind not in "fc"
+        return Traced(self.content, self.dtype, Strength.CONSTANT if is_number else self.strength)
 
     def read_only(self) -> Traced:
         x = self.copy()
@@ -106,7 +123,7 @@ class Traced(Recorded):
         return self
 
     def become(self, other: Traced) -> None:
-        self._content, self._trace, self.is_weak = other.content, other._trace, other.is_weak
+        self._content, self._trace, self.strength = other.content, other._trace, other.strength
 
     @property
     def content(self) -> Node | np.ndarray:
@@ -136,7 +153,7 @@ class Traced(Recorded):
     T, real, imag = (property(forwarded(name)) for name in ("transpose", "real", "imag"))
 
     def copy(self, order: str = "C") -> Traced:
-        return Traced(self.content, self.dtype, self.is_weak)
+        return Traced(self.content, self.dtype, self.strength)
 
     __copy__ = __deepcopy__ = copy
 

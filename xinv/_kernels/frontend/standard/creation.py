@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from xinv._kernels.frontend.standard.array import Traced
+from xinv._kernels.frontend.standard.array import Strength, Traced
 from xinv._kernels.frontend.standard.namespace import xp
 from xinv._kernels.frontend.standard.primitives import cast
 from xinv._kernels.frontend.standard.promotion import checked, traced
@@ -18,7 +18,7 @@ from xinv._kernels.frontend.standard.promotion import checked, traced
 def astype(x: Any, dtype: Any, /, *, copy: bool = True, device: Any = None) -> Traced:
     """A dtype that is asked for is kept, also beside one of less precision."""
     x, dtype = traced(x), checked(dtype)
-    if x.dtype == dtype and not copy and not x.is_weak:
+    if x.dtype == dtype and not copy and x.strength is Strength.STRONG:
         return x
     return Traced(cast(Traced(x.content, x.dtype), dtype).content, dtype)
 
@@ -28,7 +28,7 @@ def asarray(obj: Any, /, dtype: Any = None, *, device: Any = None, copy: bool | 
     x = traced(obj)
     if dtype is not None:
         return astype(x, dtype, copy=bool(copy))
-    return x.copy() if copy else x
+    return x.as_array() if copy or (x.is_weak and x.dtype.kind in "iu") else x
 
 
 xp.array, xp.copy = partial(asarray, copy=True), lambda x, /: traced(x).copy()
@@ -50,14 +50,14 @@ xp.empty, xp.eye, xp.tri, xp.arange = xp.zeros, *(_from_numpy(function, 3) for f
 @xp.provides()
 def full(shape: Any, fill_value: Any, dtype: Any = None, *, device: Any = None) -> Traced:
     x = asarray(fill_value, dtype)
-    return Traced(xp.broadcast_to(x, shape).content, x.dtype, x.is_weak and x.dtype.kind in "fc")
+    return Traced(xp.broadcast_to(x, shape).content, x.dtype, x.strength)
 
 
 @xp.provides()
 def full_like(x: Any, /, fill_value: Any, dtype: Any = None, *, shape: Any = None, device: Any = None) -> Traced:
     x = traced(x)
     filled = full(x.shape if shape is None else shape, fill_value, x.dtype if dtype is None else dtype)
-    return Traced(filled.content, filled.dtype, dtype is None and x.is_weak)
+    return Traced(filled.content, filled.dtype, x.strength if dtype is None else Strength.STRONG).as_array()
 
 
 xp.zeros_like = xp.empty_like = lambda x, /, *args, **options: full_like(x, 0, *args, **options)

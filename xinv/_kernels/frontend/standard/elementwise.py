@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from xinv._kernels.frontend.standard.array import Traced
+from xinv._kernels.frontend.standard.array import Strength, Traced
 from xinv._kernels.frontend.standard.namespace import xp
 from xinv._kernels.frontend.standard.primitives import apply, cast, promoted
-from xinv._kernels.frontend.standard.promotion import checked, is_out_of_range, is_weak, traced, types_of
+from xinv._kernels.frontend.standard.promotion import checked, is_out_of_range, strength_of, traced, types_of
 from xinv._kernels.ir.functions import IN_C_FOR_BOTH
 from xinv._kernels.replay import FUNCTIONS
 
@@ -34,7 +34,8 @@ def _ufunc(name: str, rule: Rule) -> Rule:
         )
         arrays = [cast(x, checked(own)) for x, own in zip(arrays, dtypes, strict=True)]
         result = rule(*(Traced(x.content, x.dtype) for x in arrays))
-        return Traced(cast(result, final).content, checked(final), dtype is None and is_weak(arrays, final))
+        strength = strength_of(arrays, final) if dtype is None else Strength.STRONG
+        return Traced(cast(result, final).content, checked(final), strength)
 
     vars(xp).update({name: function, ufunc.__name__: function})
     return function
@@ -80,7 +81,7 @@ def where(condition: Any, x1: Any = None, x2: Any = None, /) -> Traced:
         return xp.nonzero(condition)
     chosen, other = promoted(x1, x2)
     result = apply("select", cast(traced(condition), _BOOL), chosen, other)
-    return Traced(result.content, result.dtype, is_weak((chosen, other), result.dtype))
+    return Traced(result.content, result.dtype, strength_of((chosen, other), result.dtype)).as_array()
 
 
 def _guarded_division(op: str) -> Rule:
@@ -104,6 +105,10 @@ def _never(x: Traced) -> Traced:
     return Traced(np.zeros(x.shape, bool))
 
 
+def _complex_quotient(a: Traced, b: Traced) -> Traced:
+    return where(xp.isinf(b) & xp.isfinite(a), 0, apply("div", a, b))
+
+
 def _complex_expm1(x: Traced) -> Traced:
     return where(abs(x) < 1, 2 * xp.exp(x * 0.5) * xp.sinh(x * 0.5), xp.exp(x) - 1)
 
@@ -120,7 +125,7 @@ _RULES |= {
     "add": _by_kind(b="or", iufc="add"),
     "subtract": _by_kind(iufc="sub"),
     "multiply": _by_kind(b="and", iufc="mul"),
-    "divide": _by_kind(fc="div"),
+    "divide": _by_kind(f="div", c=_complex_quotient),
     "negative": _by_kind(iufc="neg"),
     "positive": _by_kind(iufc=None),
     "conj": _by_kind(c="conj", iuf=None),

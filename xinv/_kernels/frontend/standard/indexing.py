@@ -85,7 +85,7 @@ def _getitem(x: Traced, key: Any) -> Traced:
     origins, indices, steps = _selection(x, keys)
     candidates = gathered([x], reduce(np.add.outer, [*steps, _compact(origins)]))
     inside = [xp.clip(index, 0, len(step) - 1) for index, step in zip(indices, steps, strict=True)]
-    return Traced(new("index", [candidates, *inside], origins.shape, x.dtype).content, x.dtype, x.is_weak)
+    return Traced(new("index", [candidates, *inside], origins.shape, x.dtype).content, x.dtype, x.strength)
 
 
 def _assign_computed(x: Traced, keys: list[Any], value: Traced) -> None:

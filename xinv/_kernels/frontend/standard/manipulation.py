@@ -46,7 +46,7 @@ def _of_several(function: Callable[..., Any]) -> Callable[..., Traced]:
     def joined(arrays: Any, /, *args: Any, dtype: Any = None, **options: Any) -> Traced:
         pieces = promoted(*arrays)
         result = gathered(pieces, function(_numbered(pieces), *args, **options))
-        return xp.asarray(Traced(result.content, result.dtype, result.is_weak and result.dtype.kind in "fc"), dtype)
+        return xp.asarray(result, dtype)
 
     return joined
 

@@ -12,7 +12,7 @@ from xinv._contract import Shape
 from xinv._kernels.frontend.array import Recorded
 from xinv._kernels.frontend.standard.array import Traced
 from xinv._kernels.frontend.standard.namespace import xp
-from xinv._kernels.frontend.standard.promotion import common_dtype, is_out_of_range, is_weak, traced
+from xinv._kernels.frontend.standard.promotion import common_dtype, is_out_of_range, strength_of, traced
 from xinv._kernels.frontend.standard.trace import current
 from xinv._kernels.ir.graph import Node, Pick, Table
 from xinv._kernels.ir.kinds import kind_of
@@ -23,7 +23,7 @@ def _known(function: Callable[..., Any], arrays: Sequence[Traced], dtype: np.dty
     values = [x.value for x in arrays]
     if any(value is None for value in values):
         return None
-    return Traced(np.asarray(function(*values)).astype(dtype), is_weak=is_weak(arrays, dtype))
+    return Traced(np.asarray(function(*values)).astype(dtype), strength=strength_of(arrays, dtype))
 
 
 def new(op: str, arrays: Sequence[Traced], shape: Shape, dtype: np.dtype, attribute: Any = None) -> Traced:
@@ -31,7 +31,7 @@ def new(op: str, arrays: Sequence[Traced], shape: Shape, dtype: np.dtype, attrib
     content = (
         np.empty(shape, dtype) if 0 in shape else current().record(op, arrays, shape, kind_of(dtype), attribute).node
     )
-    return Traced(content, dtype, is_weak(arrays, dtype))
+    return Traced(content, dtype, strength_of(arrays, dtype))
 
 
 def apply(op: str, *arrays: Traced, dtype: Any = None) -> Traced:
@@ -58,7 +58,7 @@ def cast(x: Traced, dtype: np.dtype) -> Traced:
         content = apply("select", x, Traced(np.ones((), dtype)), Traced(np.zeros((), dtype))).content
     else:
         content = x.content if kind_of(x.dtype) == kind_of(dtype) else new("convert", [x], x.shape, dtype).content
-    return Traced(content, dtype, is_weak([x], dtype))
+    return Traced(content, dtype, strength_of([x], dtype))
 
 
 def promoted(*operands: Any) -> list[Traced]:
@@ -72,7 +72,7 @@ def reduced(op: str, x: Traced, axis: Any, keepdims: bool) -> Traced:
     function = getattr(np, REDUCTIONS[op])
     if (known := _known(lambda value: function(value, axis=axes, keepdims=keepdims), [x], x.dtype)) is not None:
         return known
-    result = Traced(current().reduce(op, Recorded(current(), x.node), axes).node, x.dtype, x.is_weak)
+    result = Traced(current().reduce(op, Recorded(current(), x.node), axes).node, x.dtype, x.strength)
     return xp.expand_dims(result, axes).copy() if keepdims else result
 
 
@@ -100,7 +100,7 @@ def _as_picks(places: np.ndarray, shape: Shape) -> list[Pick] | None:
 
 def _behind_arrangements(nodes: Sequence[Node], places: np.ndarray) -> tuple[list[Node], np.ndarray]:
     """So that a run of assignments becomes one node, which has only the sources that show in it."""
-    starts = np.cumsum([0, *(math.prod(map(int, x.shape)) for x in nodes)])
+    starts = np.cumsum([0, *(x.entries for x in nodes)])
     owners = np.searchsorted(starts, places, "right") - 1
     offsets: dict[Node, int] = {}
     moved, end = np.empty(places.shape, np.int64), 0
@@ -109,7 +109,7 @@ def _behind_arrangements(nodes: Sequence[Node], places: np.ndarray) -> tuple[lis
         sources = [node]
         if node.op == "arrange":
             sources, own = _behind_arrangements(node.args, node.attribute.values.flat[own])
-        lengths = [math.prod(map(int, x.shape)) for x in sources]
+        lengths = [x.entries for x in sources]
         for x, length in zip(sources, lengths, strict=True):
             end += length * (offsets.setdefault(x, end) == end)
         before = np.cumsum([0, *lengths])
@@ -124,11 +124,11 @@ def gathered(arrays: Sequence[Traced], places: Any) -> Traced:
     dtype, places, trace = arrays[0].dtype, np.asarray(places), current()
     known = _known(lambda *values: np.concatenate([x.ravel() for x in values])[places], arrays, dtype)
     if known is not None or not places.size:
-        return Traced(np.empty(places.shape, dtype)) if known is None else known
+        return Traced(np.empty(places.shape, dtype), dtype, strength_of(arrays, dtype)) if known is None else known
     nodes = [x.node for x in arrays if x.size]
-    if len(nodes) > 1 or not (picks := _as_picks(places, tuple(map(int, nodes[0].shape)))):
+    if len(nodes) > 1 or not (picks := _as_picks(places, nodes[0].lengths)):
         nodes, places = _behind_arrangements(nodes, places)
-        picks = _as_picks(places, tuple(map(int, nodes[0].shape))) if len(nodes) == 1 else None
+        picks = _as_picks(places, nodes[0].lengths) if len(nodes) == 1 else None
     sources = [Recorded(trace, node) for node in nodes]
     if picks is None:
         result = trace.record("arrange", sources, places.shape, nodes[0].kind, Table(places))
@@ -136,7 +136,7 @@ def gathered(arrays: Sequence[Traced], places: Any) -> Traced:
         result = sources[0]
     else:
         result = trace.view(sources[0], places.shape, picks)
-    return Traced(result.node, dtype, is_weak(arrays, dtype))
+    return Traced(result.node, dtype, strength_of(arrays, dtype))
 
 
 def at_places(x: Traced, places: Any) -> Traced:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from xinv._kernels.frontend.standard.array import Traced
+from xinv._kernels.frontend.standard.array import Strength, Traced
 from xinv._kernels.frontend.standard.namespace import xp
 from xinv._kernels.frontend.standard.trace import current
 from xinv._kernels.ir.kinds import DTYPES
@@ -41,7 +41,8 @@ def traced(x: Any) -> Traced:
         ) from None
     if value.dtype.name not in DTYPES:
         raise TypeError(f"expected an array or a number of a supported dtype, but got {x!r:.80}")
-    return Traced(value.astype(value.dtype.name), is_weak=type(x) is int or value.dtype.kind in "fc")
+    is_weak = type(x) is int or value.dtype.kind in "fc"
+    return Traced(value.astype(value.dtype.name), strength=Strength.WEAK if is_weak else Strength.CONSTANT)
 
 
 def types_of(arrays: Sequence[Traced]) -> list[Any]:
@@ -55,11 +56,12 @@ def common_dtype(arrays: Sequence[Traced]) -> np.dtype:
     return checked(np.result_type(*(x(0) if isinstance(x, type) else x for x in types_of(arrays))))
 
 
-def is_weak(arrays: Iterable[Traced], dtype: np.dtype) -> bool:
-    """Whether a result of this dtype is. Known integers, as in ``np.arange(3) * 0.5``, set no precision."""
-    is_inexact = dtype.kind in "fc"
-    free = (x.is_weak or (is_inexact and x.dtype.kind not in "fc" and x.value is not None) for x in arrays)
-    return dtype.kind != "b" and all(free)
+def strength_of(arrays: Iterable[Traced], dtype: np.dtype) -> Strength:
+    """That of a result of this dtype."""
+    strongest = max(x.strength for x in arrays)
+    if strongest is Strength.STRONG or dtype.kind in "iu":
+        return strongest
+    return Strength.CONSTANT if dtype.kind == "b" else Strength.WEAK
 
 
 def is_out_of_range(x: Traced, dtype: np.dtype) -> bool:
