@@ -18,7 +18,7 @@ from xinv.testing import gallery, to_numpy
 RNG = np.random.default_rng(0)
 
 
-@pytest.mark.parametrize(("n", "m"), [(4, 2), (20, 3), (70, 2)], ids=["unrolled", "loops", "replayed"])
+@pytest.mark.parametrize(("n", "m"), [(4, 2), (40, 3), (70, 2)], ids=["unrolled", "loops", "replayed"])
 def test_a_kalman_update(xp, n, m):
     operands = kalman_operands(n, m, (3, 2))
     for actual, expected in zip(xp.run(update, *operands), plain(update, *operands), strict=True):
@@ -26,7 +26,7 @@ def test_a_kalman_update(xp, n, m):
 
 
 def test_explain_says_how_a_step_runs():
-    routes = [xinv.explain(update, *kalman_operands(n, 2, (3,))) for n in (4, 20, 70)]
+    routes = [xinv.explain(update, *kalman_operands(n, 2, (3,))) for n in (4, 40, 70)]
     assert [route.engine for route in routes] == ["cpu-kernel", "cpu-kernel", "portable"]
     assert "is unrolled" in routes[0].reason and "too large to unroll" in routes[1].reason
     assert "replayed" in routes[2].reason and "4,900 entries" in routes[2].reason

@@ -87,7 +87,7 @@ def test_derivatives_to_second_order(t, name):
     assert_all_close(compiled(lambda: derivatives(fused))(), expected)
 
 
-@pytest.mark.parametrize(("n", "m"), [(3, 2), (17, 2), (65, 5)], ids=["unrolled", "loops", "replayed"])
+@pytest.mark.parametrize(("n", "m"), [(3, 2), (30, 2), (65, 5)], ids=["unrolled", "loops", "replayed"])
 def test_gradients_of_batched_and_shared_arguments(t, n, m):
     arrays = list(map(t.array, kalman_operands(n, m, (5,))))
     gradients = (t.grad(loss(f), tuple(range(5)))(*arrays) for f in (update, partial(plain_update, t.xp)))

@@ -6,11 +6,13 @@ leaves the range, which a fused multiply-add survives, or if complex arithmetic 
 """
 
 import argparse
+import re
 import sys
 import time
 import warnings
 from collections import Counter
 from contextlib import contextmanager
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -43,7 +45,8 @@ def random_values(rng, shape, dtype):
     )
 
 
-def _rounded_again(x, rng):
+def _rounded_again(x, rng, dtype=None):
+    x = x if dtype is None else np.asarray(x, dtype)
     if not isinstance(x, np.ndarray | np.generic) or x.dtype.kind not in "fc":
         return x
     info, shape = np.finfo(x.dtype), (*x.shape, 1 + (x.dtype.kind == "c"))
@@ -63,8 +66,11 @@ def _rounded_again(x, rng):
 def _run_again(program, member, rng):
     values = dict(zip(program.names(), member, strict=True))
     for number, (text, rounding) in enumerate(program.statements):
-        given = {name: _rounded_again(x, rng) for name, x in values.items() if name in text} if rounding == SUMS else {}
-        result = evaluated(text, values | given)
+        # Each use of an operand is rounded on its own. A complex power is as if a whole exponent were rounded too.
+        is_power = ("pow(" in text or "**" in text) and (dtype := evaluated(text, values).dtype).kind == "c"
+        again = partial(_rounded_again, rng=rng, dtype=dtype if is_power else None)
+        text = re.sub(r"\b[av]\d\b", r"again(\g<0>)", text) if rounding == SUMS else text
+        result = evaluated(text, values | {"again": again})
         values[f"v{number}"] = result if rounding == EXACT else _rounded_again(result, rng)
     return [values[name] for name in program.returned]
 
@@ -111,10 +117,16 @@ def _lies_among(actual, runs):
 
 @contextmanager
 def _on_engine(name):
-    real, layout = fusion_layouts.choose, getattr(layouts, name.upper(), None)
+    """Such small programs would all be unrolled."""
+    real, in_loops = fusion_layouts.choose, {"fixed": layouts.FIXED, "loops": layouts.LOOPS}
+
+    def choose(*arguments):
+        choice = real(*arguments)
+        return choice._replace(layout=choice.layout and in_loops.get(name, choice.layout))
+
     with (
-        mock.patch.object(fusion_layouts, "choose", lambda *x: real(*x)._replace(layout=real(*x).layout and layout)),
-        xinv.config(engine="portable" if layout is None else "auto"),
+        mock.patch.object(fusion_layouts, "choose", choose),
+        xinv.config(engine="portable" if name == "portable" else "auto"),
     ):
         yield
 
