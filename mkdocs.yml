@@ -4,6 +4,7 @@ theme:
   name: readthedocs
 nav:
   - index.md
+  - Fusing a whole step: fuse.md
   - Coming from NumPy, JAX or CuPy: migrating.md
   - Singular matrices and accuracy: accuracy.md
   - Covariances and triangles: kinds.md

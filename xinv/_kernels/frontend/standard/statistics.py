@@ -156,6 +156,11 @@ def searchsorted(x1: Any, x2: Any, /, side: str = "left", sorter: Any = None) ->
     return xp.sum(_comes_before(entries, sought) if side == "left" else ~_comes_before(sought, entries), axis=-1)
 
 
+@xp.provides()
+def isin(x1: Any, x2: Any, /, *, invert: bool = False) -> Traced:
+    return xp.any(traced(x1)[..., None] == xp.ravel(x2), axis=-1) != invert
+
+
 @xp.linalg.provides()
 def vector_norm(x: Any, /, *, axis: Any = None, keepdims: bool = False, ord: float = 2) -> Traced:
     x, along = _inexact(x), {"axis": axis, "keepdims": keepdims}
