@@ -204,6 +204,11 @@ def test_every_dense_function_works_inside(name):
     assert_close(f(a, v), plain(f, a, v)[0], 1e-6 if name == "inner batch" else 1e-12)
 
 
+def test_a_product_that_is_used_twice_is_rounded_once():
+    f = xinv.fuse("(n)->(n)")(lambda x: (scaled := 0.1 * x).max() - scaled)
+    assert (f(RNG.standard_normal((50, 3))).min(axis=-1) == 0).all()
+
+
 def test_a_long_loop_unrolls():
     @xinv.fuse("(n)->(n)")
     def f(x):

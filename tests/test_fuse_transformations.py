@@ -64,7 +64,7 @@ RULES = {
     "complex": lambda xp, a, x: [xp.abs(z := xp.exp(1j * x) + a[0]), xp.imag(xp.conj(z) / xp.sqrt(z)), xp.real(z**3)],
     "precisions": lambda xp, a, x: [xp.astype(xp.astype(x > 0.5, xp.float32), xp.float64) * xp.where(x > 0.3, x, a[0])],
     "inverses": lambda xp, a, x: [xp.linalg.inv(a)[0], xp.linalg.solve(a, x), xp.linalg.slogdet(a)[1] * x],
-    "determinant": lambda xp, a, x: [xp.linalg.det(a) * x, xp.linalg.det(a[:2, :2]) * x],
+    "determinant": lambda xp, a, x: [xp.linalg.det(a) * x, xp.linalg.det(a[:2, :2]) * xp.linalg.det(a[:1, :1]) * x],
     "cholesky": lambda xp, a, x: [xp.linalg.cholesky(a @ a.T)[-1]],
 }
 

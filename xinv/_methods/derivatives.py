@@ -182,6 +182,8 @@ def adjugate(
     """
     xp = tk.xp
     a, da = _cleared(tk, all_finite(tk, operands[0]), operands[0], changes[0])
+    if not tk.has_library and a.shape[-1] <= 3:
+        return (_of_small_cofactors(tk, a, da),)
     u, s, vh = xp.linalg.svd(tk.constant(a), full_matrices=False)
     uh, v = adjoint(tk, u), adjoint(tk, vh)
     e, f = chain(tk, uh, da, v), chain(tk, uh, tk.call(offset, a)[0], v)
@@ -201,6 +203,15 @@ def adjugate(
     )
     change = xp.where(diagonal_mask(tk, a), on_diagonal[..., None], off_diagonal)
     return (chain(tk, v, change, uh) * tk.call(det, tk.matmul(u, vh))[0][..., None, None],)
+
+
+def _of_small_cofactors(tk: Toolkit, a: Array, da: Array) -> Array:
+    """For a kernel, which has no singular vectors. At order 3, each column is the cross product of two rows."""
+    xp = tk.xp
+    if a.shape[-1] < 3:
+        return xp.where(diagonal_mask(tk, a), xp.flip(da, axis=MATRIX_AXES) * (a.shape[-1] - 1), -da)
+    (first, second), (dfirst, dsecond) = ([xp.roll(x, -turn, axis=-2) for turn in (1, 2)] for x in (a, da))
+    return (xp.linalg.cross(dfirst, second) + xp.linalg.cross(first, dsecond)).mT
 
 
 def _products_without(tk: Toolkit, s: Array) -> tuple[Array, Array]:

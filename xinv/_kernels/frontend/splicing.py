@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -66,12 +67,15 @@ class _Splicer:
 def splice(tk: Any, signature: Signature, graph: Block, operands: Arrays) -> Arrays:
     splicer, new = _Splicer(tk, signature), dict(zip(graph.parameters, operands, strict=True))
     chains: dict[Node, int] = {}
+    uses = Counter([*graph.results, *(x for node in graph.nodes for x in node.args)])
     for node in graph.nodes:
         args = [new[x] for x in node.args]
         if node.op == "call":
             new.update(zip(node.outputs, splicer.call(node, *args), strict=True))
             continue
         new[node] = splicer.array(node, *args)
+        if node.op == "mul" and uses[node] > 1:  # all must see one rounding of it, or x − x would not be 0
+            new[node] = tk.xp.astype(new[node], new[node].dtype)
         chains[node] = 1 + max((chains.get(x, 0) for x in node.args), default=0)
         if chains[node] >= _LONGEST_CHAIN and node.rank:
             new[node], chains[node] = tk.xp.concat([new[node]], 0), 0
