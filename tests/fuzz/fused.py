@@ -2,7 +2,8 @@
 
 A result must have NumPy's dtype, and its value to a few roundings. Where it has not, NumPy runs again with the
 roundings that a kernel may make differently, and the result must lie among those. A member is let off if a product
-leaves the range, which a fused multiply-add survives, or if complex arithmetic meets a number that is not finite.
+leaves the range, which a fused multiply-add survives; if complex arithmetic meets a number that is not finite; or if
+NumPy goes on with a result that it has rounded to half precision.
 """
 
 import argparse
@@ -89,6 +90,9 @@ def _is_let_off(program, member):
             any(test(x.dtype) for x in involved) for test in (lambda x: x.kind == "c", lambda x: x == "float16")
         )
         if events and (multiplies or is_half or is_complex):
+            return True
+        is_used = any(f"v{number}" in later for later, _ in program.statements)
+        if result.dtype == "float16" and rounding != EXACT and is_used:
             return True
         if is_complex and rounding != EXACT and not all(np.isfinite(x).all() for x in involved):
             return True

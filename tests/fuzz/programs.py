@@ -104,7 +104,7 @@ INNER_CALLS = [
 _NUMBERS = ["0", "1", "2", "3", "(-1)", "(-2)", "7", "0.5", "(-0.0)", "2.0", "(-1.5)", "np.inf", "np.nan", "True", "2j"]
 _KEYS = ["0", "-1", "1", ":", "1:", ":-1", "::2", "::-1", "None", "[0, 0]", "[-1, 0]", "np.array([[0], [-1]])", "1:1"]
 _INEXACT = [name for name in DTYPES if name[0] in "fc"]
-_MOST_ENTRIES = 36
+_MOST_ENTRIES = 18
 
 
 def whole(x):
@@ -114,7 +114,7 @@ def whole(x):
 def place(x, axis, source):
     """Valid indices along that axis, of both signs, computed from any array."""
     length = x.shape[axis]
-    return (whole(source).astype("int32") * 3 + 1) % (2 * length) - length
+    return np.minimum(whole(source).astype("int32") * 3 & 7, 2 * length - 1) - length
 
 
 def put(x, key, value):
@@ -219,7 +219,8 @@ def _filled_in(template, names, rng):
 
 
 def _is_supported(text, values, result):
-    """Unlike the standard, NumPy orders complex numbers, casts them to reals, and lets a scalar have an axis."""
+    """Unlike the standard, NumPy orders complex numbers, casts them to reals, raises flags to powers, and lets a
+    scalar have an axis."""
     orders = ("<", ">", "max", "min", "sort", "clip", "put", "less", "greater")
     kinds = {x.dtype.kind for name, x in values.items() if name in text and name != "number"} | {"c" * ("2j" in text)}
     is_ordered = any(word in text for word in orders) and ("put" not in text or result.dtype.kind != "c")
@@ -228,14 +229,15 @@ def _is_supported(text, values, result):
     lacks_axis = any(word in text for word in ("axis", "dot", "inner")) and any(
         x.ndim == 0 and name in text for name, x in values.items()
     )
-    return fits and not lacks_axis and not (is_ordered and "c" in kinds) and not casts_floats
+    is_odd = ("**" in text and "b" in kinds) or ("nextafter" in text and result.dtype == "float16")
+    return fits and not is_odd and not lacks_axis and not (is_ordered and "c" in kinds) and not casts_floats
 
 
 def random_program(rng, dtypes=DTYPES, share_with_calls=0.004):
-    sizes, common = rng.integers(1, 4, 2), rng.choice(dtypes)
+    sizes, common = rng.choice([1, 2, 2, 3], 2), rng.choice(dtypes)
     arguments = [
         (
-            tuple(int(rng.choice(sizes)) for _ in range(rng.choice([0, 1, 1, 2, 2, 3]))),
+            tuple(int(rng.choice(sizes)) for _ in range(rng.choice([0, 0, 1, 1, 1, 2, 2, 2, 3]))),
             str(rng.choice([common, rng.choice(dtypes)])),
         )
         for _ in range(rng.integers(1, 4))

@@ -35,7 +35,7 @@ class Step:
         # The kernel's own precision. Only the calls that have it can be inlined.
         kinds = [x.args[0].kind for x in self.calls] or [x.kind for x in (*graph.parameters, *graph.nodes)]
         self.dtype = max(
-            counts := Counter(filter(None, map(REAL_PARTS.get, kinds))), key=counts.__getitem__, default="float32"
+            counts := Counter(filter(None, map(REAL_PARTS.get, kinds))), key=counts.__getitem__, default="float64"
         )
 
     def __eq__(self, other: object) -> bool:

@@ -118,7 +118,7 @@ def _complex_logarithm(base: float) -> Rule:
 
 
 _RULES = {name: _by_kind(fc=name) for name in IN_C_FOR_BOTH if name != "pow"}
-_RULES |= {name: _by_kind(f=name) for name in ("atan2", "hypot", "nextafter", "copysign")}
+_RULES |= {name: _by_kind(f=name) for name in ("atan2", "hypot", "copysign")}
 _RULES |= {name: _by_kind(biu=None, f=name) for name in ("floor", "ceil", "trunc")}
 _RULES |= {name: _by_kind(iu=_guarded_division(name), f=name) for name in ("floor_divide", "remainder")}
 _RULES |= {
@@ -210,6 +210,13 @@ def logaddexp(a: Traced, b: Traced) -> Traced:
     """Each side is smooth, so the derivative at a tie is right."""
     larger, smaller = where(a > b, a, b), where(a > b, b, a)
     return larger + xp.log1p(xp.exp(where((a == b) & xp.isinf(a), 0, smaller - larger)))
+
+
+@_rule
+def nextafter(a: Traced, b: Traced) -> Traced:
+    if a.dtype == "float16":
+        raise TypeError("nextafter cannot be fused for float16, which is computed in float32; convert with astype")
+    return apply("nextafter", a, b)
 
 
 @_rule
