@@ -121,7 +121,7 @@ CROSSOVERS = {
     ops.EIGENVECTOR: Crossovers(_up_to(8, 6)),
     ops.EIGENVECTORS: Crossovers(fixed=0, thread=0),
     **dict.fromkeys(kinds.ON_DEFINITE, _DEFINITE),
-    **dict.fromkeys((*kinds.LOWER[1:], *kinds.UPPER[1:]), _TRIANGULAR),
+    **dict.fromkeys((*kinds.LOWER.operations, *kinds.UPPER.operations), _TRIANGULAR),
 }
 # So that one compilation serves every order, only layouts with open sizes take a second look.
 _SECOND_LOOK = Crossovers(fixed=0, lanes=16, thread=0)

@@ -26,6 +26,10 @@ class Kind(NamedTuple):
     det: Operation
     slogdet: Operation
 
+    @property
+    def operations(self) -> tuple[Operation, ...]:
+        return self.inv, self.solve, self.solve_only, self.det, self.slogdet
+
 
 def _kind(
     name: str,
@@ -106,4 +110,4 @@ def _cholesky(name: str, upper: bool) -> Operation:
 
 
 CHOLESKY, CHOLESKY_UPPER = _cholesky("cholesky", upper=False), _cholesky("cholesky_upper", upper=True)
-ON_DEFINITE = (*DEFINITE[1:], CHOLESKY, CHOLESKY_UPPER)
+ON_DEFINITE = (*DEFINITE.operations, CHOLESKY, CHOLESKY_UPPER)
