@@ -82,7 +82,13 @@ def jacfwd(jax, loss, a):
 def export_with_a_symbolic_batch(jax, loss, a):
     shape = jax.ShapeDtypeStruct((*jax.export.symbolic_shape("b"), 3, 3), a.dtype)
     gradient = jax.jit(jax.grad(loss))
-    names = set(re.findall(r"@(xinv_\w+)", gradient.lower(a).as_text()))
+    names = set(re.findall(r"@(xinv_\w+)", gradient.lower(a).as_text().replace("_keeping", "")))
+    # A saved program inverts where a kernel would reuse the factors.
+    names |= {
+        f"xinv_inv_3x3_scalar_{name[name.index('float64') :]}"
+        for name in names
+        if name.startswith(("xinv_solve_reusing", "xinv_slogdet_reusing"))
+    }
     names |= {
         f"xinv_svd_{size}_scalar_{name[name.index('float64') :]}" for name in names for size in ("2x2", "3x2", "3x3")
     }

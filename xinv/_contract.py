@@ -231,6 +231,8 @@ class Operation:
 
     One that ``is_plain`` is a few products and sums. It needs no ``derivative``, because a library may differentiate
     its array code, or transform it in any other way.
+
+    If it ``is_shortcut``, only kernels run its ``looks``. The function goes the long way, through other operations.
     """
 
     name: str
@@ -243,6 +245,7 @@ class Operation:
     first_look_of: Operation | None = None
     linear: Linear | None = None
     is_plain: bool = False
+    is_shortcut: bool = False
 
     def __post_init__(self) -> None:
         _FIRST_OF_ITS_NAME.setdefault(self.name, self)

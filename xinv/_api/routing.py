@@ -24,6 +24,7 @@ from xinv._kernels.cpu.runtime.threads import default_count
 from xinv._kernels.fused import FusedOperation
 from xinv._kernels.memo import KERNELS_KEPT
 from xinv._kernels.signature import Signature
+from xinv._methods.twins import TWINS
 
 _SHORT_CALL_ENTRIES = 256
 
@@ -47,6 +48,7 @@ def plan(operation: Operation, shapes: tuple[Shape, ...], dtype: str, index_dtyp
         forced=settings.engine,
         threads=settings.threads,
         dispatch=partial(dispatch, settings),
+        twin=TWINS.get(operation),
     )
 
 

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from xinv._contract import Array, Arrays, Shape, Toolkit
+from xinv._contract import Array, Arrays, Operation, Shape, Toolkit
 from xinv._kernels.cpu.build import Chooser
 from xinv._kernels.fused import FusedOperation
 from xinv._kernels.layouts import Layout
@@ -39,6 +39,7 @@ class Job:
     forced: str | None
     threads: int | None
     dispatch: Callable[..., Arrays] = field(compare=False, repr=False)
+    twin: Operation | None = None  # its results go on with what a derivative's CPU kernel can reuse
 
     def batch_shapes(self, operands: Arrays) -> list[Shape]:
         pairs = zip(operands, self.signature.shapes, strict=True)
@@ -189,6 +190,12 @@ class Backend:
 
     def engine(self, job: Job, like: Array) -> Engine:
         return "vendor" if (job.vendor_on_cpu if self.is_on_cpu(like) else job.vendor_on_gpu) else "portable"
+
+    def to_differentiate(self, job: Job, like: Array) -> Job:
+        """The job to run in place of one whose derivative will be wanted. It may have further results."""
+        if not job.twin or self.engine(job, like) != "cpu-kernel":
+            return job
+        return replace(job, signature=job.signature.of_call(job.twin, job.signature.shapes), twin=None)
 
     def execute(self, job: Job, operands: Arrays) -> Arrays:
         """Run on operands of any numeric dtype whose batch shapes broadcast."""

@@ -229,12 +229,13 @@ def _differentiate_array_code(operands: Arrays, changes: Arrays, job: Job) -> tu
 def _differentiate(operands: Arrays, changes: Arrays, *, job: Job) -> tuple[Arrays, Sequence[Any]]:
     if job.signature.operation.is_plain:
         return _differentiate_array_code(operands, changes, job)
+    count, job = len(job.signature.results), BACKEND.to_differentiate(job, operands[0])
     results = BACKEND.compute(job, operands)
     changes = tuple(map(ad.instantiate_zeros, changes))
     with _standard_promotion():
         tangents = job.signature.operation.rules().forward(BACKEND.toolkit(job.dispatch), operands, results, changes)
-    pairs = zip(tangents, results, strict=True)
-    return results, [ad.Zero(jax.typeof(x).to_tangent_aval()) if t is None else t for t, x in pairs]
+    pairs = zip(tangents[:count], results, strict=False)
+    return results[:count], [ad.Zero(jax.typeof(x).to_tangent_aval()) if t is None else t for t, x in pairs]
 
 
 def _transpose(cotangents: Arrays, *operands: Array, job: Job) -> list[Any]:

@@ -56,15 +56,19 @@ class _Registration:
         self._is_special = self._is_known = self._is_called = self._is_long = False
         # An exported program calls these itself.
         caller = signature.of_look(1) if signature.operation.looks else signature
-        is_alone = isinstance(signature.operation, FusedOperation) or is_exported(as_exported(signature))
-        called = [] if is_alone else callees(caller)
+        is_alone = isinstance(signature.operation, FusedOperation) or signature.operation.is_shortcut
+        called = [] if is_alone or is_exported(as_exported(signature)) else callees(caller)
         self._callees = [_registered(x, choose, threads) for x in map(as_exported, called)]
+        long_way = filter(is_exported, callees(signature)) if signature.operation.is_shortcut else ()
+        self._long_way = [_registered(x, choose, threads) for x in long_way]
 
     def prepare(self, count: int) -> None:
         with compiling:
             self._is_long |= self._selector.is_long(count)
             self._is_called = True
             self._use(self._selector.repays(count, _EXPECTED_RUNS))
+        for registration in self._long_way:
+            registration.prepare(count)
 
     def _use(self, special: bool, is_callee: bool = False) -> None:
         self._is_special |= special

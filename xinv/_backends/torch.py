@@ -15,7 +15,7 @@ from array_api_compat import torch as xp
 from xinv._backends import torch_operator
 from xinv._backends.base import Backend, Engine, Job
 from xinv._backends.numpy import NUMPY
-from xinv._backends.torch_autograd import Differentiable, conjugated, pulled_back
+from xinv._backends.torch_autograd import conjugated, pulled_back, with_rules
 from xinv._backends.torch_precision import full_precision
 from xinv._backends.torch_state import has_no_memory, has_no_values, is_recorded, is_watched, is_wrapped, needs_rules
 from xinv._contract import Array, Arrays, Toolkit
@@ -140,7 +140,7 @@ class _Torch(Backend):
         if is_recorded() or any(map(has_no_values, operands)):
             return torch_operator.call(job, operands)
         if any(map(needs_rules, operands)):
-            return tuple(Differentiable.apply(self, self.compute_values, job, *operands))
+            return with_rules(self, self.compute_values, job, operands)
         return self.compute_values(job, operands)
 
     def compute_values(self, job: Job, operands: Arrays) -> Arrays:

@@ -11,6 +11,7 @@ from torch.autograd import forward_ad
 
 from xinv._backends.base import Backend, Job
 from xinv._backends.torch_precision import full_precision
+from xinv._backends.torch_state import has_derivative
 from xinv._contract import Array, Arrays
 
 
@@ -58,6 +59,15 @@ class Differentiable(torch.autograd.Function):
         pairs = zip(operands, axes[3:], strict=True)
         moved = tuple(x.expand(info.batch_size, *x.shape) if axis is None else x.movedim(axis, 0) for x, axis in pairs)
         return backend.compute(job, moved), 0
+
+
+def with_rules(backend: Backend, compute: Callable[[Job, Arrays], Arrays], job: Job, operands: Arrays) -> Arrays:
+    """Under ``vmap`` alone nothing will be differentiated. A level below it comes here again."""
+    is_wanted = any(map(has_derivative, operands))
+    results = Differentiable.apply(
+        backend, compute, backend.to_differentiate(job, operands[0]) if is_wanted else job, *operands
+    )
+    return tuple(results[: len(job.signature.results)])
 
 
 def _is_inexact(x: Array) -> bool:

@@ -12,7 +12,7 @@ from functools import partial
 import torch
 
 from xinv._backends.base import Backend, Job
-from xinv._backends.torch_autograd import Differentiable
+from xinv._backends.torch_autograd import with_rules
 from xinv._backends.torch_state import has_hidden_tangent, needs_rules
 from xinv._contract import Array, Arrays
 
@@ -38,12 +38,12 @@ def empty_results(backend: Backend, job: Job, operands: Arrays) -> Arrays:
 
 def _with_rules(backend: Backend, job: Job, operands: Arrays) -> Arrays:
     if any(needs_rules(x) or has_hidden_tangent(x) for x in operands):
-        return tuple(Differentiable.apply(backend, _below_autograd, job, *operands))
+        return with_rules(backend, _below_autograd, job, operands)
     return _below_autograd(job, operands)
 
 
 def _with_transforms(backend: Backend, job: Job, operands: Arrays) -> Arrays:
-    return tuple(Differentiable.apply(backend, call, job, *operands))
+    return with_rules(backend, call, job, operands)
 
 
 def register(backend: Backend, compute: Callable[[Job, Arrays], Arrays]) -> None:

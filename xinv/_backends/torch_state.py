@@ -48,9 +48,15 @@ def is_wrapped(x: Array) -> bool:
     return bool(torch._C._functorch.is_functorch_wrapped_tensor(x))
 
 
+def has_derivative(x: Array) -> bool:
+    """At the innermost level of ``torch.func``, if there are any."""
+    if torch._C._functorch.is_batchedtensor(x):
+        return False
+    return bool((x.requires_grad and torch.is_grad_enabled()) or forward_ad.unpack_dual(x).tangent is not None)
+
+
 def needs_rules(x: Array) -> bool:
-    wants_gradient = x.requires_grad and torch.is_grad_enabled()
-    return bool(wants_gradient or is_wrapped(x) or forward_ad.unpack_dual(x).tangent is not None)
+    return is_wrapped(x) or has_derivative(x)
 
 
 def has_hidden_tangent(x: Array) -> bool:

@@ -69,7 +69,7 @@ _FACTORIZE = Operation("factorize_hermitian", _factorize, (SQUARE,), (SQUARE,))
 _PRODUCT = Operation("hermitian_product", _hermitian_product, (SQUARE, SQUARE), (SQUARE,))
 
 
-def _split(tk: Toolkit, a: Array) -> Split:
+def split_of(tk: Toolkit, a: Array) -> Split:
     xp, diagonal = tk.xp, real_part(tk, tk.diagonal(a))
     halves = xp.floor(at_least(tk, tk.exponent(xp.abs(diagonal)), tk.limits(a).min_exponent) * 0.5)
     factors = tk.power(-halves)
@@ -90,19 +90,23 @@ def mirrored_if_near(tk: Toolkit, a: Array, eps: float) -> Array:
 
 
 def cholesky(tk: Toolkit, a: Array, *, upper: bool) -> Arrays:
-    xp, (_, halves, packed, pivots, ok) = tk.xp, _split(tk, a)
+    xp, (_, halves, packed, pivots, ok) = tk.xp, split_of(tk, a)
     unit = xp.where(diagonal_mask(tk, a), 1.0, xp.where(lower_mask(tk, a), packed, 0.0))
     lower = or_nan(tk, ok, unit * xp.sqrt(pivots)[..., None, :] * tk.power(halves)[..., :, None])
     return adjoint(tk, lower) if upper else lower, ok
 
 
 def invert(tk: Toolkit, a: Array, rtol: Array = None) -> Arrays:
+    return invert_split(tk, split_of(tk, a), a, rtol)
+
+
+def invert_split(tk: Toolkit, split: Split, a: Array, rtol: Array) -> Arrays:
     """``Yᴴ P⁻¹ Y``, with Y the inverse of M.
 
     ``Y M`` stands in the middle of ``A X``. Because that is the side on which Y is accurate, the residual is a few
     rounding errors times ``‖A‖ ‖X‖`` in any units, and need not be computed.
     """
-    xp, (s, halves, packed, pivots, is_definite) = tk.xp, _split(tk, a)
+    xp, (s, halves, packed, pivots, is_definite) = tk.xp, split
     size = norm(tk, s, near_one=True)
     (unit,) = tk.routine(INVERT_UNIT_LOWER, packed)
     (y,) = tk.routine(_PRODUCT, conjugate(tk, unit) * (1 / pivots)[..., :, None], unit)
@@ -116,20 +120,27 @@ def invert(tk: Toolkit, a: Array, rtol: Array = None) -> Arrays:
 
 
 def solve(tk: Toolkit, a: Array, b: Array, rtol: Array = None) -> Arrays:
-    xp, (s, halves, packed, _, is_definite) = tk.xp, _split(tk, a)
+    return solve_split(tk, split_of(tk, a), a, b, rtol)
+
+
+def substituted(tk: Toolkit, packed: Array, right: Array) -> Array:
+    return substitute(tk, packed, substitute(tk, packed, right, lower=True, unit=True), lower=False, unit=False)
+
+
+def solve_split(tk: Toolkit, split: Split, a: Array, b: Array, rtol: Array) -> Arrays:
+    xp, (s, halves, packed, _, is_definite) = tk.xp, split
     most = tk.fast_max(halves, axis=-1, keepdims=True)
     scales = Balance(s, xp.zeros_like(halves), -halves - most, most - halves, 2 * most[..., 0])
-
-    def forward(right: Array) -> Array:
-        right = substitute(tk, packed, right, lower=True, unit=True)
-        return substitute(tk, packed, right, lower=False, unit=False)
-
+    forward = partial(substituted, tk, packed)
     x, rcond, ok, _ = solve_with(tk, a, b, rtol, scales, forward, lambda right: forward(conjugate(tk, right)))
     return or_nan(tk, is_definite, x), xp.where(is_definite, rcond, 0.0), ok & is_definite
 
 
 def det(tk: Toolkit, a: Array, *, finish: Callable[..., Arrays]) -> Arrays:
-    xp, split = tk.xp, _split(tk, a)
+    return det_of_split(tk, split_of(tk, a), finish)
+
+
+def det_of_split(tk: Toolkit, split: Split, finish: Callable[..., Arrays]) -> Arrays:
     mantissa, exponent = split_product(tk, split.pivots)
     mantissa = or_nan(tk, split.ok, mantissa)
-    return finish(tk, mantissa, exponent + 2 * xp.sum(split.halves, axis=-1))
+    return finish(tk, mantissa, exponent + 2 * tk.xp.sum(split.halves, axis=-1))

@@ -20,22 +20,34 @@ from xinv._methods.arrays import (
     phase,
 )
 from xinv._methods.pivoting import take_columns, take_rows
-from xinv._methods.scaling import balance, rebalanced, shrinking_exponent, split_product, times_power, total_exponent
+from xinv._methods.scaling import (
+    Balance,
+    balance,
+    rebalanced,
+    shrinking_exponent,
+    split_product,
+    times_power,
+    total_exponent,
+)
 from xinv._methods.structure import flipped, goes_backwards
 from xinv._methods.verdict import are_pivots_doubtful, is_small
 
 
-def from_pivots(tk: Toolkit, s: Array, backwards: Array) -> Arrays:
-    """The determinant as ``mantissa * 2**exponent``, and the pivots."""
-    xp = tk.xp
-    pivots, sign = tk.routine(splitting.PIVOTS, flipped(tk, backwards, s, -2))
-    sign = xp.where(backwards & (s.shape[-1] // 2 % 2 == 1), -sign, sign)
+def _pivots(tk: Toolkit, s: Array, backwards: Array) -> Arrays:
+    return tk.routine(splitting.PIVOTS, flipped(tk, backwards, s, -2))
+
+
+def from_pivots(tk: Toolkit, backwards: Array, pivots: Array, sign: Array) -> Arrays:
+    """The determinant as ``mantissa * 2**exponent``, the least pivot, and whether the pivots alone cast doubt on it."""
+    xp, sizes = tk.xp, magnitude(tk, pivots)
+    sign = xp.where(backwards & (pivots.shape[-1] // 2 % 2 == 1), -sign, sign)
     mantissa, exponent = split_product(tk, pivots)
-    return xp.where(mantissa == 0, 0.0, mantissa * sign), exponent, pivots
+    mantissa = xp.where(mantissa == 0, 0.0, mantissa * sign)
+    return mantissa, exponent, tk.fast_min(sizes, axis=-1), are_pivots_doubtful(tk, sizes)
 
 
 def from_library(tk: Toolkit, s: Array) -> Arrays:
-    """The same two, from the library's logarithm."""
+    """The first two of those, from the library's logarithm."""
     xp, (sign, logarithm) = tk.xp, tk.xp.linalg.slogdet(s)
     exponent = xp.where(xp.isfinite(logarithm), xp.round(logarithm / math.log(2)), 0.0)
     return sign * xp.exp(logarithm - exponent * math.log(2)), exponent
@@ -44,7 +56,8 @@ def from_library(tk: Toolkit, s: Array) -> Arrays:
 def in_order(tk: Toolkit, s: Array, order: Array) -> Arrays:
     """By the factorisation that the second look has found sound."""
     moved = take_rows(tk, s, order)
-    return from_pivots(tk, moved, goes_backwards(tk, moved))[:2]
+    backwards = goes_backwards(tk, moved)
+    return from_pivots(tk, backwards, *_pivots(tk, moved, backwards))[:2]
 
 
 def in_order_by_library(tk: Toolkit, s: Array, order: Array) -> Arrays:
@@ -68,13 +81,14 @@ def as_logarithm(tk: Toolkit, mantissa: Array, exponent: Array) -> Arrays:
     return xp.where(singular, 0.0, phase(tk, mantissa)), xp.where(singular, -math.inf, logarithm)
 
 
+def starts_at_bottom(tk: Toolkit, s: Array) -> Array:
+    """No zero has to survive here, so it pays to start from the sparser end of any matrix."""
+    return goes_backwards(tk, s) | (count(tk, s[..., 0, :] != 0) > count(tk, s[..., -1, :] != 0))
+
+
 def by_pivots(tk: Toolkit, s: Array) -> Arrays:
-    """The determinant, the least pivot, and whether the pivots alone cast doubt on it."""
-    # No zero has to survive here, so it pays to start from the sparser end of any matrix.
-    backwards = goes_backwards(tk, s) | (count(tk, s[..., 0, :] != 0) > count(tk, s[..., -1, :] != 0))
-    mantissa, exponent, pivots = from_pivots(tk, s, backwards)
-    sizes = magnitude(tk, pivots)
-    return mantissa, exponent, tk.fast_min(sizes, axis=-1), are_pivots_doubtful(tk, sizes)
+    backwards = starts_at_bottom(tk, s)
+    return from_pivots(tk, backwards, *_pivots(tk, s, backwards))
 
 
 def by_library(tk: Toolkit, s: Array) -> Arrays:
@@ -85,8 +99,15 @@ def by_library(tk: Toolkit, s: Array) -> Arrays:
 
 
 def det(tk: Toolkit, a: Array, *, finish: Callable[..., Arrays], factorize: Callable[..., Arrays]) -> Arrays:
-    xp, scales, finite = tk.xp, balance(tk, a), all_finite(tk, a)
-    mantissa, exponent, least, doubt = factorize(tk, scales.matrix)
+    scales, finite = balance(tk, a), all_finite(tk, a)
+    return concluded(tk, a, scales, finite, factorize(tk, scales.matrix), finish)
+
+
+def concluded(
+    tk: Toolkit, a: Array, scales: Balance, finite: Array, found: Arrays, finish: Callable[..., Arrays]
+) -> Arrays:
+    """From what ``from_pivots`` has found for the balanced matrix."""
+    xp, (mantissa, exponent, least, doubt) = tk.xp, found
 
     def may_have_poor_units() -> Arrays:
         """Balancing finds good ones for a matrix without zeros whose diagonal has no small entry."""

@@ -25,6 +25,9 @@ class Kind(NamedTuple):
     solve_only: Operation
     det: Operation
     slogdet: Operation
+    used_part: Callable[[Toolkit, Array], Array]
+    of_solve: LinearMap
+    of_slogdet: LinearMap
 
     @property
     def operations(self) -> tuple[Operation, ...]:
@@ -79,6 +82,9 @@ def _kind(
         solve[-1],
         Operation(f"det_{suffix}", number, (SQUARE,), (SCALAR,), of_det),
         Operation(f"slogdet_{suffix}", logarithm, (SQUARE,), (SCALAR, REAL), with_inverse(of_slogdet, slice(None))),
+        used_part,
+        of_solve,
+        of_slogdet,
     )
 
 
@@ -92,7 +98,17 @@ def _triangular(side: str, other: str) -> Kind:
     return _kind(f"{side} triangular", (side, other), partial(triangle, lower=lower), invert, solvers, det)
 
 
-GENERAL = Kind("general", operations.INV, operations.SOLVE, operations.SOLVE, operations.DET, operations.SLOGDET)
+GENERAL = Kind(
+    "general",
+    operations.INV,
+    operations.SOLVE,
+    operations.SOLVE,
+    operations.DET,
+    operations.SLOGDET,
+    lambda tk, a: a,
+    operations.SOLVE_MAP,
+    operations.SLOGDET_MAP,
+)
 DEFINITE = _kind(
     "positive definite", ("pos", "pos"), hermitian_part, definite.invert, {"solve": definite.solve}, definite.det
 )

@@ -4,8 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from typing import NamedTuple
 
 from xinv._contract import Array, Arrays, Derivative, Field, Linear, Operation, Toolkit
+from xinv._methods.second_look import Look, looks_of
+
+
+class Shortcut(NamedTuple):
+    """The first and the second look that kernels take in each mode, in place of the rule."""
+
+    forward: tuple[Look, Look]
+    backward: tuple[Look, Look]
 
 
 class LinearMap:
@@ -22,8 +31,9 @@ class LinearMap:
         parts: tuple[Field, ...],
         changes: Mapping[int, Field],
         results: tuple[Field, ...],
+        shortcut: Shortcut | None = None,
     ) -> None:
-        self.name, self._rule, self._parts, self._changes = name, rule, parts, changes
+        self.name, self._rule, self.parts, self.changes, self._shortcut = name, rule, parts, changes, shortcut
         moving = tuple(changes.values())
         self.forward = self._operation("forward", rule, moving, results, lambda: self.backward)
         self.backward = self._operation("backward", self._transposed, results, moving, lambda: self.forward)
@@ -36,26 +46,29 @@ class LinearMap:
         results: tuple[Field, ...],
         twin: Callable[[], Operation],
     ) -> Operation:
-        operands, name = self._parts + inputs, f"{self.name}_{mode}"
-        places = range(len(self._parts), len(operands))
+        operands, name = self.parts + inputs, f"{self.name}_{mode}"
+        places = range(len(self.parts), len(operands))
         linear = Linear(places, len(results), lambda tk, parts, cotangents: tk.call(twin(), *parts, *cotangents))
-        return Operation(name, function, operands, results, linear=linear, is_plain=True)
+        looks = self._shortcut and looks_of(name, operands, results, *getattr(self._shortcut, mode))
+        return Operation(
+            name, function, operands, results, looks=looks, linear=linear, is_plain=True, is_shortcut=bool(looks)
+        )
 
     def _transposed(self, tk: Toolkit, *operands: Array) -> Arrays:
-        parts, cotangents = operands[: len(self._parts)], operands[len(self._parts) :]
-        like = tuple(parts[self._parts.index(field)] for field in self._changes.values())
+        parts, cotangents = operands[: len(self.parts)], operands[len(self.parts) :]
+        like = tuple(parts[self.parts.index(field)] for field in self.changes.values())
         return tk.transposed(partial(self._rule, tk, *parts), like, cotangents)
 
     def made_of(self, parts: Callable[[Toolkit, Arrays, Arrays], Arrays]) -> Derivative:
         """The derivative of an operation, from whose operands and results ``parts`` finds the parts."""
 
         def forward(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays) -> Arrays:
-            found = tk.call(self.forward, *parts(tk, operands, results), *(changes[i] for i in self._changes))
+            found = tk.call(self.forward, *parts(tk, operands, results), *(changes[i] for i in self.changes))
             return (*found, *[None] * (len(results) - len(found)))
 
         def backward(tk: Toolkit, operands: Arrays, results: Arrays, cotangents: Arrays) -> Arrays:
             found = tk.call(self.backward, *parts(tk, operands, results), *cotangents[: len(self.forward.results)])
-            by_number = dict(zip(self._changes, found, strict=True))
+            by_number = dict(zip(self.changes, found, strict=True))
             return tuple(map(by_number.get, range(len(operands))))
 
         return Derivative(forward, backward)

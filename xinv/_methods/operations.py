@@ -29,7 +29,7 @@ from xinv._methods import (
 from xinv._methods.arrays import real_part
 from xinv._methods.fields import INVERTS, ITS_INVERSE, OBLONG, OK, RANK, REAL, SCALAR, SIDES, SOLVES, SQUARE, VECTOR
 from xinv._methods.linear_maps import LinearMap
-from xinv._methods.second_look import Look, look_once, look_twice
+from xinv._methods.second_look import Look, look_once, look_twice, looks_of
 
 
 def linear_map(name: str, rule: Callable[..., Arrays], *fields: Any) -> LinearMap:
@@ -66,10 +66,7 @@ def _in_two_looks(
     calls_first: bool = False,
 ) -> Operation:
     (operands, results), (first, second) = fields, ours
-    looks = (
-        Operation(f"{name}_first_look", first, operands, (*results, OK), vendor=vendors and vendors[0]),
-        Operation(f"{name}_second_look", second, operands, (OK, *results)),
-    )
+    looks = looks_of(name, operands, results, first, second, vendors and vendors[0])
     vendor = vendors and partial(look_twice, first=vendors[0], second=vendors[1])
     function = partial(
         look_twice, first=(lambda tk, *x: tk.call(looks[0], *x)) if calls_first else first, second=second
@@ -96,11 +93,11 @@ SETTLE = Operation(
 _settle_by_library = partial(units.settle, factorize=units.by_library, persists=False)
 _INV_LOOKS = inverse.by_projector, partial(second_look.invert, settle=_settle)
 _SOLVE_LOOKS = solving.solve, partial(second_look.solve, settle=_settle)
-_SOLVE_MAP = _map(derivatives.solve, (SQUARE, OK, SIDES, OK), {0: SQUARE, 1: SIDES}, (SIDES,))
+SOLVE_MAP = _map(derivatives.solve, (SQUARE, OK, SIDES, OK), {0: SQUARE, 1: SIDES}, (SIDES,))
 
 
 def _of_solve(invert: Operation) -> Derivative:
-    return _SOLVE_MAP.made_of(lambda tk, operands, results: (*best_inverse(tk, operands[0], invert), *results[::2]))
+    return SOLVE_MAP.made_of(lambda tk, operands, results: (*best_inverse(tk, operands[0], invert), *results[::2]))
 
 
 def linear_in_b(name: str) -> Linear:
@@ -152,9 +149,8 @@ SOLVE_IN_PLAN = replace(
 _OF_DET = _map(derivatives.det, (SQUARE, SQUARE), {0: SQUARE}, (SCALAR,)).made_of(
     lambda tk, operands, results: (*operands, *tk.call(ADJUGATE, *operands))
 )
-_OF_SLOGDET = _map(derivatives.slogdet, (SQUARE, OK, SCALAR, REAL), {0: SQUARE}, (SCALAR, REAL)).made_of(
-    lambda tk, operands, results: (*best_inverse(tk, operands[0], INV), *results)
-)
+SLOGDET_MAP = _map(derivatives.slogdet, (SQUARE, OK, SCALAR, REAL), {0: SQUARE}, (SCALAR, REAL))
+_OF_SLOGDET = SLOGDET_MAP.made_of(lambda tk, operands, results: (*best_inverse(tk, operands[0], INV), *results))
 _OF_CHARPOLY = _map(derivatives.charpoly, (SQUARE, Field("nnn")), {0: SQUARE}, (Field("p"),)).made_of(
     lambda tk, operands, results: (*operands, *tk.call(RESOLVENT, *operands))
 )

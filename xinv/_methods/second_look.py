@@ -9,8 +9,9 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from xinv._contract import Array, Arrays, Toolkit
+from xinv._contract import Array, Arrays, Field, Operation, Toolkit
 from xinv._methods.arrays import all_finite, column_sums, identity_like, magnitude, nonzero, norm, or_nan
+from xinv._methods.fields import OK
 from xinv._methods.pivoting import permutation_sign
 from xinv._methods.residuals import accurate_residual
 from xinv._methods.scaling import balance_right_side, normalize, times_power
@@ -20,6 +21,20 @@ from xinv._methods.verdict import RATIO_LIMIT, REFINE_ABOVE, is_above_tolerance
 Look = Callable[..., Arrays]
 
 _REFINEMENTS = 5
+
+
+def looks_of(
+    name: str,
+    operands: tuple[Field, ...],
+    results: tuple[Field, ...],
+    first: Look,
+    second: Look,
+    vendor: Look | None = None,
+) -> tuple[Operation, Operation]:
+    return (
+        Operation(f"{name}_first_look", first, operands, (*results, OK), vendor=vendor),
+        Operation(f"{name}_second_look", second, operands, (OK, *results)),
+    )
 
 
 def look_twice(tk: Toolkit, *operands: Array, first: Look, second: Look) -> Arrays:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import NamedTuple
 
 from xinv._contract import Array, Arrays, Toolkit
 from xinv._methods import structure
@@ -25,11 +26,28 @@ from xinv._methods.verdict import (
 )
 
 
-def solve(tk: Toolkit, a: Array, b: Array, rtol: Array = None) -> Arrays:
-    """``(x, rcond, ok, doubt)``, where rcond is an estimate."""
+class Factored(NamedTuple):
+    """The factors are those of the balanced matrix, with its rows reversed if ``backwards``."""
+
+    scales: Balance
+    backwards: Array
+    packed: Array
+    position: Array
+
+
+def factored(tk: Toolkit, a: Array) -> Factored:
     scales = balance(tk, a)
     backwards = structure.goes_backwards(tk, scales.matrix)
-    packed, position, _ = tk.routine(FACTORIZE, structure.flipped(tk, backwards, scales.matrix, -2))
+    return Factored(scales, backwards, *tk.routine(FACTORIZE, structure.flipped(tk, backwards, scales.matrix, -2))[:2])
+
+
+def solve(tk: Toolkit, a: Array, b: Array, rtol: Array = None) -> Arrays:
+    """``(x, rcond, ok, doubt)``, where rcond is an estimate."""
+    return solve_factored(tk, factored(tk, a), a, b, rtol)
+
+
+def solve_factored(tk: Toolkit, factors: Factored, a: Array, b: Array, rtol: Array) -> Arrays:
+    scales, backwards, packed, position = factors
 
     def forward(right: Array) -> Array:
         right = substitute(tk, packed, structure.flipped(tk, backwards, right, -2), lower=True, unit=False)
