@@ -11,7 +11,7 @@ from xinv._kernels import layouts
 from xinv._kernels.fused import FusedOperation
 from xinv._kernels.layouts import ELIMINATES_IN_ORDER_UP_TO, IN_ORDER_UP_TO, Layout
 from xinv._kernels.signature import Signature
-from xinv._methods import kinds, orthogonal
+from xinv._methods import kinds, orthogonal, twins
 from xinv._methods import operations as ops
 
 
@@ -127,7 +127,17 @@ CROSSOVERS = {
 _SECOND_LOOK = Crossovers(fixed=0, lanes=16, thread=0)
 # Beyond order 128 the library's own products are as fast.
 _LINEAR_MAP = Crossovers(_up_to(5, 3), fixed=24, lanes=32, rows=128, thread=0)
+# Array code would have no use for what a twin has kept.
+_SHORTCUT = _LINEAR_MAP._replace(unrolled=_up_to(8, 5), rows=math.inf)
+_REUSING = {
+    **{twin: CROSSOVERS[operation]._replace(thread=0) for operation, twin in twins.TWINS.items()},
+    twins.TWINS[ops.SLOGDET]: CROSSOVERS[ops.SOLVE]._replace(thread=0),  # it factorises and substitutes
+    **{operation: _SHORTCUT for each in twins.SHORTCUTS for operation in (each.forward, each.backward)},
+}
 _OF_PARTS = {
+    **_REUSING,
+    **{operation.looks[0]: limits for operation, limits in _REUSING.items() if operation.looks},
+    **{operation.looks[1]: _SECOND_LOOK for operation in _REUSING if operation.looks},
     **{operation: _LINEAR_MAP for each in ops.LINEAR_MAPS for operation in (each.forward, each.backward)},
     ops.SETTLE: _SECOND_LOOK,
     ops.INV_IN_PLAN: CROSSOVERS[ops.INV],
