@@ -11,7 +11,7 @@ from numpy.linalg import LinAlgError
 from xinv._api.failures import OnSingular, check_policy, depth_of_caller, report
 from xinv._api.inputs import Inputs, common_batch, gather, order, tolerance
 from xinv._api.results import InverseFactors, InvResult, SlogdetResult, SolveResult
-from xinv._api.routing import in_one_program, run
+from xinv._api.routing import if_short_and_ok, in_one_program, run
 from xinv._api.settings import check_choice
 from xinv._api.tracing import one_step
 from xinv._backends.base import Backend
@@ -42,6 +42,10 @@ def on_square(operation: Operation, a: Any, rtol: Any = None) -> tuple[Inputs, A
     order(given.arrays[0])
     operands = given.arrays if rtol is None else given.arrays + tolerance(given, rtol)
     return given, run(given.backend, operation, operands, given.dtype)
+
+
+def _inverse_and_ok(_: Backend, operation: Operation, a: Array) -> Arrays:
+    return on_square(operation, a)[1][::2]
 
 
 def _kind(assume_a: Any) -> kinds.Kind:
@@ -125,7 +129,10 @@ def inv(
     """
     check_policy(on_singular)
     kind = _kind(assume_a)
-    given, (x, rcond, ok) = on_square(inversion(method, kind), a, rtol)
+    operation = inversion(method, kind)
+    if rtol is None and (x := if_short_and_ok(_inverse_and_ok, operation, (a,))) is not None:
+        return x
+    given, (x, rcond, ok) = on_square(operation, a, rtol)
     report(given, on_singular, ok, rcond, given.arrays[0], kind=kind.name)
     return given.like_input(x)
 
@@ -162,6 +169,10 @@ def _solve(backend: Backend, operation: Operation, dtype: str, a: Array, b: Arra
 def _on_system(operation: Operation, a: Any, b: Any, rtol: Any) -> tuple[Inputs, Arrays]:
     given = _symmetric_in_its_own_digits(gather(a, b, class_from=1), operation)
     return given, in_one_program(_solve, given.backend, (operation, given.dtype), given.arrays + tolerance(given, rtol))
+
+
+def _solution_and_ok(_: Backend, operation: Operation, a: Array, b: Array) -> Arrays:
+    return _on_system(operation, a, b, None)[1][::2]
 
 
 @one_step
@@ -206,6 +217,8 @@ def solve(
     """
     check_policy(on_singular)
     kind = _kind(assume_a)
+    if rtol is None and (x := if_short_and_ok(_solution_and_ok, kind.solve_only, (a, b))) is not None:
+        return x
     given, (x, rcond, ok) = _on_system(kind.solve_only if rtol is None else kind.solve, a, b, rtol)
     report(given, on_singular, ok, rcond, given.arrays[0], kind=kind.name)
     return given.like_input(x)

@@ -17,6 +17,7 @@ from xinv._api.crossovers import (
     choose_cuda_kernel,
 )
 from xinv._api.settings import Settings, current
+from xinv._backends import backend_of
 from xinv._backends.base import Backend, Job, broadcast_batches, check_known
 from xinv._backends.numpy import NUMPY, DirectCall
 from xinv._contract import Array, Arrays, Operation, Shape, operation_named
@@ -104,6 +105,19 @@ def in_one_program(
     # Counting the threads would be a large part of a call that is too short to use them.
     is_short = not any(map(backend.is_traced, arrays)) and sum([x.size for x in arrays]) <= _SHORT_CALL_ENTRIES
     return _program(function, backend, constants, current.get(), is_short or (default_count(),))(*arrays)
+
+
+def if_short_and_ok(function: Callable[..., Arrays], operation: Operation, values: tuple[Any, ...]) -> Array | None:
+    """x of ``x, ok = function(backend, operation, *values)``, for a few entries in a library that compiles.
+
+    The checks of the input are then in the program too, and run once for each shape. None for any other call, and
+    if a member has failed: the usual route reports that.
+    """
+    backend = backend_of(values[0])
+    if not (backend and backend.compiles and backend.are_few_at_hand(values, _SHORT_CALL_ENTRIES)):
+        return None
+    x, ok = _program(function, backend, (operation,), current.get())(*values)
+    return x if backend.is_known_true(ok) else None
 
 
 @lru_cache(1024)

@@ -173,6 +173,14 @@ class Backend:
         """Whether the values can be read without waiting for a device or a scheduler."""
         return self.is_on_cpu(x) and not self.is_traced(x)
 
+    def are_few_at_hand(self, values: tuple[Any, ...], most: int) -> bool:
+        """For a library that compiles: whether these are its arrays, with no more entries, and can be read now."""
+        return False
+
+    def is_known_true(self, mask: Array) -> bool:
+        """Whether a glance shows that all of ``mask`` is true."""
+        return False
+
     def to_numpy(self, x: Array) -> np.ndarray:
         return np.from_dlpack(x, device="cpu")
 

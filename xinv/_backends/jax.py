@@ -125,6 +125,18 @@ class _Jax(Backend):
     def is_readable_now(self, x: Array) -> bool:
         return not self.is_traced(x) and _is_at_hand(x.sharding)
 
+    def are_few_at_hand(self, values: tuple[Any, ...], most: int) -> bool:
+        for x in values:
+            if not _holds_values(x.__class__) or (most := most - x.size) < 0:
+                return False
+        return _is_at_hand(values[0].sharding)
+
+    def is_known_true(self, mask: Array) -> bool:
+        try:
+            return 0 not in memoryview(mask).tobytes()
+        except (BufferError, TypeError):  # it is sharded, on a device, or traced
+            return False
+
     def to_numpy(self, x: Array) -> np.ndarray:
         return np.asarray(x)
 
@@ -155,6 +167,11 @@ class _JaxOnOneCpu(_Jax):
 BACKEND, _ON_ONE_DEVICE, _ON_ONE_CPU = (kind("jax", jnp) for kind in (_Jax, _JaxOnOneDevice, _JaxOnOneCpu))
 _primitive = Primitive("xinv")
 _primitive.multiple_results = True
+
+
+@lru_cache(64)
+def _holds_values(kind: Any) -> bool:
+    return issubclass(kind, jax.Array) and not issubclass(kind, jax.core.Tracer)
 
 
 @lru_cache(64)
