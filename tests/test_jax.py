@@ -170,6 +170,19 @@ def test_debugging_nans_names_the_operation(jax):
                 function(jax.numpy.zeros((2, 3, 3)))
 
 
+@pytest.mark.parametrize("function", [xinv.inv, lambda a, **options: xinv.solve(a, a, **options)], ids=["inv", "solve"])
+def test_a_short_call_is_checked_once_and_still_reports(jax, monkeypatch, function):
+    a = jax.numpy.asarray(A[0, 0, :2])
+    expected = function(a)
+    with pytest.warns(xinv.SingularMatrixWarning, match="1 of 2"):
+        assert_close(function(a.at[1].set(0))[0], expected[0])
+    assert_close(jax.jit(lambda: function(a))(), expected)
+    with pytest.raises(ValueError, match="needs values"):
+        jax.jit(lambda: function(a, on_singular="raise"))()
+    monkeypatch.setattr("xinv._api.inverse.gather", None)
+    assert_close(function(a), expected)
+
+
 def test_a_gradient_under_strict_promotion(jax):
     def gradient(a):
         return jax.grad(lambda a: xinv.replace_row(a, 1, a[:, 0]).inverse.sum())(a)
