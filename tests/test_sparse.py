@@ -251,6 +251,18 @@ def test_gradients(jax, blocks_only, task):
     assert not gradient[1].any()
 
 
+@pytest.mark.parametrize("by_blocks", [True, False])
+def test_solve_is_linear_in_b(jax, monkeypatch, by_blocks):
+    monkeypatch.setattr("xinv.sparse._plan._DENSE_KERNEL_UP_TO", 0 if by_blocks else 256)
+    a = gallery.bordered(30, 2, 2, both_sides=False, shuffle=True) * (1 + 0.5j)
+    plan, b = analyze(a), gallery.random((62, 1), batch=2, dtype="complex128")
+    assert plan._runner.by_blocks == by_blocks and ((a != 0) != (a.T != 0)).any()
+    solve = jax.vmap(lambda b: plan.solve(jax.numpy.asarray(a), b))
+    assert_close(jax.linear_transpose(solve, b)(b)[0], np.linalg.solve(a.T, b), 1e-10)
+    with pytest.raises(NotImplementedError, match="not linear"):
+        jax.linear_transpose(lambda a, b: plan.solve(a, b), a, b)(b)
+
+
 def test_under_strict_promotion(jax, blocks_only):
     a = gallery.bordered(30, 2, 2, batch=2)
     plan = analyze(a)

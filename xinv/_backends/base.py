@@ -143,6 +143,15 @@ class Backend:
         """The toolkit's, for code outside any operation."""
         return self.toolkit().look_again(doubt, second, operands, results)
 
+    def linear_in_last(
+        self, function: Callable[..., Arrays], transposed: Callable[..., Array], operands: Arrays
+    ) -> Arrays:
+        """``function(*operands)``, whose first result is linear in the last operand.
+
+        ``transposed`` takes a cotangent of that result in the place of that operand.
+        """
+        return function(*operands)
+
     def unboxed(self, x: Array) -> Array:
         """A result as the library's own functions would return it."""
         return x

@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from xinv._backends import jax_ffi
+from xinv._backends import jax_ffi, jax_linear
 from xinv._backends.base import Backend, Engine, Job
 from xinv._backends.jax_exports import as_exported, is_exported, with_own_second_look
 from xinv._backends.jax_sharding import are_sharded_alike, batch_spec, sharded_as, varying_alike, with_parts_sharded
@@ -112,6 +112,13 @@ class _Jax(Backend):
 
     def look_again(self, doubt: Array, second: Callable[..., Arrays], operands: Arrays, results: Arrays) -> Arrays:
         return _OneDeviceToolkit(jnp).look_again(doubt, second, operands, results)
+
+    def linear_in_last(
+        self, function: Callable[..., Arrays], transposed: Callable[..., Array], operands: Arrays
+    ) -> Arrays:
+        if not self.is_traced(operands[-1]):
+            return function(*operands)
+        return jax_linear.linear_in_last(function, transposed, operands)
 
     def with_standard_rules(self) -> AbstractContextManager[None]:
         return _standard_promotion()

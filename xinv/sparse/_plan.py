@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -14,7 +14,7 @@ from xinv._api.inputs import Inputs, common_batch, gather, order
 from xinv._api.inverse import right_sides
 from xinv._api.results import InvResult
 from xinv._api.routing import WORKING_DTYPES
-from xinv._api.settings import check_choice
+from xinv._api.settings import check_choice, current
 from xinv._backends.numpy import NUMPY
 from xinv._contract import Array, Arrays
 from xinv._methods.arrays import or_nan
@@ -133,9 +133,35 @@ class Plan:
             wide = np.moveaxis(sides[0], -2, 0)
             x, rcond, ok = self._runner(task, NUMPY, matrices, wide.reshape(n, -1))
             x = np.moveaxis(x.reshape(wide.shape), 0, -2)
+        elif sides and matrices.values is None:
+            # Without its arrays, so that a traced program holds on to no tracer.
+            return self._solve(given._replace(arrays=()), matrices.dense, inside, *sides)
         else:
             x, rcond, ok = self._runner(task, backend, matrices, *sides)
         return _finished(given, x, rcond, ok, inside)
+
+    @cached_property
+    def _transposed(self) -> Plan:
+        n, rows, columns = self._pattern.n, self._pattern.rows, self._pattern.columns
+        return Plan(Pattern(n, *np.divmod(np.sort(columns * n + rows), n)), self.strategy)
+
+    def _solve(self, given: Inputs, *operands: Array) -> Arrays:
+        """The checks choose their steps by b, so a library has to be told that the solution is linear in it."""
+        backend, settings = given.backend, current.get()
+
+        def solve(a: Array, inside: Array, b: Array) -> Arrays:
+            x, rcond, ok = self._runner("solve", backend, Matrices(a), b)
+            return _finished(given, x, rcond, ok, inside)
+
+        def transposed(a: Array, inside: Array, cotangent: Array) -> Array:
+            working, token = given._replace(dtype=backend.dtype_name(a)), current.set(settings)
+            try:
+                with backend.with_standard_rules():
+                    return self._transposed._solve(working, a.mT, inside, backend.cast(cotangent, working.dtype))[0]
+            finally:
+                current.reset(token)
+
+        return backend.linear_in_last(solve, transposed, operands)
 
     def _run_lazily(self, task: Task, given: Inputs, a: Array, sides: list[Array]) -> Arrays:
         import dask.array as da
