@@ -131,7 +131,8 @@ _LINEAR_MAP = Crossovers(_up_to(5, 3), fixed=24, lanes=32, rows=128, thread=0)
 _SHORTCUT = _LINEAR_MAP._replace(unrolled=_up_to(8, 5), rows=math.inf)
 _REUSING = {
     **{twin: CROSSOVERS[operation]._replace(thread=0) for operation, twin in twins.TWINS.items()},
-    twins.TWINS[ops.SLOGDET]: CROSSOVERS[ops.SOLVE]._replace(thread=0),  # it factorises and substitutes
+    twins.TWINS[ops.SOLVE]: CROSSOVERS[ops.SOLVE]._replace(fixed=_up_to(32, 16), thread=0),
+    twins.TWINS[ops.SLOGDET]: CROSSOVERS[ops.SOLVE]._replace(fixed=ByDtype(32, 24, 16, 16), thread=0),
     **{operation: _SHORTCUT for each in twins.SHORTCUTS for operation in (each.forward, each.backward)},
 }
 _OF_PARTS = {
