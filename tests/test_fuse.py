@@ -88,6 +88,14 @@ def test_half_precision_is_computed_in_single():
     assert result.dtype == "float16" and result == 5000
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_cast_to_half_precision_rounds(dtype):
+    x = np.array([0.1, -2049, 2051, 65519, 65520, 3e-8, 2.9e-8, -1e-30, 1e30, np.inf, np.nan], dtype)
+    with np.errstate(over="ignore"):
+        expected = x.astype("float16").astype(dtype)
+    np.testing.assert_array_equal(xinv.fuse("()->()")(lambda x: x.astype("float16").astype(dtype))(x), expected)
+
+
 def test_keywords_are_static_and_told_apart_by_type():
     f = xinv.fuse("()->()")(lambda x, *, factor, twice=False: x * factor * (2 if twice else 1))
     x = np.arange(3, dtype="int8")

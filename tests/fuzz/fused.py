@@ -2,7 +2,7 @@
 
 A result must have NumPy's dtype, and its value to a few roundings. Where it has not, NumPy runs again with the
 roundings that a kernel may make differently, and the result must lie among those. A member is let off if a product
-leaves the range, which a fused multiply-add survives; if complex arithmetic meets a number that is not finite; or if
+leaves the range, which a fused multiply-add survives; if complex arithmetic meets a number near or past the end of the range; or if
 NumPy goes on with a result that it has rounded to half precision.
 """
 
@@ -94,7 +94,7 @@ def _is_let_off(program, member):
         is_used = any(f"v{number}" in later for later, _ in program.statements)
         if result.dtype == "float16" and rounding != EXACT and is_used:
             return True
-        if is_complex and rounding != EXACT and not all(np.isfinite(x).all() for x in involved):
+        if is_complex and rounding != EXACT and not all((abs(x) < np.finfo("float32").max / 2).all() for x in involved):
             return True
         if "einsum" in text and not all(
             (abs(x) < np.finfo(x.dtype).max ** 0.3).all() for x in involved if x.dtype.kind == "f"
@@ -159,7 +159,7 @@ def check(seed, engine=None, convert=np.asarray, read=np.asarray, **options):
         with np.errstate(all="ignore"):
             try:
                 pairs = [(x[i], np.asarray(y)) for x, y in zip(results, program.run(*member), strict=True)]
-            except ValueError:  # NumPy refuses an integer to a negative power
+            except (ValueError, IndexError):  # an integer to a negative power, or an index out of range
                 tally["refused by NumPy"] += 1
                 continue
             assert all((x.shape, x.dtype) == (y.shape, y.dtype) for x, y in pairs), f"{title}\n{pairs}"

@@ -71,6 +71,9 @@ class _Replay:
     def _convert(self, node: Node) -> Array:
         return self.values[node.args[0]]
 
+    def _round_to_half(self, node: Node) -> Array:
+        return self._xp.astype(self.values[node.args[0]], self._xp.float16)
+
     def _reduce(self, node: Node) -> Array:
         op, axis, _ = node.attribute
         return getattr(self._xp, REDUCTIONS[op])(self.values[node.args[0]], axis=axis - len(node.args[0].shape))

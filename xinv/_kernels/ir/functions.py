@@ -65,6 +65,12 @@ class Floats(Arithmetic):
     def minimum(self, a: Any, b: Any) -> Any:
         return self.op("select", self.op("eq", a, a), self.op("min", a, b), a)
 
+    def round_to_half(self, a: Any) -> Any:
+        op, half = self.op, np.finfo("float16")
+        spacing = op("sub", op("max", op("exponent", op("abs", a)), float(half.minexp)), float(half.nmant))
+        rounded = op("mul", op("round", op("mul", a, op("power", op("neg", spacing)))), op("power", spacing))
+        return op("select", op("lt", float(half.max), op("abs", rounded)), op("copysign", math.inf, a), rounded)
+
     def signbit(self, a: Any) -> Any:
         return self.op("lt", self.op("copysign", 1.0, a), 0.0)
 

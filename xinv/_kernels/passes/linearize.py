@@ -119,6 +119,9 @@ class _Linearization:
     def _add(self, node: Node, da: Any, db: Any) -> Traced:
         return db if da is None else da if db is None else da + db
 
+    def _round_to_half(self, node: Node, dx: Traced) -> Traced:
+        return dx
+
     def _sub(self, node: Node, da: Any, db: Any) -> Traced:
         return -db if da is None else da if db is None else da - db
 

@@ -52,6 +52,9 @@ def cast(x: Traced, dtype: np.dtype) -> Traced:
         return xp.not_equal(x, 0)
     if x.dtype.kind == "c" != dtype.kind:
         return cast(xp.real(x), dtype)
+    if dtype == "float16" and x.value is None and x.dtype.itemsize > 1:
+        wide = x if x.dtype.kind == "f" else cast(x, np.dtype("float32"))
+        x = new("round_to_half", [wide], x.shape, wide.dtype)
     if x.value is not None:
         content: Any = x.value.astype(dtype)
     elif x.dtype.kind == "b":
