@@ -1,185 +1,234 @@
 """Elimination and factorisation with a member in each lane, for one order.
 
-Only the work on a row is unrolled, so the code stays in the processor's instruction cache. The columns before
-the pivot need no exchange, so each stretch of steps has code of its own.
+Stores are what a step costs, so a row takes many steps while its last columns stay in registers. On a first turn
+it takes those of the rows above it, and becomes a pivot row. On a second it takes those of the rows below.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import pairwise
 
 from xinv._contract import DIVIDES_UP_TO
 from xinv._kernels.cpu.llvm.arguments import Word
 from xinv._kernels.cpu.llvm.scalars import Format
 from xinv._kernels.cpu.llvm.transpose import gather
-from xinv._kernels.cpu.llvm.writer import INT, INT32, Module, Pointer, Type, Value, pointer_to
+from xinv._kernels.cpu.llvm.writer import INT, Module, Pointer, Value, pointer_to
 from xinv._kernels.cpu.tuned.toolbox import Cursor, Toolbox, entry_point
 from xinv._kernels.ir.numbers import Entry, joined
 
-T = TypeVar("T")
-_STRETCHES = 4
+# The real and the complex entries that 16 registers can hold beside the operands of a step.
+_HELD = {1: 11, 2: 3}
+_MOST_UNROLLED_IN_MEMORY, _STRETCHES = 8, 4
 
 
-def _in_pairs(op: Callable[[T, T], T], values: Sequence[T]) -> T:
-    """``reduce``, with a short chain of dependent instructions."""
-    half = len(values) // 2
-    return op(_in_pairs(op, values[:half]), _in_pairs(op, values[half:])) if half else values[0]
+def _swap_in_each_lane(vectors: Pointer, k: Value, others: list[Value]) -> None:
+    for lane, other in enumerate(others):
+        one, two = (Pointer((vectors + j).address, vectors.element.scalar) for j in (k, other))
+        one[lane], two[lane] = two[lane], one[lane]
 
 
 class _Row:
+    """Some columns may be held in registers, and are then out of date in memory."""
+
     def __init__(self, start: Cursor) -> None:
-        self.start = start
+        self.start, self.held = start, dict[int | Value, Cursor]()
+
+    def _place(self, j: int | Value) -> Cursor:
+        return self.held.get(j) or self.start + j * self.start.parts
 
     def __getitem__(self, j: int | Value) -> Entry:
-        return self.start[j * self.start.parts]
+        return self._place(j).load()
 
     def __setitem__(self, j: int | Value, entry: Entry) -> None:
-        self.start[j * self.start.parts] = entry
+        self._place(j)[0] = entry
+
+    def gathered(self, columns: list[Value]) -> Entry:
+        """From memory, with a column for each lane."""
+        return joined(gather([part + j * self.start.parts for j in columns]) for part in self.start.each_part())
+
+    @contextmanager
+    def holding(self, t: Toolbox, columns: range) -> Iterator[None]:
+        self.held = {j: t.variable(self[j]) for j in columns}
+        yield
+        entries, self.held = {j: self[j] for j in columns}, {}
+        for j, entry in entries.items():
+            self[j] = entry
 
 
-class _Step:
-    """Step k, in the stretch from ``first`` on: finds the pivot, and brings it to column k."""
+class _Matrix:
+    """The first argument, and the column that each step chose."""
 
-    def __init__(self, t: Toolbox, n: int, first: int, k: Value, row: _Row, masks: Pointer, swaps: Pointer) -> None:
-        self.t, self.k, self.columns, self._masks = t, k, range(first, n), masks
-        self.k_in_lanes = k.cast("sitofp", t.form.real).splat(t.lanes)
+    def __init__(self, t: Toolbox, n: int) -> None:
+        self.t, self.n = t, n
+        self.swaps, self.indices = (t.f.allocate(t.unit.as_integer, n) for _ in range(2))
+        with t.along(0, n) as j:  # constants would take registers, or an instruction more than a load
+            self.indices[j] = j.cast("trunc", t.form.real.as_integer).splat(t.lanes)
+        self.room = _HELD[t.form.parts] + (16 // t.form.parts if t.form.target.has_masks else 0)
+        self.held = range(max(n - self.room, 0), n)
 
-        def better(left: tuple[Value, Value], right: tuple[Value, Value]) -> tuple[Value, Value]:
-            return right[0].max(left[0]), (left[0] < right[0]).choose(right[1], left[1])
+    def __getitem__(self, i: int | Value) -> _Row:
+        return _Row(self.t.array(0)[0] + i * (self.n * self.t.form.parts))
 
-        sizes = [t.magnitude(row[j]) for j in self.columns]
-        used = self.columns[: _stretch(n) - 1]
-        sizes[: len(used)] = [(self.k_in_lanes > j).choose(-1.0, x) for j, x in zip(used, sizes, strict=False)]
-        self.chosen = _in_pairs(better, [(x, x.like(j)) for j, x in zip(self.columns, sizes, strict=True)])[1]
-        for j in self.columns:
-            masks[j] = self.chosen.equals(j).cast("sext", masks.element)
-        swaps[k * t.lanes] = self.chosen.cast("fptosi", Type(INT32.element, t.lanes))
-        self._places = _each_lane(t, swaps, k) if len(self.columns) > t.lanes else None
+    def local_row(self) -> _Row:
+        return _Row(Cursor(self.t.local(self.n).pointer, 1, self.t.form.parts))
 
-    def _is_chosen(self, j: int) -> Value:
-        mask = self._masks[j]
-        return mask if mask.type.bits == 1 else mask < 0
-
-    def prefetch(self, i: Value, count: int) -> None:
-        """Each row of each step asks for its share of a block of matrices, so that memory is busy throughout."""
-        t, share = self.t, self.t.lanes * self.t.form.parts
-        start = pointer_to(t.form.real, t.record[Word.NEXT_RESULT]) + (self.k * self.columns.stop + i) * share
-        for line in start.lines(count * share):
+    def prefetch(self, turn: Value, turns: int) -> None:
+        """Each turn asks for its share of the next block of matrices, so that memory is busy throughout."""
+        t = self.t
+        share = -(-(self.n**2) * t.lanes * t.form.parts // turns)
+        for line in (pointer_to(t.form.real, t.record[Word.NEXT_RESULT]) + turn * share).lines(share):
             line.prefetch(level=2)
 
-    def entry_chosen(self, row: _Row) -> Entry:
-        if self._places:
-            return _entry_at(row.start, [place * row.start.parts for place in self._places])
-        entry = row[self.columns[0]]
-        for j in self.columns[1:]:
-            entry = self.t.select(self._is_chosen(j), row[j], entry)
+    def each_of(self, steps: range, first: Value, last: Value) -> Iterator[int]:
+        """The body of the caller's loop is written for each step, and runs for those from first to last."""
+        one = self.t.f.integer(1)
+        wanted = (one << last) - (one << first)
+        for k in steps:
+            with self.t.f.when((wanted & (1 << k)) > 0):
+                yield k
+
+    def exchange_held(self, row: _Row, k: int | Value, entry: Entry) -> Entry:
+        """Where step k chose a column in registers, move column k there and give what it held, and not ``entry``."""
+        chosen, displaced = self.swaps[k], row[k]
+        for j in reversed(self._held_after(k)):
+            is_chosen, old = chosen.equals(self.indices[j]), row[j]
+            entry, row[j] = self.t.select(is_chosen, old, entry), self.t.select(is_chosen, displaced, old)
         return entry
 
-    def exchanged(self, row: _Row, j: int, displaced: Entry) -> Entry:
-        """Entry j, once the entry that is ``displaced`` from column k has taken the chosen place."""
-        return self.t.select(self._is_chosen(j), displaced, row[j]) if j in self.columns else row[j]
+    def _held_after(self, k: int | Value) -> range:
+        return range(max(k + 1, self.held.start), self.n) if isinstance(k, int) else self.held
 
-    def update(self, rows: list[_Row], weights: list[Entry], factors: _Row | None, columns: range) -> None:
-        """Exchange, subtract the weights times the factors, and leave the weights in column k.
+    def _steps(self, first: Value, last: Value) -> Iterator[tuple[int | Value, int]]:
+        """Each step, and a column that is known to come after it. Long rows share code, so that it stays cached."""
+        rolled = self.held.start if self.held.start > _MOST_UNROLLED_IN_MEMORY else 0
+        for start, stop in pairwise(sorted({rolled * i // _STRETCHES for i in range(_STRETCHES + 1)})):
+            with self.t.f.loop(first.max(start), last.min(stop)) as k:
+                yield k, stop
+        yield from ((k, k + 1) for k in self.each_of(range(rolled, self.n), first, last))
 
-        Several rows share the loads of the factors and masks. A row may be given twice.
-        """
-        t, displaced = self.t, [row[self.k] for row in rows]
+    def take_steps(
+        self, row: _Row, first: Value, last: Value, weigh: Callable[[int | Value, Entry], Entry]
+    ) -> Iterator[int | Value]:
+        """On the columns after each pivot. Column k gets the weight of the pivot row, made from the entry there."""
+        t = self.t
+
+        def in_memory(j: int | Value) -> None:
+            row[j] = t.fnma(weight, factors[j], t.select(chosen.equals(self.indices[j]), displaced, row[j]))
+
+        for k, after in self._steps(first, last):
+            chosen, displaced, factors = self.swaps[k], row[k], self[k]
+            entry = (
+                displaced if k in range(self.held.start - 1, self.n) else row.gathered(self.each_lane(self.swaps, k))
+            )
+            row[k] = weight = weigh(k, self.exchange_held(row, k, entry))
+            self.subtract(row, k, weight, self._held_after(k))
+            if isinstance(k, Value):
+                with t.f.loop(k + 1, after) as j:
+                    in_memory(j)
+            for column in range(after, self.held.start):
+                in_memory(column)
+            yield k
+
+    def subtract(self, row: _Row, k: int | Value, weight: Entry, columns: range) -> None:
+        factors = self[k]
         for j in columns:
-            entries = [self.exchanged(row, j, x) for row, x in zip(rows, displaced, strict=True)]
-            factor = factors and factors[j]
-            for row, weight, entry in zip(rows, weights, entries, strict=True):
-                row[j] = t.fnma(weight, factor, entry) if factors else entry
-        for row, weight in zip(rows, weights, strict=True):
-            row[self.k] = weight
+            row[j] = self.t.fnma(weight, factors[j], row[j])
 
+    def take_pivot(self, k: Value) -> Entry:
+        """Of row k: the first of the largest entries from column k on. The entry in column k takes its place."""
+        t, row = self.t, self[k]
+        displaced = row[k]
+        pivot, best, chosen = map(t.variable, (displaced, t.magnitude(displaced), self.indices[k]))
+        with t.f.loop(k + 1, self.n) as j:
+            size = t.magnitude(entry := row[j])
+            wins = best[0] < size
+            pivot[0], chosen[0] = t.select(wins, entry, pivot[0]), wins.choose(self.indices[j], chosen[0])
+            best[0] = size.max(best[0])
+        self.swaps[k] = chosen[0]
+        same_row = self[k]  # seeing one address, LLVM would make a masked store, which is slow on AMD's processors
+        with t.f.loop(k + 1, self.n) as j:
+            same_row[j] = t.select(chosen[0].equals(self.indices[j]), displaced, row[j])
+        return pivot[0]
 
-def _stretch(n: int) -> int:
-    return max(-(-n // _STRETCHES), 2)
+    def each_lane(self, integers: Pointer, i: int | Value) -> list[Value]:
+        scalars = Pointer((integers + i).address, integers.element.scalar)
+        return [scalars[lane].cast("zext", INT) for lane in range(self.t.lanes)]
 
-
-def _each_lane(t: Toolbox, integers: Pointer, i: Value) -> list[Value]:
-    return [(integers + i * t.lanes)[lane].cast("zext", INT) for lane in range(t.lanes)]
-
-
-def _positions(t: Toolbox, n: int, swaps: Pointer) -> Pointer:
-    """Where each column went in all the swaps."""
-    position = t.f.allocate(INT32, n * t.lanes)
-    with t.along(0, n) as j:
-        position[j * t.lanes] = j.cast("trunc", INT32).splat(t.lanes)
-    with t.along(0, n) as turn:
-        for lane, chosen in enumerate(_each_lane(t, swaps, k := n - 1 - turn)):
-            mine, other = (position + i * t.lanes + lane for i in (k, chosen))
-            mine[0], other[0] = other[0], mine[0]
-    return position
-
-
-def _entry_at(start: Cursor, offsets: list[Value]) -> Entry:
-    return joined(gather([part + offset for offset in offsets]) for part in start.each_part())
-
-
-def _steps(t: Toolbox, n: int, w: Cursor, swaps: Pointer) -> Iterator[_Step]:
-    """The body of the caller's loop is written once for each stretch."""
-    masks = t.f.allocate(Type("i1", t.lanes) if t.form.target.has_masks and t.lanes >= 8 else t.unit.as_integer, n)
-    for first in range(0, n, _stretch(n)):
-        with t.along(first, min(first + _stretch(n), n)) as k:
-            yield _Step(t, n, first, k, _Row(w + k * (n * w.parts)), masks, swaps)
+    def positions(self) -> Pointer:
+        """Where each column went in all the swaps. This uses up the indices."""
+        with self.t.f.loop(1, self.n) as turn:
+            _swap_in_each_lane(self.indices, k := self.n - 1 - turn, self.each_lane(self.swaps, k))
+        return self.indices
 
 
 def _eliminate(t: Toolbox, n: int) -> None:
-    (w, _), (inverse, _), growth = t.array(0), t.array(1), t.f.variable(t.f.constant(t.unit, 0))
-    pitch, swaps = n * w.parts, t.f.allocate(INT32, n * t.lanes)
-    pivot_row = _Row(Cursor(t.f.allocate(t.unit, pitch), 1, w.parts))
-    for step in _steps(t, n, w, swaps):
-        row = _Row(w + step.k * pitch)
-        pivot, displaced = step.entry_chosen(row), row[step.k]
-        reciprocal = t.div(1.0, pivot)
-        growth.store(t.magnitude(pivot).max(growth.load()))
-        # With a one for the pivot and zeros beside it, the pivot row takes the same step as all others.
-        for j in range(n):
-            pivot_row[j], row[j] = step.exchanged(row, j, displaced), t.constant(0.0)
-            row[j] = step.exchanged(row, j, t.constant(1.0))
-        together = min((4, 3, 2) if w.parts == 1 else (2,), key=lambda count: -n % count)
-        with t.along(0, n, together) as i:
-            rows = [_Row(w + (i + r if n % together == 0 else (i + r).min(n - 1)) * pitch) for r in range(together)]
-            step.prefetch(i, together)
-            column = list(map(step.entry_chosen, rows))
-            # The one that stands in for the pivot is no part of the growth, but the balanced matrix has a larger.
-            growth.store(_in_pairs(Value.max, list(map(t.magnitude, column))).max(growth.load()))
-            step.update(rows, [t.mul(x, reciprocal) for x in column], pivot_row, range(n))
+    w, growth = _Matrix(t, n), t.f.variable(t.f.constant(t.unit, 0))
+    reciprocals, weights = w.local_row(), w.local_row()
+
+    def noted(entry: Entry) -> Entry:
+        growth.store(t.magnitude(entry).max(growth.load()))
+        return entry
+
+    with t.along(0, 2 * n) as turn:
+        is_first = turn < n
+        i = is_first.choose(turn, turn - n)
+        row, first, last = w[i], is_first.choose(t.f.integer(0), i + 1), is_first.choose(i, n)
+        w.prefetch(turn, 2 * n)
+        with row.holding(t, w.held):
+            with t.f.when(~is_first):
+                reciprocal = reciprocals[i]
+                for j in range(n):
+                    row[j] = t.fnma(reciprocal, row[j], t.constant(0.0))
+            for k in w.take_steps(row, first, last, lambda k, entry: t.mul(noted(entry), reciprocals[k])):
+                if isinstance(k, int):
+                    w.subtract(row, k, row[k], range(w.held.start, k))
+                if w.held.start:
+                    weights[k] = row[k]
+        # No pivot depends on the columns before it, so those in memory take their steps afterwards.
+        for start in range(0, w.held.start, w.room):
+            columns = range(start, min(start + w.room, w.held.start))
+            with t.f.when(last > start), row.holding(t, columns):
+                for k in w.each_of(columns[1:], first, last):
+                    w.subtract(row, k, weights[k], range(start, k))
+                with t.f.loop(first.max(columns.stop), last) as later:
+                    w.subtract(row, later, weights[later], columns)
+        with t.f.when(is_first):
+            reciprocals[i] = t.div(1.0, noted(w.take_pivot(i)))
+            row[i] = t.constant(-1.0)  # its own step, which opens the second turn, leaves the reciprocal there
     t.array(2)[0].pointer.store(growth.load())
-    position = _positions(t, n, swaps)
+    position, inverse, pitch = w.positions(), t.array(1)[0].pointer, n * t.form.parts
     with t.along(0, n) as i:
-        sources, row = [place * pitch for place in _each_lane(t, position, i)], _Row(inverse + i * pitch)
-        with t.along(0, n) as j:
-            row[j] = _entry_at(w + j * w.parts, sources)
+        sources = [w[place].start.pointer for place in w.each_lane(position, i)]
+        for j in range(pitch):
+            inverse[i * pitch + j] = gather([source + j for source in sources])
 
 
 def _factorize(t: Toolbox, n: int, only_pivots: bool) -> None:
-    (w, _), sign = t.array(0), t.f.variable(t.f.constant(t.unit, 1))
-    pitch, upper = n * w.parts, _Row(Cursor(t.f.allocate(t.unit, n * w.parts), 1, w.parts))
-    swaps = t.f.allocate(INT32, n * t.lanes)
-    for step in _steps(t, n, w, swaps):
-        k, row = step.k, _Row(w + step.k * pitch)
-        pivot, displaced = step.entry_chosen(row), row[k]
-        sign.store(step.chosen.equals(step.k_in_lanes).choose(sign.load(), -sign.load()))
+    w, sign = _Matrix(t, n), t.f.variable(t.f.constant(t.unit, 1))
+    with t.along(0, n) as i:
+        w.prefetch(i, n)
+        with (row := w[i]).holding(t, w.held):
+            for _ in w.take_steps(row, t.f.integer(0), i, lambda _, entry: entry):
+                pass
+        (_Row(t.array(1)[0]) if only_pivots else row)[i] = pivot = w.take_pivot(i)
+        sign.store(w.swaps[i].equals(w.indices[i]).choose(sign.load(), -sign.load()))
         divide = t.over_pivot(pivot, n <= DIVIDES_UP_TO)
-        for j in step.columns[1:]:
-            later, entry = step.k_in_lanes < j, step.exchanged(row, j, displaced)
-            upper[j] = quotient = t.select(later, divide(entry), t.constant(0.0))
-            row[j] = t.select(later, quotient, entry)
-        (_Row(t.array(1)[0]) if only_pivots else row)[k] = pivot
-        for start, stop, factors in [(k + 1, t.f.integer(n), upper), (0, k, None)][: 1 if only_pivots else 2]:
-            with t.f.loop(start, stop, 2) as i:
-                rows = [_Row(w + r * pitch) for r in (i, (i + 1).min(stop - 1))]
-                if factors:
-                    step.prefetch(i, 2)
-                step.update(rows, list(map(step.entry_chosen, rows)), factors, step.columns[1:])
+        with t.f.loop(i + 1, n) as j:
+            row[j] = divide(row[j])
     if not only_pivots:
-        position = _positions(t, n, swaps)
+        with t.f.loop(1, w.held.start) as step:
+            chosen = w.each_lane(w.swaps, step)
+            with t.along(0, step) as i:
+                for part in w[i].start.each_part():
+                    _swap_in_each_lane(part, step * t.form.parts, [j * t.form.parts for j in chosen])
+        with t.f.loop(0, n - 2) as i, (row := w[i]).holding(t, w.held):
+            for k in w.each_of(w.held[:-1], i + 1, t.f.integer(n)):
+                row[k] = w.exchange_held(row, k, row[k])
+        position = w.positions()
         with t.along(0, n) as j:
-            t.array(2)[0].pointer[j] = (position + j * t.lanes).load(t.lanes).cast("sitofp", t.unit)
+            t.array(2)[0].pointer[j] = position[j].cast("sitofp", t.unit)
     t.array(2 if only_pivots else 3)[0].pointer.store(sign.load())
 
 

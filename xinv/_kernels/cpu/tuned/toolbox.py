@@ -11,7 +11,7 @@ from typing import Any
 from xinv._kernels.cpu.llvm.arguments import ArrayWords, Word, received_array
 from xinv._kernels.cpu.llvm.scalars import Format
 from xinv._kernels.cpu.llvm.writer import INT, POINTER, Function, Module, Pointer, Type, pointer_to
-from xinv._kernels.ir.numbers import Arithmetic, Entry, joined, parts, partwise
+from xinv._kernels.ir.numbers import Arithmetic, Entry, Pair, joined, parts, partwise
 
 
 class Cursor:
@@ -58,7 +58,8 @@ class Toolbox(Arithmetic):
         return Cursor(self.f.allocate(element or self.unit, count * self.form.parts), count, self.form.parts)
 
     def variable(self, initial: Entry) -> Cursor:
-        place = self.local(1, parts(initial)[0].type)
+        count = 1 + isinstance(initial, Pair)
+        place = Cursor(self.f.allocate(parts(initial)[0].type, count), 1, count)
         place[0] = initial
         return place
 
