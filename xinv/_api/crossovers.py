@@ -67,7 +67,7 @@ class Crossovers(NamedTuple):
 # Beyond these, BLAS makes up for the temporaries of array code: with a few products, and with n of them.
 _FEW_PRODUCTS, _MANY_PRODUCTS = 1024, 384
 _INVERSE = Crossovers(
-    unrolled=ByDtype(8, 7, 5, 5),
+    unrolled=ByDtype(5, 5, 4, 4),
     fixed=ByDtype(**ELIMINATES_IN_ORDER_UP_TO),
     lanes=0,
     thread=ByDtype(6, 4, 4, 2),

@@ -51,8 +51,8 @@ def apply_scales(tk: Toolkit, a: Array, lift: Array, rows: Array, columns: Array
 
 
 def rebalanced(tk: Toolkit, a: Array, scales: Balance) -> Array:
-    """``scales.matrix`` computed again, which costs a kernel less than keeping it."""
-    return apply_scales(tk, a, scales.lift, scales.rows, scales.columns)
+    """``scales.matrix`` computed again, which costs a kernel less than keeping it. The copy hides that it is."""
+    return apply_scales(tk, tk.xp.astype(a, a.dtype), scales.lift, scales.rows, scales.columns)
 
 
 def restore_inverse(tk: Toolkit, scales: Balance, y: Array, factor: Array = None) -> Array:
