@@ -90,10 +90,12 @@ class _Lowering:
         flag = self._nests.scalar(node.args[0])
         results = [self._take(x, node) for x in node.args[1:]]
         self._regions.update(zip(node.outputs, results, strict=True))
+        outside, self._nests.is_rare = self._nests.is_rare, self._nests.is_rare or node.attribute
         with self.b.block("if", flag, node.attribute):
             self.block(node.body)
             for region, result in zip(results, node.body.results, strict=True):
                 self._nests.fill(region, result)
+        self._nests.is_rare = outside
 
     def _call(self, node: Node) -> None:
         packed = [Region(x.shape, x.kind, is_packed=True) for x in (*node.args, *node.outputs)]

@@ -35,7 +35,7 @@ class Nests:
         self.b, self.layout, self.arithmetic = builder, layout, Floats(builder.op, builder.limits)
         self.regions: dict[Node, Region] = {}
         self.scalars: dict[Node, Entry] = {}
-        self.in_step_loop = False
+        self.in_step_loop = self.is_rare = False
         self._entries: dict[tuple[Node, Index], Entry] = {}
 
     def _arithmetic_of(self, kind: Kind) -> Arithmetic:
@@ -149,7 +149,7 @@ class Nests:
         b, indices = self.b, list(within) or [(0,) * len(shape)]
         with ExitStack() as stack:
             for axis in axes:
-                in_pairs = axis in paired and self.in_step_loop and self.layout.has_open_sizes
+                in_pairs = axis in paired and self.in_step_loop and self.layout.has_open_sizes and not self.is_rare
                 places = [stack.enter_context(b.loop(shape[axis], 1 + in_pairs, axis == across))]
                 if in_pairs:
                     places.append(b.pure("clamp", b.shift(1, 1, places[0]), shape[axis]))

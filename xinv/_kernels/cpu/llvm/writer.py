@@ -257,7 +257,7 @@ class Function:
         self.args = [Value(self, kind, f"%a{i}") for i, kind in enumerate(parameters)]
         self._allocations: list[str] = []
         self._lines: list[Any] = []  # text, or the lines of a bookmark
-        self._names = 0
+        self._names = self._rare_depth = 0
 
     def __str__(self) -> str:
         header = f"define {self._header}({', '.join(map(str, self.args))}) noinline nounwind {{"
@@ -345,7 +345,9 @@ class Function:
         inside, after = self._name(), self._name()
         weights = ', !prof !{!"branch_weights", i32 1, i32 2000}' if rare else ""
         self.emit(f"br {condition}, label %{inside}, label %{after}{weights}\n{inside}:")
+        self._rare_depth += rare
         yield
+        self._rare_depth -= rare
         self.emit(f"br label %{after}\n{after}:")
 
     @contextmanager
@@ -369,7 +371,9 @@ class Function:
         self.emit(f"br {runs}, label %{top}, label %{after}\n{top}:")
         index = counter.load()
         yield index
-        counter.store(following := index + step)
+        following = index + step
+        # LLVM spends a quarter of its time on the addresses in loops, unless it cannot tell how they count.
+        counter.store(following.min(stop) if self._rare_depth else following)
         self.emit(f"br {following < stop}, label %{top}, label %{after}\n{after}:")
 
 
