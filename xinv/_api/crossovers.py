@@ -74,7 +74,7 @@ _INVERSE = Crossovers(
     warp=ByDtype(32, 32, 32, 28),
 )
 _DETERMINANT = Crossovers(_up_to(8, 6), fixed=ByDtype(32, 28, 24, 20), lanes=0, thread=ByDtype(8, 6, 6, 4))
-_REPLACEMENT = Crossovers(_up_to(8, 6), thread=ByDtype(7, 4, 4, 3))
+_REPLACEMENT = Crossovers(_up_to(8, 6), fixed=_up_to(32, 16), thread=ByDtype(7, 4, 4, 3))
 # Beyond these sizes LAPACK's singular values beat Jacobi's, and no kernel can call LAPACK.
 _ON_SINGULAR_VALUES = Crossovers(lanes=ByDtype(40, 24, 32, 20), rows=0, thread=ByDtype(4, 4, 4, 3), size=_jacobi_order)
 _ON_RANGES = _ON_SINGULAR_VALUES._replace(unrolled=_up_to(4, 2), thread=ByDtype(3, 2, 2, 2))
@@ -96,7 +96,7 @@ CROSSOVERS = {
     ops.DET: _DETERMINANT,
     ops.SLOGDET: _DETERMINANT,
     ops.SOLVE: Crossovers(_up_to(8, 5), fixed=ByDtype(20, 24, 16, 16), lanes=0),
-    ops.UPDATE: Crossovers(_up_to(8, 6), thread=ByDtype(4, 2, 2, 1)),
+    ops.UPDATE: Crossovers(_up_to(8, 6), fixed=_up_to(32, 16), thread=ByDtype(4, 2, 2, 1)),
     ops.REPLACE_COLUMN: _REPLACEMENT,
     ops.REPLACE_ROW: _REPLACEMENT,
     ops.GROW: _REPLACEMENT,
