@@ -140,20 +140,24 @@ def test_eigenvectors_need_simple_eigenvalues(xp):
     assert (vectors[0] == np.eye(3)[:, [0, 2]]).all()
 
 
-@pytest.mark.parametrize("n", [3, 10])
-def test_a_large_entry_does_not_make_an_eigenvalue(xp, n):
+# At order 10, a single value tries pivoting first, and two go straight to inverse iteration.
+BOTH_ROUTES = pytest.mark.parametrize(("n", "copies"), [(3, 1), (10, 1), (10, 2)])
+
+
+@BOTH_ROUTES
+def test_a_large_entry_does_not_make_an_eigenvalue(xp, n, copies):
     a = np.diag(np.float32([1e4, 1, 2, *range(11, 8 + n)]))
     a = np.stack([a, a + np.eye(n, k=1, dtype="float32")])[:, None]
-    vectors, ok = xp.run(xinv.eigenvectors, a, np.float32([[4], [2.01], [2], [10001]]))
+    vectors, ok = xp.run(xinv.eigenvectors, a, np.float32([[4], [2.01], [2], [10001]]).repeat(copies, -1))
     assert ok.tolist() == [[False, False, True, True]] * 2 and np.isnan(vectors[~ok]).all()
     assert_close(vectors[0, 2:, :, 0], np.eye(n)[[2, 0]], 1e-4)
 
 
-@pytest.mark.parametrize("n", [3, 10])
-def test_a_solver_may_mix_the_errors_of_the_blocks(n):
+@BOTH_ROUTES
+def test_a_solver_may_mix_the_errors_of_the_blocks(n, copies):
     """Here ε ‖A‖ is 0.0012, and a zero gets no more room than any other value."""
     a = np.diag(np.float32([1e4, 0, 2, *range(11, 8 + n)]))
-    vectors, ok = xinv.eigenvectors(a, np.float32([[0.003], [2.003], [0.005], [2.006]]))
+    vectors, ok = xinv.eigenvectors(a, np.float32([[0.003], [2.003], [0.005], [2.006]]).repeat(copies, -1))
     assert ok.tolist() == [True, True, False, False]
     assert_close(vectors[:2, :, 0], np.eye(n)[1:3], 1e-2)
 

@@ -4,6 +4,7 @@ import flint
 import numpy as np
 
 import xinv
+from xinv._methods.eigenvectors import ONE_BY_ONE_UP_TO
 
 from . import balls
 from .measures import near_one, norm, tolerance, wide
@@ -75,11 +76,12 @@ def eigenvectors(tally, batch, rng, singular):
     values = np.linalg.eigvals(a)[:, None, rng.integers(a.shape[-1], size=1)]
     values = shifted(values, exponent).astype(np.promote_types(dtype, "complex64") if values.imag.any() else complex)
     values = values if values.imag.any() else values.real.astype(dtype)
-    v, ok = xinv.eigenvectors(batch.a, values[:, 0])
-    v, half = wide(v), np.sqrt(np.finfo(dtype).eps) + tolerance(batch.a)
-    small = norm(a @ v - v * shifted(values, -exponent)) <= half * norm(a) * norm(v)
-    unit = abs(np.linalg.norm(v, axis=(1, 2)) - 1) <= tolerance(batch.a)
-    tally.judge("eigenvectors", batch, ok, small & unit)
-
     outside = shifted(2 * norm(a)[:, None] + 1, exponent[:, 0]).astype(dtype)
-    tally.judge("eigenvectors, no eigenvalue", batch, np.ones(len(a), bool), ~xinv.eigenvectors(batch.a, outside).ok)
+    for copies in (1, 2) if a.shape[-1] > ONE_BY_ONE_UP_TO else (1,):  # a single value has a route of its own
+        v, ok = xinv.eigenvectors(batch.a, values[:, 0].repeat(copies, -1))
+        v, half = wide(v[..., :1]), np.sqrt(np.finfo(dtype).eps) + tolerance(batch.a)
+        small = norm(a @ v - v * shifted(values, -exponent)) <= half * norm(a) * norm(v)
+        unit = abs(np.linalg.norm(v, axis=(1, 2)) - 1) <= tolerance(batch.a)
+        tally.judge("eigenvectors", batch, ok, small & unit)
+        refused = ~xinv.eigenvectors(batch.a, outside.repeat(copies, -1)).ok
+        tally.judge("eigenvectors, no eigenvalue", batch, np.ones(len(a), bool), refused)

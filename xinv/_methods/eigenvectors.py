@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 from xinv._contract import Array, Arrays, Toolkit
@@ -27,6 +28,8 @@ from xinv._methods.scaling import normalize, times_power
 
 # Beyond this order, one reduction to Hessenberg form serves all values of a matrix.
 ONE_BY_ONE_UP_TO = 8
+# Up to this order, pivoting takes half the time of that reduction.
+_SINGLE_VALUE_UP_TO = 48
 
 
 class _Nulls(NamedTuple):
@@ -58,7 +61,16 @@ def for_one_value(tk: Toolkit, a: Array, eigenvalue: Array) -> Arrays:
 
 
 def for_all_values(tk: Toolkit, a: Array, eigenvalues: Array) -> Arrays:
-    """By inverse iteration on a Hessenberg form, in O(n³) and then O(n²) for each value. The vectors are rows."""
+    """The vectors are rows. Inverse iteration accepts more members in mixed units, so it has the last word."""
+    if eigenvalues.shape[-1] != 1 or a.shape[-1] > _SINGLE_VALUE_UP_TO:
+        return _by_inverse_iteration(tk, a, eigenvalues)
+    vector, ok = for_one_value(tk, a, eigenvalues[..., 0])
+    again = partial(_by_inverse_iteration, tk, a, eigenvalues)
+    return tk.where_needed(~ok & all_finite(tk, a), again, (vector[..., None, :], ok), rare=True)
+
+
+def _by_inverse_iteration(tk: Toolkit, a: Array, eigenvalues: Array) -> Arrays:
+    """On a Hessenberg form, in O(n³) and then O(n²) for each value."""
     xp, index = tk.xp, tk.indices(a.shape[-1], a)
     a, exponent = normalize(tk, a)
     values, leads = eigenvalues * tk.power(exponent)[..., None], _paths(tk, a)
