@@ -5,6 +5,7 @@ import os
 import shutil
 import tempfile
 import textwrap
+from importlib.metadata import distributions
 
 # These must be set before JAX and Matplotlib start.
 os.environ["XLA_FLAGS"] = (
@@ -12,6 +13,9 @@ os.environ["XLA_FLAGS"] = (
     + " --xla_force_host_platform_device_count=4"
     + " --xla_backend_optimization_level=0"  # the arrays are tiny, so compiling is what takes the time
 )
+# Its older emitters take a third of the time. XLA aborts on a flag that it does not know, so versions are named.
+if any(found.version.startswith("0.10.") for found in distributions(name="jaxlib")):
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 os.environ["MPLBACKEND"] = "Agg"
 # The user's own kernel cache is left alone. Workers and subprocesses inherit the folder from the first process.
