@@ -31,6 +31,11 @@ def by_elimination(tk: Toolkit, a: Array) -> Array:
     return tk.where_needed(xp.any(rounds > 0, axis=-1), with_borders, (times_power(tk, *cofactors),), rare=True)[0]
 
 
+def without_zeros(tk: Toolkit, a: Array) -> Array:
+    """For a matrix that is known to have no triangular part."""
+    return times_power(tk, *_of_core(tk, a)[0])
+
+
 def _of_core(tk: Toolkit, a: Array) -> tuple[Wide, Wide]:
     """The last projector step, multiplied through by its pivot, which may therefore be zero; and the determinant."""
     xp, n = tk.xp, a.shape[-1]

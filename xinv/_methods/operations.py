@@ -187,7 +187,7 @@ ADJUGATE: Operation = Operation(
 CHARPOLY = Operation("charpoly", polynomial.charpoly, (SQUARE,), (Field("p"),), _OF_CHARPOLY)
 RESOLVENT: Operation = Operation(
     "resolvent_coefficients",
-    partial(polynomial.resolvent_coefficients, polynomial=CHARPOLY, adjugate=ADJUGATE, invert=INV_ONCE),
+    partial(polynomial.resolvent_coefficients, polynomial=CHARPOLY, invert=INV_ONCE),
     (SQUARE,),
     (Field("nnn"),),
     Derivative(derivatives.resolvent_coefficients),

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from xinv._contract import Array, Arrays, Operation, Toolkit
 from xinv._methods import faddeev, hessenberg, labudde, resolvent
-from xinv._methods.adjugate import by_elimination
+from xinv._methods.adjugate import by_elimination, without_zeros
 from xinv._methods.arrays import (
     all_finite,
     at_most,
@@ -99,9 +99,7 @@ def adjugate(tk: Toolkit, a: Array, *, invert: Operation, det: Operation) -> Arr
     return _exact_or_stable(tk, a, xp.zeros_like(a), exact, stable)
 
 
-def resolvent_coefficients(
-    tk: Toolkit, a: Array, *, polynomial: Operation, adjugate: Operation, invert: Operation
-) -> Arrays:
+def resolvent_coefficients(tk: Toolkit, a: Array, *, polynomial: Operation, invert: Operation) -> Arrays:
     xp, n = tk.xp, a.shape[-1]
     degree = tk.indices(n, a)
     blank = xp.zeros_like(xp.broadcast_to(a[..., None, :, :], (*a.shape[:-2], n, n, n)))
@@ -123,7 +121,7 @@ def resolvent_coefficients(
 
         def by_least_squares() -> Arrays:
             unit, shift = normalize(tk, even)
-            last = tk.call(adjugate, unit)[0] * (2 * (n % 2) - 1)
+            last = (without_zeros if n <= _PATHS_IF_FRAGILE_UP_TO else by_elimination)(tk, unit) * (2 * (n % 2) - 1)
             stack, is_sound = resolvent.between(tk, unit, tk.call(polynomial, unit)[0], last, invert)
             return restored(stack, 0.0, shift), is_sound
 

@@ -29,8 +29,7 @@ def between(tk: Toolkit, a: Array, coefficients: Array, last: Array, invert: Ope
     scalars = identity[..., None, :, :] * coefficients[..., :n, None, None]
     start = xp.where((slot == n - 1) & (slot > 0), last[..., None, :, :], scalars)
     ah = adjoint(tk, a)
-    gram, always = tk.matmul(a, ah), xp.zeros_like(largest(tk, a))
-    steepest = tk.limits(a).eps ** -0.3 / n
+    gram, steepest = tk.matmul(a, ah), tk.limits(a).eps ** -0.3 / n
 
     def refine(state: Arrays) -> Arrays:
         c, changing = state
@@ -44,7 +43,7 @@ def between(tk: Toolkit, a: Array, coefficients: Array, last: Array, invert: Ope
             offsets, links = state
             weight = (ratios[..., before + 1] * ratios[..., before + 1])[..., None, None]
             pivot = identity + weight * gram - tk.matmul(links[..., before, :, :], a)
-            inverse = tk.call(invert, pivot, always)[0]
+            inverse = tk.call(invert, pivot)[0]
             right = residuals[..., before, :, :] - weight * tk.matmul(residuals[..., before + 1, :, :], ah)
             offset = tk.matmul(right + tk.matmul(offsets[..., before, :, :], a), inverse)
             new = (offset, weight * tk.matmul(ah, inverse))
