@@ -48,6 +48,7 @@ class Case(NamedTuple):
     function: Callable[..., Any]
     select: Callable[[Matrices], tuple[Any, ...]] = lambda m: (m.regular,)
     up_to: int = 512  # beyond this order, a call or its check would take minutes
+    is_released: bool = True
 
     @property
     def is_delicate(self) -> bool:
@@ -68,6 +69,34 @@ def _with_vector(m: Matrices) -> tuple[np.ndarray, np.ndarray]:
 
 def _replace_first(replace: Callable[..., Any], x: np.ndarray, vector: np.ndarray) -> Any:
     return replace(x, 0, vector)
+
+
+def _later(name: str, function: Callable[..., Any], select: Callable[[Matrices], tuple[Any, ...]]) -> Case:
+    """The release imports this module too, so ``function`` must not look a name up until it is called."""
+    return Case(name, function, select, is_released=False)
+
+
+def _definite(m: Matrices) -> np.ndarray:
+    return m.regular @ m.regular.conj().mT
+
+
+def _dominant(m: Matrices) -> np.ndarray:
+    """Both of its triangles are well conditioned."""
+    n = m.regular.shape[-1]
+    return m.regular / n + 4 * np.eye(n, dtype=m.regular.dtype)
+
+
+def _of_kind(kind: Any, make: Callable[[Matrices], np.ndarray]) -> dict[str, Case]:
+    def case(name: str, *sides: str) -> Case:
+        function = partial(getattr(xinv, name), assume_a=kind)
+        return _later(f"`{name}`, {kind}", function, lambda m: (make(m), *(getattr(m, x) for x in sides)))
+
+    cases = {"inv_ex": case("inv_ex"), "solve": case("solve", "column"), "det": case("det"), "slogdet": case("slogdet")}
+    return {f"{name}-{kind.split()[0]}": case for name, case in cases.items()}
+
+
+def _tall(m: Matrices) -> tuple[np.ndarray, np.ndarray]:
+    return np.concatenate([m.regular, m.singular], axis=-2), np.concatenate([m.column, -m.column], axis=-2)
 
 
 CASES = {
@@ -96,6 +125,14 @@ CASES = {
     "eigenvectors": Case(
         "`eigenvectors`, one each", xinv.eigenvectors, lambda m: (m.singular, 0 * m.column[..., 0, :])
     ),
+    "cholesky": _later("`cholesky`", lambda a: xinv.cholesky(a), lambda m: (_definite(m),)),
+    **_of_kind("pos", _definite),
+    **_of_kind("lower triangular", _dominant),
+    **_of_kind("upper triangular", _dominant),
+    "lstsq-tall": _later("`lstsq`, 2n × n", lambda a, b: xinv.lstsq(a, b), _tall),
+    "lstsq-singular": _later("`lstsq`, rank n − 1", lambda a, b: xinv.lstsq(a, b), lambda m: (m.singular, m.column)),
+    "grow": _later("`grow`", lambda x, vector: xinv.grow(x, vector, vector, 1), _with_vector),
+    "shrink": _later("`shrink`", lambda x: xinv.shrink(x, 0), lambda m: (_definite(m),)),
 }
 
 
@@ -158,7 +195,7 @@ class _Flatten(argparse.Action):
 def selection_parser(module: str, description: str | None) -> argparse.ArgumentParser:
     """The filters ``functions``, ``dtypes`` and ``orders``, each empty unless it is given."""
     parser = argparse.ArgumentParser(prog=f"python -m {module}", description=description)
-    names = f"any of {', '.join(CASES)}; pinv, ginv and adjugate stand for all of their cases"
+    names = f"any of {', '.join(CASES)}; pinv, ginv, adjugate and lstsq stand for all of their cases"
     parser.add_argument("--functions", nargs="+", type=_keys, action=_Flatten, default=(), metavar="NAME", help=names)
     parser.add_argument("--dtypes", nargs="+", choices=DTYPES, default=())
     parser.add_argument("--orders", nargs="+", type=_order, default=(), metavar="N")

@@ -20,7 +20,7 @@ _CHECKED_MEMBERS = 4
 _CASES = [
     Case("`numpy.linalg.inv`, for scale", np.linalg.inv),
     Case("`numpy.linalg.pinv`, for scale", np.linalg.pinv, singular),
-    *CASES.values(),
+    *(case for case in CASES.values() if case.is_released),  # the others have suites of their own
 ]
 
 

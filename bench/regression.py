@@ -63,7 +63,7 @@ def regression(
 ) -> Iterator[Ratios]:
     """Time on 16 MiB, over that of the release"""
     with _released_tree() as folder, worker() as current, worker(folder) as released:
-        for key in functions or CASES:
+        for key in (key for key in functions or CASES if CASES[key].is_released):
             case = CASES[key]
             for dtype in dtypes or DTYPES:
                 wanted = orders or (_ORDERS_OF_THE_MOST_USED if key in _MOST_USED else _ORDERS[dtype])
