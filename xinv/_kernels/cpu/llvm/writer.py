@@ -195,9 +195,9 @@ class Pointer:
         kind = Type(self.element.element, lanes) if lanes else self.element
         return self.function.compute(kind, f"load {kind}, {self.address}, align {self._alignment}")
 
-    def store(self, value: Any) -> None:
+    def store(self, value: Any, volatile: bool = False) -> None:
         value = value if isinstance(value, Value) else self.function.constant(self.element, value)
-        self.function.emit(f"store {value}, {self.address}, align {self._alignment}")
+        self.function.emit(f"store {'volatile ' * volatile}{value}, {self.address}, align {self._alignment}")
 
     def load_masked(self, mask: Value) -> Value:
         kind = Type(self.element.element, mask.type.lanes)

@@ -35,14 +35,14 @@ class _Row:
     def __init__(self, start: Cursor) -> None:
         self.start, self.held = start, dict[int | Value, Cursor]()
 
-    def _place(self, j: int | Value) -> Cursor:
+    def place(self, j: int | Value) -> Cursor:
         return self.held.get(j) or self.start + j * self.start.parts
 
     def __getitem__(self, j: int | Value) -> Entry:
-        return self._place(j).load()
+        return self.place(j).load()
 
     def __setitem__(self, j: int | Value, entry: Entry) -> None:
-        self._place(j)[0] = entry
+        self.place(j)[0] = entry
 
     def gathered(self, columns: list[Value]) -> Entry:
         """From memory, with a column for each lane."""
@@ -61,15 +61,15 @@ class _Matrix:
     """The first argument, and the column that each step chose."""
 
     def __init__(self, t: Toolbox, n: int) -> None:
-        self.t, self.n = t, n
+        self.t, self.n, self._start = t, n, t.array(0)[0]
         self.swaps, self.indices = (t.f.allocate(t.unit.as_integer, n) for _ in range(2))
         with t.along(0, n) as j:  # constants would take registers, or an instruction more than a load
-            self.indices[j] = j.cast("trunc", t.form.real.as_integer).splat(t.lanes)
+            self.indices[j] = t.narrow(j).splat(t.lanes)
         self.room = _HELD[t.form.parts] + (16 // t.form.parts if t.form.target.has_masks else 0)
         self.held = range(max(n - self.room, 0), n)
 
     def __getitem__(self, i: int | Value) -> _Row:
-        return _Row(self.t.array(0)[0] + i * (self.n * self.t.form.parts))
+        return _Row(self._start + i * (self.n * self.t.form.parts))
 
     def local_row(self) -> _Row:
         return _Row(Cursor(self.t.local(self.n).pointer, 1, self.t.form.parts))
@@ -147,9 +147,8 @@ class _Matrix:
             pivot[0], chosen[0] = t.select(wins, entry, pivot[0]), wins.choose(self.indices[j], chosen[0])
             best[0] = size.max(best[0])
         self.swaps[k] = chosen[0]
-        same_row = self[k]  # seeing one address, LLVM would make a masked store, which is slow on AMD's processors
         with t.f.loop(k + 1, self.n) as j:
-            same_row[j] = t.select(chosen[0].equals(self.indices[j]), displaced, row[j])
+            row.place(j).store_blend(t.select(chosen[0].equals(self.indices[j]), displaced, row[j]))
         return pivot[0]
 
     def each_lane(self, integers: Pointer, i: int | Value) -> list[Value]:

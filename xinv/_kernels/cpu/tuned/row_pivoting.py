@@ -35,22 +35,16 @@ class _Matrix:
         """Over the vectors of a row, from an aligned column."""
         return self.t.along(start, self.n, self.t.lanes)
 
-    def narrow(self, x: Value) -> Value:
-        return x.cast("trunc", self.t.form.real.as_integer)
-
-    def index(self, j: Value, lanes: int = 0) -> Value:
-        return self.t.f.ramp(self.t.form.real.as_integer, lanes or self.t.lanes) + self.narrow(j)
-
     def choose_pivot(self, k: Value) -> Value:
         """The first column of the largest entry from k on. Sizes compare as integers, which is faster."""
         t, integers, row = self.t, self.t.form.vector.as_integer, self.row(k)
         best, place = (t.f.variable(t.f.constant(integers, x)) for x in (-1, 0))
         with self.across(k & -t.lanes) as j:
-            index, size = self.index(j), t.magnitude((row + j).load(t.lanes)).cast("bitcast", integers)
-            wins = (index >= self.narrow(k)) & (size > best.load())
+            index, size = t.columns(j), t.magnitude((row + j).load(t.lanes)).cast("bitcast", integers)
+            wins = (index >= t.narrow(k)) & (size > best.load())
             best[0], place[0] = wins.choose(size, best.load()), wins.choose(index, place.load())
         # A NaN can spread to the padding and win there.
-        found = best.load().equals(best.load().fold(Value.max)).choose(place.load(), self.narrow(self.n - 1))
+        found = best.load().equals(best.load().fold(Value.max)).choose(place.load(), t.narrow(self.n - 1))
         self.swaps[k] = chosen = found.fold(Value.min).cast("zext", INT).min(self.n - 1).max(k)
         # Each step asks for one row of what is needed next, if the cache can hold that until then.
         length = self.n * t.form.parts
@@ -73,7 +67,8 @@ def clear_padding(t: Toolbox) -> None:
     with t.f.when(width > w.n), t.along(0, width) as i:
         length = (i < w.n).choose(w.n, 0)
         with t.along(length & -t.lanes, width, t.lanes) as j:
-            w.row(i)[j] = t.select(w.index(j) < w.narrow(length), (w.row(i) + j).load(t.lanes), t.constant(0.0))
+            place = w.row(i) + j
+            place.store_blend(t.select(t.columns(j) < t.narrow(length), place.load(t.lanes), t.constant(0.0)))
 
 
 @subroutine
@@ -110,7 +105,7 @@ def _eliminate_in_order(w: _Matrix, growth: Pointer) -> None:
         growth.store(t.magnitude(row[chosen]).max(growth.load()))
         # With a one for the pivot and zeros beside it, the pivot row takes the same step as all others.
         with w.across() as j:
-            is_chosen = w.index(j).equals(w.narrow(chosen))
+            is_chosen = t.columns(j).equals(t.narrow(chosen))
             pivot_row[j] = t.select(is_chosen, displaced, (row + j).load(lanes))
             row[j] = t.select(is_chosen, t.constant(1.0), t.constant(0.0))
         with t.along(0, w.n, 2) as i:
@@ -118,7 +113,7 @@ def _eliminate_in_order(w: _Matrix, growth: Pointer) -> None:
             weights, moved = [t.spread(t.mul(x[chosen], reciprocal)) for x in rows], [t.spread(x[k]) for x in rows]
             growth.store(Value.max(*(t.magnitude(x[chosen]) for x in rows)).max(growth.load()))
             with w.across() as j:
-                is_chosen, is_k = (w.index(j).equals(w.narrow(x)) for x in (chosen, k))
+                is_chosen, is_k = (t.columns(j).equals(t.narrow(x)) for x in (chosen, k))
                 for row, weight, old in zip(rows, weights, moved, strict=True):
                     entries = t.select(is_chosen, old, (row + j).load(lanes))
                     row[j] = t.select(is_k, weight, t.fnma(weight, (pivot_row + j).load(lanes), entries))
@@ -132,10 +127,10 @@ def _invert_by_factors(w: _Matrix, inverse: Cursor, growth: Pointer) -> None:
         # With each row of L divided by its pivot, the substitution has no divisions.
         sizes, scale = t.f.variable(t.f.constant(t.form.vector, 0)), t.spread(t.div(1.0, w.row(i)[i]))
         with w.across() as j:
-            entries, index = (w.row(i) + j).load(t.lanes), w.index(j)
+            entries, index = (w.row(i) + j).load(t.lanes), t.columns(j)
             sizes.store(t.magnitude(entries).max(sizes.load()))
-            w.row(i)[j] = t.select(index < w.narrow(i), t.mul(entries, scale), entries)
-            inverse[i * w.pitch + j] = t.select(index.equals(w.narrow(i)), scale, t.constant(0.0))
+            (w.row(i) + j).store_blend(t.select(index < t.narrow(i), t.mul(entries, scale), entries))
+            inverse[i * w.pitch + j] = t.select(index.equals(t.narrow(i)), scale, t.constant(0.0))
         largest.store(sizes.load().max(largest.load()))
     growth.store(largest.load().fold(Value.max))
     substitute_along_rows(t, is_upper=0, is_unit=1, of_identity=True)
@@ -162,13 +157,11 @@ def _eliminate(t: Toolbox) -> None:
 @subroutine
 def _split(t: Toolbox, first: Value, last: Value) -> None:
     """Take steps first to last on those rows alone. If they are many: each half in turn, applied to the other."""
-    with t.f.when(last - first > t.form.block):
-        middle = first + round_up((last - first) >> 1, t.form.block)
+    with t.halving(first, last) as middle:
         _split(t, first, middle)
         _apply_splits(t, first, middle, middle, last)
         _split(t, middle, last)
         _apply_splits(t, middle, last, first, middle)
-        t.f.leave()
     w, lanes = _Matrix(t), t.lanes
     with t.along(first, last) as k:
         pivot_row, chosen = w.row(k), w.choose_pivot(k)
@@ -176,12 +169,12 @@ def _split(t: Toolbox, first: Value, last: Value) -> None:
         with t.along(first, last) as i:
             w.row(i)[k], w.row(i)[chosen] = w.row(i)[chosen], w.row(i)[k]
         with w.across(k & -lanes) as j:
-            later, old = w.index(j) > w.narrow(k), (pivot_row + j).load(lanes)
+            later, old = t.columns(j) > t.narrow(k), (pivot_row + j).load(lanes)
             quotient = t.variable(multiply(old))
             with t.f.when(w.n <= DIVIDES_UP_TO):
                 quotient[0] = divide(old)
             step = t.select(later, quotient.load(), t.constant(0.0))
-            pivot_row[j] = t.select(later, step, old)
+            (pivot_row + j).store_blend(t.select(later, step, old))
             with t.f.loop(k + 1, last) as i:
                 w.row(i)[j] = t.fnma(w.row(i)[k], step, (w.row(i) + j).load(lanes))
 
@@ -211,12 +204,10 @@ def _subtract_steps(w: _Matrix, first: Value, last: Value, row_start: Value, cou
 def _divide_by_upper(t: Toolbox, first: Value, last: Value, row_start: Value, count: Value) -> None:
     """Turn columns first to last of the given rows into those of L."""
     block, w = t.form.block, _Matrix(t)
-    with t.f.when(last - first > block):
-        middle = first + round_up((last - first) >> 1, block)
+    with t.halving(first, last) as middle:
         _divide_by_upper(t, first, middle, row_start, count)
         _subtract_steps(w, first, middle, row_start, count, last)
         _divide_by_upper(t, middle, last, row_start, count)
-        t.f.leave()
     index, zero = t.f.ramp(t.form.real.as_integer, block), t.constant(0.0, block)
     upper = [t.select(index > r, (w.row(first + r) + first).load(block), zero) for r in range(block - 1)]
     with t.along(row_start, row_start + count) as i:

@@ -29,9 +29,9 @@ def _dot(t: Toolbox, row: Pointer, x: Pointer, count: Value) -> Value:
         following = total.load() + term
         lost.store((following - total.load()) - term)
         total.store(following)
-    rest, integer = f.variable(zero), t.form.real.as_integer
+    rest = f.variable(zero)
     with f.loop(whole, count, lanes) as j:
-        inside = f.ramp(integer, lanes) < (count - j).cast("trunc", integer)
+        inside = t.columns(j) < t.narrow(count)
         rest.store(t.fma((row + j).load_masked(inside), (x + j).load_masked(inside), rest.load()))
     return (total.load() + rest.load()).fold(lambda a, b: a + b)
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from xinv._kernels.cpu.llvm.arguments import ArrayWords, Word, received_array
 from xinv._kernels.cpu.llvm.scalars import Format
-from xinv._kernels.cpu.llvm.writer import INT, POINTER, Function, Module, Pointer, Type, pointer_to
+from xinv._kernels.cpu.llvm.writer import INT, POINTER, Function, Module, Pointer, Type, Value, pointer_to, round_up
 from xinv._kernels.ir.numbers import Arithmetic, Entry, Pair, joined, parts, partwise
 
 
@@ -39,6 +39,11 @@ class Cursor:
     def __setitem__(self, offset: Any, entry: Entry) -> None:
         for pointer, part in zip((self + offset).each_part(), parts(entry), strict=False):
             pointer.store(part)
+
+    def store_blend(self, entry: Entry) -> None:
+        """For a choice between new and old values, of which LLVM would make a masked store. AMD's are slow."""
+        for pointer, part in zip(self.each_part(), parts(entry), strict=False):
+            pointer.store(part, volatile=True)
 
 
 class Toolbox(Arithmetic):
@@ -79,6 +84,20 @@ class Toolbox(Arithmetic):
         lift = (abs(pivot) < 2.0**self.limits.min_exponent).choose(1 / self.limits.eps, pivot.like(1.0))
         reciprocal = 1.0 / (pivot * lift)
         return lambda x: x * lift * reciprocal
+
+    def columns(self, first: Value) -> Value:
+        """Along rows: the column of each lane, as an integer as wide as a real number."""
+        return self.f.ramp(self.form.real.as_integer, self.lanes) + self.narrow(first)
+
+    def narrow(self, x: Value) -> Value:
+        return x.cast("trunc", self.form.real.as_integer)
+
+    @contextmanager
+    def halving(self, first: Value, last: Value) -> Iterator[Value]:
+        """For a range of more than one block, the body gets its middle, and ends the function."""
+        with self.f.when(last - first > self.form.block):
+            yield first + round_up((last - first) >> 1, self.form.block)
+            self.f.leave()
 
     def along(self, start: Any, stop: Any, step: Any = 1) -> Any:
         """A loop that is known not to be empty."""

@@ -124,21 +124,18 @@ def _take_steps(t: Toolbox, first: Value, last: Value, row_start: Value, row_sto
 
 @subroutine
 def _factorize_rows(t: Toolbox, first: Value, last: Value) -> None:
-    with t.f.when(last - first > t.form.block):
-        middle = first + round_up((last - first) >> 1, t.form.block)
+    with t.halving(first, last) as middle:
         _factorize_rows(t, first, middle)
         _take_steps(t, first, middle, middle, last)
         _factorize_rows(t, middle, last)
-        t.f.leave()
-    w, lanes, integer = _Argument(t, 0), t.lanes, t.form.real.as_integer
+    w, lanes = _Argument(t, 0), t.lanes
     with t.along(first, last) as k:
         _finish_step(t, w, k)
         with t.f.loop(k + 1, last) as i:
             weight, pivot_row, row = w.at(i, k).load(), w.at(k, 0), w.at(i, 0)
             with t.along(i & -lanes, w.n, lanes) as j:
-                later = t.f.ramp(integer, lanes) + j.cast("trunc", integer) > k.cast("trunc", integer)
-                old = (row + j).load(lanes)
-                row[j] = t.select(later, t.fnma(weight, (pivot_row + j).load(lanes), old), old)
+                later, old = t.columns(j) > t.narrow(k), (row + j).load(lanes)
+                (row + j).store_blend(t.select(later, t.fnma(weight, (pivot_row + j).load(lanes), old), old))
 
 
 def _panel_task(t: Toolbox, number: Value) -> None:
