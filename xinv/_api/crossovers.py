@@ -73,7 +73,7 @@ _INVERSE = Crossovers(
     thread=ByDtype(6, 4, 4, 2),
     warp=ByDtype(32, 32, 32, 28),
 )
-_DETERMINANT = Crossovers(_up_to(8, 6), fixed=ByDtype(32, 28, 24, 20), lanes=0, thread=ByDtype(8, 6, 6, 4))
+_DETERMINANT = Crossovers(_up_to(7, 6), fixed=ByDtype(32, 28, 24, 20), lanes=0, thread=ByDtype(8, 6, 6, 4))
 _REPLACEMENT = Crossovers(_up_to(8, 6), fixed=_up_to(32, 16), thread=ByDtype(7, 4, 4, 3))
 # Beyond these sizes LAPACK's singular values beat Jacobi's, and no kernel can call LAPACK.
 _ON_SINGULAR_VALUES = Crossovers(lanes=ByDtype(40, 24, 32, 20), rows=0, thread=ByDtype(4, 4, 4, 3), size=_jacobi_order)
