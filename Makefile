@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PIP := $(BIN)/python -m pip install --quiet
+PIP := $(BIN)/python -m pip install --quiet --no-compile
 TORCH ?= torch==2.13.0
 CUDA ?= 13
 
@@ -56,7 +56,7 @@ $(VENV)/demo.done: pyproject.toml | $(BIN)/python
 	$(PIP) -e '.[plot]' && touch $@
 
 $(VENV)/test.done: pyproject.toml | $(BIN)/python
-	$(PIP) --no-compile -e '.[$(EXTRAS)]' && touch $@
+	$(PIP) -e '.[$(EXTRAS)]' && touch $@
 
 $(VENV)/dev.done: pyproject.toml | $(BIN)/python
 	$(PIP) -e '.[dev]' && touch $@
