@@ -36,7 +36,7 @@ def with_other_operands(operation, a):
     if operation is ops.EIGENVECTOR:
         return np.triu(a), a[:, 0, 0]
     if operation is ops.EIGENVECTORS:
-        return np.where(np.arange(n) > 0, a, a * np.eye(n)), a[:, 0, :1]
+        return np.where(np.arange(n) > 0, a, a * np.eye(n)), a[:, 0, [0, 0]]
     others = {
         ops.UPDATE: [sides, sides.mT / n],
         ops.REPLACE_COLUMN: [(np.arange(count) % (2 * n) - n).astype(real), sides[..., 0]],
@@ -139,6 +139,17 @@ def test_a_long_batch_gets_the_same_bits_as_a_short_one(operation, n, dtype, nam
 @pytest.mark.parametrize("operation", [ops.INV, ops.SOLVE, ops.SLOGDET], ids=repr)
 def test_the_same_bits_on_both_sides_of_each_rule(operation, n, dtype):
     assert_same_bits(operation, with_other_operands(operation, hard_members(n, dtype)))
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(13, "float32"), (12, "complex128")])
+def test_rows_that_are_too_long_for_the_registers(n, dtype):
+    for operation in (ops.INV, ops.SOLVE):
+        assert_same_bits(operation, with_other_operands(operation, hard_members(n, dtype)))
+
+
+def test_the_same_bits_for_a_single_eigenvalue():
+    a, values = with_other_operands(ops.EIGENVECTORS, hard_members(10, "float32"))
+    assert_same_bits(ops.EIGENVECTORS, [a, values[:, :1]])
 
 
 @pytest.mark.parametrize(("shape", "dtype"), [((1, 30), "float32"), ((200, 3), "float64"), ((2, 70), "complex64")])

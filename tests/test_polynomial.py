@@ -162,6 +162,16 @@ def test_a_solver_may_mix_the_errors_of_the_blocks(n, copies):
     assert_close(vectors[:2, :, 0], np.eye(n)[1:3], 1e-2)
 
 
+def test_a_single_value_is_found_wherever_several_are():
+    """Pivoting alone refuses about a quarter of those that inverse iteration accepts."""
+    a = gallery.in_mixed_units(gallery.random(10, batch=200, dtype="float32"), decades=3)
+    values = np.linalg.eigvals(a.astype(float))[:, -1:]
+    is_real = values[:, 0].imag == 0
+    a, values = a[is_real], values[is_real].real.astype("float32")
+    alone, among_others = (xinv.eigenvectors(a, values.repeat(copies, -1)).ok for copies in (1, 2))
+    assert among_others.sum() > 30 and alone[among_others].all()
+
+
 def test_eigenvectors_at_once_take_half_of_the_digits_and_no_double_value(xp):
     q, values = np.linalg.qr(gallery.random(10)).Q, np.arange(1.0, 11)
     a = np.float32([q * values @ q.T, q * np.maximum(values, 2) @ q.T])

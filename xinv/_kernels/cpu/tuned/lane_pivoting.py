@@ -111,7 +111,10 @@ class _Matrix:
     def take_steps(
         self, row: _Row, first: Value, last: Value, weigh: Callable[[int | Value, Entry], Entry]
     ) -> Iterator[int | Value]:
-        """On the columns after each pivot. Column k gets the weight of the pivot row, made from the entry there."""
+        """On the columns after each pivot. Column k gets the weight of the pivot row, made from the entry there.
+
+        The body of the caller's loop is written at the end of each step's code.
+        """
         t = self.t
 
         def in_memory(j: int | Value) -> None:
@@ -119,9 +122,8 @@ class _Matrix:
 
         for k, after in self._steps(first, last):
             chosen, displaced, factors = self.swaps[k], row[k], self[k]
-            entry = (
-                displaced if k in range(self.held.start - 1, self.n) else row.gathered(self.each_lane(self.swaps, k))
-            )
+            may_be_in_memory = isinstance(k, Value) or after < self.held.start
+            entry = row.gathered(self.each_lane(self.swaps, k)) if may_be_in_memory else displaced
             row[k] = weight = weigh(k, self.exchange_held(row, k, entry))
             self.subtract(row, k, weight, self._held_after(k))
             if isinstance(k, Value):
