@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import array_api_compat
+import array_api_extra as xpx
 import numpy as np
 import pytest
 from fused_examples import kalman_operands, plain, update
@@ -52,12 +53,10 @@ def test_members_without_entries(xp):
 
 
 def test_results_share_no_memory_with_arguments(xp):
-    if "jax" not in xp.name:
-        x = xp.asarray(np.ones((3, 2)))
-        for result in xinv.fuse("(n)->(n),(n),(2)")(lambda x: (x, x[:], np.array([1.0, 1.0])))(x):
-            result[0, 0] = 5.0
-            assert to_numpy(result).sum() == 10
-        assert (to_numpy(x) == 1).all()
+    x = xp.asarray(np.ones((3, 2)))
+    for result in xinv.fuse("(n)->(n),(n),(2)")(lambda x: (x, x[:], np.array([1.0, 1.0])))(x):
+        assert to_numpy(xpx.at(result)[0, 0].set(5.0, copy=None)).sum() == 10
+    assert (to_numpy(x) == 1).all()
 
 
 def test_dtypes_are_kept_and_promote_as_in_numpy(xp):
@@ -156,14 +155,42 @@ def test_views_follow_assignments_as_in_numpy(xp):
         assert_close(actual, expected)
 
 
-def test_adding_to_an_argument_only_rebinds_its_name():
-    @xinv.fuse("(n)->(n)")
-    def f(x):
-        x += 1
-        return x
+def test_a_row_at_a_computed_index_is_a_view(xp):
+    @xinv.fuse("(n,n),()->(n,n),(n),(n)")
+    def f(a, i):
+        b, z = a.copy(), a[0] * 1j
+        row, imaginary = b[i], z.imag
+        b[i][0] = 9
+        row[1:] += b[0, 1:]
+        b[:, -1] *= 2
+        b[i] -= 1
+        z[0] = 3j
+        return b, row, imaginary
 
-    x = np.zeros((2, 2))
-    assert (f(x) == 1).all() and not x.any()
+    a, i = RNG.standard_normal((4, 3, 3)), np.array([0, 1, 2, -1])
+    for actual, expected in zip(xp.run(f, a, i), plain(f, a, i), strict=True):
+        assert_close(actual, expected)
+
+
+def test_an_integer_argument_that_does_not_fit_is_refused():
+    f, x = xinv.fuse("(),()->(),()")(lambda x, top: (np.minimum(x, top), x < top - 1000)), np.uint8([44, 200])
+    assert f(x, 100)[0].tolist() == [44, 100]
+    with pytest.raises(OverflowError, match="top is 300, which does not fit the uint8"):
+        f(x, 300)
+
+
+@pytest.mark.parametrize("side", ["left", "right"])
+@pytest.mark.parametrize("length", [17, 32, 5000])
+def test_a_long_array_is_searched_by_halving(side, length):
+    f = xinv.fuse("(n),()->()")(lambda table, x: np.searchsorted(table, x, side))
+    table = np.append(np.sort(RNG.integers(0, length, length - 1)), np.nan)
+    x = np.append(np.arange(-1, length + 1, 0.5), [np.nan, np.inf])
+    assert xinv.explain(f, table, x).engine == "cpu-kernel" and (f(table, x) == np.searchsorted(table, x, side)).all()
+
+
+def test_a_complex_logarithm_keeps_its_side_of_the_cut():
+    z = np.array([complex(-3, 0.0), complex(-3, -0.0)])
+    assert_close(xinv.fuse("()->()")(np.log1p)(z), np.log1p(z))
 
 
 def test_fused_functions_call_each_other(xp):

@@ -62,7 +62,7 @@ RULES = {
         a.T[::2, 1] ** 3,
     ],
     "complex": lambda xp, a, x: [xp.abs(z := xp.exp(1j * x) + a[0]), xp.imag(xp.conj(z) / xp.sqrt(z)), xp.real(z**3)],
-    "precisions": lambda xp, a, x: [xp.astype(xp.astype(x > 0.5, xp.float32), xp.float64) * xp.where(x > 0.3, x, a[0])],
+    "choices": lambda xp, a, x: [xp.astype(x > 0.5, xp.float64) * xp.where(x > 0.3, x, a[0])],
     "inverses": lambda xp, a, x: [xp.linalg.inv(a)[0], xp.linalg.solve(a, x), xp.linalg.slogdet(a)[1] * x],
     "determinant": lambda xp, a, x: [xp.linalg.det(a) * x, xp.linalg.det(a[:2, :2]) * xp.linalg.det(a[:1, :1]) * x],
     "cholesky": lambda xp, a, x: [xp.linalg.cholesky(a @ a.T)[-1]],
@@ -97,20 +97,46 @@ def test_gradients_of_batched_and_shared_arguments(t, n, m):
 @pytest.mark.parametrize("order", ["jacrev jacrev", "jacfwd jacfwd", "jacrev jacfwd jacrev"])
 @pytest.mark.parametrize("n", [2, 4])
 def test_modes_nest(t, order, n):
-    """The second derivative of a determinant of order 4 has no kernel, and so no third."""
-    results = []
-    for f in (xinv.fuse("(n,n)->()")(lambda a: np.linalg.det(a) * a[0, 0]), lambda a: t.xp.linalg.det(a) * a[0, 0]):
-        g = partial(lambda f, x: f(t.array(gallery.random(n)) + x[:, None] * x), f)
-        for name in order.split()[: 3 if n == 2 else 2]:
-            g = getattr(t, name)(g)
-        results.append(g)
-    x = np.linspace(0.2, 1, n)
-    if t.is_jax:
-        assert_all_close(*([t.jit(g)(t.array(x))] for g in results))
-    else:  # PyTorch's own determinant has wrong higher derivatives in forward mode
-        lower = partial(lambda x: results[0].__wrapped__(t.array(x)))
-        differences = [to_numpy(lower(x + 1e-5 * e) - lower(x - 1e-5 * e)) / 2e-5 for e in np.eye(n)]
-        assert_close(to_numpy(results[0](t.array(x))), np.stack(differences, axis=-1), 1e-7)
+    """Each derivative against differences of the one before. That of a determinant of order 4 stops at the second."""
+    fused, x = xinv.fuse("(n,n)->()")(lambda a: np.linalg.det(a) * a[0, 0]), np.linspace(0.2, 1, n)
+    functions = [lambda x: fused(t.array(gallery.random(n)) + x[:, None] * x)]
+    for name in order.split()[: 3 if n == 2 else 2]:
+        functions.append(getattr(t, name)(functions[-1]))
+    lower, higher = (t.jit(f) if t.is_jax else f for f in functions[-2:])
+    differences = [to_numpy(lower(t.array(x + 1e-5 * e)) - lower(t.array(x - 1e-5 * e))) / 2e-5 for e in np.eye(n)]
+    assert_close(to_numpy(higher(t.array(x))), np.stack(differences, axis=-1), 1e-7)
+
+
+def test_gradients_have_the_precision_of_their_arguments(t):
+    f = xinv.fuse("(),()->()")(lambda single, double: single * double + double.astype("float32") ** 2)
+    of_single, of_double = to_numpy(t.grad(f, (0, 1))(t.array(np.float32(3)), t.array(np.float64(0.5))))
+    assert (of_single, of_double, of_single.dtype, of_double.dtype) == (0.5, 4, "float32", "float64")
+
+
+def test_a_masked_logarithm_of_a_singular_determinant_adds_no_nan(t):
+    f, a = (
+        xinv.fuse("(n,n),()->()")(lambda a, w: w * np.log(np.linalg.det(a))),
+        np.array([2 * np.eye(2), np.ones((2, 2))]),
+    )
+    of_a, of_w = to_numpy(t.grad(lambda a, w: f(a, w)[0], (0, 1))(t.array(a), t.array(np.float64(3))))
+    assert_all_close((of_a, of_w), ([1.5 * np.eye(2), np.zeros((2, 2))], np.log(4)))
+
+
+def test_jax_takes_python_numbers(jax):
+    f = xinv.fuse("(),()->()")(lambda x, y: x / y)
+    assert jax.grad(f)(3.0, 2.0) == 0.5 and jax.grad(lambda y: f(jax.numpy.ones(4), y).sum())(2.0) == -1
+    with jax.enable_x64(False), pytest.raises(OverflowError, match="does not fit the int32"):
+        f(jax.numpy.ones(2), 10**10)
+
+
+def test_torch_batches_its_gradients(torch):
+    def member(a):
+        xp = array_api_compat.array_namespace(a)
+        return xp.stack([a.sum() * xp.linalg.det(a), xp.linalg.slogdet(a)[1], a[1, 0] * xp.max(a)])
+
+    a = torch.tensor(gallery.random(3))
+    functions = xinv.fuse("(n,n)->(3)")(member), member
+    assert_all_close(*([torch.autograd.functional.jacobian(f, a, vectorize=True)] for f in functions))
 
 
 def test_complex_arguments_follow_the_librarys_convention(t):

@@ -2,8 +2,8 @@
 
 A result must have NumPy's dtype, and its value to a few roundings. Where it has not, NumPy runs again with the
 roundings that a kernel may make differently, and the result must lie among those. A member is let off if a product
-leaves the range, which a fused multiply-add survives; if complex arithmetic meets a number near or past the end of the range; or if
-NumPy goes on with a result that it has rounded to half precision.
+leaves the range, which a fused multiply-add survives; if complex arithmetic meets a number near or past the end of
+the range; or if NumPy goes on with a result that it has rounded to half precision.
 """
 
 import argparse
@@ -47,7 +47,7 @@ def random_values(rng, shape, dtype):
 
 
 def _rounded_again(x, rng, dtype=None):
-    x = x if dtype is None else np.asarray(x, dtype)
+    x = np.asarray(x, dtype) if dtype is not None and dtype.kind in "fc" and x.dtype.kind in "biu" else x
     if not isinstance(x, np.ndarray | np.generic) or x.dtype.kind not in "fc":
         return x
     info, shape = np.finfo(x.dtype), (*x.shape, 1 + (x.dtype.kind == "c"))
@@ -67,9 +67,8 @@ def _rounded_again(x, rng, dtype=None):
 def _run_again(program, member, rng):
     values = dict(zip(program.names(), member, strict=True))
     for number, (text, rounding) in enumerate(program.statements):
-        # Each use of an operand is rounded on its own. A complex power is as if a whole exponent were rounded too.
-        is_power = ("pow(" in text or "**" in text) and (dtype := evaluated(text, values).dtype).kind == "c"
-        again = partial(_rounded_again, rng=rng, dtype=dtype if is_power else None)
+        # Each use of an operand is rounded on its own, and so are integers that the statement makes inexact.
+        again = partial(_rounded_again, rng=rng, dtype=evaluated(text, values).dtype)
         text = re.sub(r"\b[av]\d\b", r"again(\g<0>)", text) if rounding == SUMS else text
         result = evaluated(text, values | {"again": again})
         values[f"v{number}"] = result if rounding == EXACT else _rounded_again(result, rng)

@@ -220,7 +220,7 @@ def _filled_in(template, names, rng):
 
 def _is_supported(text, values, result):
     """Unlike the standard, NumPy orders complex numbers, casts them to reals, raises flags to powers, and lets a
-    scalar have an axis."""
+    scalar have an axis. Its ``dot`` takes a lone 0 times NaN for 0."""
     orders = ("<", ">", "max", "min", "sort", "clip", "put", "less", "greater")
     kinds = {x.dtype.kind for name, x in values.items() if name in text and name != "number"} | {"c" * ("2j" in text)}
     is_ordered = any(word in text for word in orders) and ("put" not in text or result.dtype.kind != "c")
@@ -229,7 +229,8 @@ def _is_supported(text, values, result):
     lacks_axis = any(word in text for word in ("axis", "dot", "inner")) and any(
         x.ndim == 0 and name in text for name, x in values.items()
     )
-    is_odd = ("**" in text and "b" in kinds) or ("nextafter" in text and result.dtype == "float16")
+    skips_zero = ("dot" in text or "inner" in text) and any(x.size == 1 and name in text for name, x in values.items())
+    is_odd = skips_zero or ("**" in text and "b" in kinds) or ("nextafter" in text and result.dtype == "float16")
     return fits and not is_odd and not lacks_axis and not (is_ordered and "c" in kinds) and not casts_floats
 
 

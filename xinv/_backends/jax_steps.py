@@ -24,10 +24,19 @@ from xinv._backends.jax import (
 from xinv._backends.jax_sharding import sharded_as, varying_alike
 from xinv._backends.step_derivatives import step_of
 from xinv._contract import Array, Arrays
+from xinv._kernels.fused import Step
 
 _primitive = Primitive("xinv_step")
 _primitive.multiple_results = True
-_run = partial(step_derivatives.run, BACKEND)
+
+
+def _as_arrays(operands: Arrays) -> Arrays:
+    """Outside ``jit``, a rule may be given Python's numbers."""
+    return tuple(jax.numpy.asarray(x) if isinstance(x, int | float | complex) else x for x in operands)
+
+
+def _run(job: Job, step: Step, operands: Arrays) -> Arrays:
+    return step_derivatives.run(BACKEND, job, step, _as_arrays(operands))
 
 
 def bind(job: Job, operands: Arrays) -> Arrays:
@@ -37,7 +46,7 @@ def bind(job: Job, operands: Arrays) -> Arrays:
 def _batch(axis_data: Any, operands: Arrays, axes: tuple[int | None, ...], *, job: Job) -> tuple[Arrays, list[Any]]:
     if all(axis is None for axis in axes):
         return _primitive.bind(*operands, job=job), [None] * len(job.signature.results)
-    return _run(job, step_of(job), step_derivatives.mapped(BACKEND, job, operands, axes)), [0] * len(
+    return _run(job, step_of(job), step_derivatives.mapped(BACKEND, job, _as_arrays(operands), axes)), [0] * len(
         job.signature.results
     )
 
@@ -53,7 +62,7 @@ def _differentiate(operands: Arrays, changes: Arrays, *, job: Job) -> tuple[Arra
 
 
 def _replayed(job: Job, operands: Arrays, replaced: dict[int, Array]) -> Arrays:
-    return array_code(job, *(replaced.get(number, x) for number, x in enumerate(operands)))
+    return array_code(job, *_as_arrays(tuple(replaced.get(number, x) for number, x in enumerate(operands))))
 
 
 def _transpose(cotangents: Arrays, *operands: Array, job: Job) -> list[Any]:

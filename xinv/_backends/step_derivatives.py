@@ -62,9 +62,9 @@ def transposed(step: Step, linear: tuple[int, ...], given: tuple[int, ...]) -> S
 
 def has_large_share(job: Job, linear: tuple[int, ...]) -> bool:
     """A step gives each member's share of a shared operand's gradient. For a large one, the library sums as it goes."""
-    shared = job.signature.operation.shared
-    is_batched = len(shared) < len(job.signature.shapes)
-    return is_batched and any(math.prod(job.signature.shapes[i]) > LARGEST_SHARE for i in linear if i in shared)
+    shared, sizes = job.signature.operation.shared, list(map(math.prod, job.signature.shapes))
+    member = sum(size for number, size in enumerate(sizes) if number not in shared)
+    return member > 0 and any(sizes[i] > min(max(4 * member, 16), LARGEST_SHARE) for i in linear if i in shared)
 
 
 def mapped(backend: Backend, job: Job, operands: Arrays, axes: Sequence[int | None]) -> Arrays:

@@ -157,5 +157,6 @@ class _Torch(Backend):
 
 # The batches of ``is_grads_batched`` know these, and not the aliases that ``xp`` calls.
 _ORIGINALS = {"concat": lambda arrays, axis: torch.cat(arrays, axis), "matrix_transpose": lambda x: x.mT}
+_ORIGINALS |= {"broadcast_to": lambda x, shape: x.expand(shape)}
 BACKEND = _Torch("torch", SimpleNamespace(**vars(xp) | _ORIGINALS))
 torch_operator.register(BACKEND, BACKEND.compute_values)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import linecache
+import re
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ from typing import Any
 _OTHER_LIBRARIES = {"jax": "jax.numpy", "jaxlib": "jax.numpy", "scipy": "SciPy", "torch": "PyTorch", "cupy": "CuPy"}
 _NOT_THE_USERS = {"xinv", "numpy", "array_api_compat", "array_api_extra", "contextlib", "functools", *_OTHER_LIBRARIES}
 _IN_MESSAGES = {"JAX": "jax", "requires ndarray": "jax", "abstract array": "jax", "Tensor": "torch"}
+_UNKNOWN_OPTION = re.compile(r"unexpected keyword argument ('\w+')")
 _MARK = "\n  at "
 
 
@@ -58,6 +60,11 @@ def with_the_users_line(function: Callable[..., Any]) -> Iterator[None]:
             ) from error
         if isinstance(error.__cause__, TypeError) and "fused" in str(error.__cause__):  # NumPy has hidden our message
             raise TypeError(f"{error.__cause__}{place}") from None
-        if below and len(error.args) == 1 and str(error) == error.args[0]:
+        if isinstance(error, TypeError) and (option := _UNKNOWN_OPTION.search(str(error))) and below[-1:] == ["xinv"]:
+            raise TypeError(
+                f"the option {option[1]} cannot be fused. Axes are called axis and keepdims, and a mask is applied "
+                f"with where(mask, x, 0).{place}"
+            ) from None
+        if (below or "Traced" in str(error)) and len(error.args) == 1 and str(error) == error.args[0]:
             error.args = (f"{error}{place}",)
         raise

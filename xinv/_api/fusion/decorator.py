@@ -157,6 +157,9 @@ class Fused:
             results, rebuild = called(self.__wrapped__, self._shapes, sizes, arrays, static)
             return rebuild(results)
         recording, operands = self._prepared(given, members, sizes, static)
+        for number, dtype in recording.narrowed:
+            if type(x := args[number]) is int and not np.iinfo(dtype).min <= x <= np.iinfo(dtype).max:
+                raise OverflowError(f"{self._names[number]} is {x}, which does not fit the {dtype} that it is used as")
         found = run(backend, recording.step.on(operands), operands, recording.step.dtype)
         return recording.rebuild([_as_recorded(given, x, own) for x, own in zip(found, recording.results, strict=True)])
 

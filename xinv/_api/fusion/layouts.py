@@ -7,7 +7,7 @@ import os
 from functools import lru_cache
 from typing import NamedTuple
 
-from xinv._kernels.cpu.runtime.xla import MOST_PORTS
+from xinv._kernels.cpu.runtime.xla import MOST_BUFFERS
 from xinv._kernels.frontend.splicing import is_inlined
 from xinv._kernels.fused import Step
 from xinv._kernels.ir.functions import IN_C_FOR_BOTH, IN_C_FOR_REALS
@@ -16,13 +16,13 @@ from xinv._kernels.ir.kinds import REAL_PARTS, is_complex
 from xinv._kernels.layouts import FIXED, LOOPS, MOSTLY_UNROLLED, Layout
 
 # Instructions that compile in about two seconds: in one piece, and in loops.
-_MOST_UNROLLED, _MOST_IN_LOOPS = 9000, 12000
+_MOST_UNROLLED, _MOST_IN_LOOPS = 9000, 8000
 # A block of members with arrays of this size stays in the second-level cache.
 _LARGEST_ARRAY = 64 * 64
 # A position is held as a real number.
 _LARGEST_SHARED = 1 << 24
 _NEST, _IN_C = 20, 12  # instructions around the body of a loop, and for the lanes of one call of the C library
-_SERIES = 25
+_SERIES, _QUOTIENT, _MOVE = 25, 60, 6  # the last is for an entry that goes through memory
 _MOVES = ("constant", "view", "table", "arrange", "concat")
 
 
@@ -34,12 +34,9 @@ class Choice(NamedTuple):
 def _for_each_entry(node: Node) -> int:
     """Instructions, in a loop that computes the node."""
     is_pair = any(is_complex(x.kind) for x in node.args)
-    if (
-        node.op in IN_C_FOR_BOTH + IN_C_FOR_REALS and (is_pair or node.op not in ("sqrt", "exp", "log"))
-    ) or node.op in (
-        "remainder",
-        "floor_divide",
-    ):
+    if node.op in ("remainder", "floor_divide"):
+        return _QUOTIENT
+    if node.op in IN_C_FOR_BOTH + IN_C_FOR_REALS and (is_pair or node.op not in ("sqrt", "exp", "log")):
         return _IN_C * (1 + is_pair)
     if node.op == "index":
         return 2 * min(int(node.args[0].shape[0]), 48)
@@ -57,7 +54,7 @@ def _unrolled(node: Node, dtype: str) -> int:
     if node.op == "call":
         entries, order = sum(x.entries for x in (*node.args, *node.outputs)), int(max(node.args[0].shape[-2:]))
         work = (12 + 2 * order) * entries * (3 if is_complex(node.args[0].kind) else 1)
-        return 60 * _inner_batch(node) + (work if is_inlined(node, dtype) else 2 * entries)
+        return 60 * _inner_batch(node) + (work if is_inlined(node, dtype) else _MOVE * entries)
     if node.op in _MOVES:
         return node.entries // 4
     depth = node.attribute.length if node.op == "reduce" else node.args[0].lengths[-1] if node.op == "matmul" else 1
@@ -75,7 +72,7 @@ def _in_loops(node: Node, unrolls_rows: bool) -> int:
     if node.op == "call":
         return 4 * _NEST * _inner_batch(node) + (_inner_batch(node) > 1) * 2 * sum(x.entries for x in node.outputs)
     if node.op in ("table", "arrange"):
-        return 2 * node.entries
+        return 2 * _MOVE * node.entries
     row = (
         node.attribute.length
         if node.op == "reduce"
@@ -97,8 +94,8 @@ def _obstacle(step: Step, shared: tuple[int, ...]) -> str | None:
         return f"a member has an array of {largest:,} entries, which is too large for a kernel"
     if any(x.entries > _LARGEST_SHARED for x in tables):
         return f"a shared array has more than {_LARGEST_SHARED:,} entries"
-    if len(graph.parameters + graph.results) > MOST_PORTS:
-        return f"there are more than {MOST_PORTS} operands and results"
+    if len(graph.parameters + graph.results) > MOST_BUFFERS:
+        return f"there are more than {MOST_BUFFERS} operands and results"
     if os.name != "posix" and any(x.op in IN_C_FOR_BOTH and is_complex(x.kind) for x in graph.nodes):
         return "this system's complex functions cannot be called from a kernel"
     return None
@@ -110,7 +107,7 @@ def choose(step: Step, shared: tuple[int, ...]) -> Choice:
     if obstacle := _obstacle(step, shared):
         return Choice(None, obstacle)
     moved = [x for number, x in enumerate(graph.parameters + graph.results) if number not in shared]
-    if 2 * sum(x.entries for x in moved) + sum(_unrolled(x, step.dtype) for x in graph.nodes) <= _MOST_UNROLLED:
+    if _MOVE * sum(x.entries for x in moved) + sum(_unrolled(x, step.dtype) for x in graph.nodes) <= _MOST_UNROLLED:
         layout = MOSTLY_UNROLLED._replace(pairs_vectors=bool(step.calls))
         return Choice(layout, f"the step is {layout.description}")
     for layout in (FIXED, LOOPS):

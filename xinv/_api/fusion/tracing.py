@@ -34,6 +34,7 @@ class Recording(NamedTuple):
     constants: list[np.ndarray]
     results: list[Member]
     rebuild: Callable[[Sequence[Any]], Any]
+    narrowed: list[tuple[int, str]]  # the Python integers among the arguments, with each dtype that they are put into
 
 
 def _singular_values(a: Any, /) -> Traced:
@@ -103,4 +104,9 @@ def record(
         results, rebuild = called(function, shapes, sizes, arrays, static)
         graph = trace.graph([(x if x.size else xp.zeros((), x.dtype)).node for x in results])
     constants = [table.values for table, _ in trace.constants]
-    return Recording(Step(graph, is_narrow), constants, [Member(x.shape, x.dtype.name) for x in results], rebuild)
+    numbers = {x: i for i, x in enumerate(graph.parameters[: len(members)]) if members[i][2] and "int" in x.kind}
+    uses = [*((x, x.kind) for x in numbers), *((x.args[0], x.kind) for x in graph.nodes if x.op == "convert")]
+    narrowed = [(numbers[x], kind) for x, kind in uses if x in numbers and "int" in kind and kind != "uint64"]
+    return Recording(
+        Step(graph, is_narrow), constants, [Member(x.shape, x.dtype.name) for x in results], rebuild, narrowed
+    )

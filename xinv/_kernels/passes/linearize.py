@@ -70,8 +70,9 @@ _SLOPES: dict[str, tuple[Callable[..., Any] | None, ...]] = {
 
 
 def _has_succeeded(call: Node) -> Traced:
-    """By its flag; or without one, by its results."""
+    """By its flag; or without one, by its results. A determinant of 0 counts as a failure, as its logarithm does."""
     flags = [Traced(x) for x in call.outputs[-1:] if x.kind == "flag"] or [xp.isfinite(Traced(x)) for x in call.outputs]
+    flags += [Traced(call.outputs[0]) != 0] * call.attribute.operation.name.startswith("det")
     return reduce(xp.logical_and, map(xp.all, flags))
 
 

@@ -21,7 +21,7 @@ from xinv._kernels.cpu.target import Target
 from xinv._kernels.signature import Signature
 
 KNOWN_VERSIONS = {(0, 3), (0, 4), (0, 5)}
-MOST_PORTS = 40  # the gradient of a fused function has those of the function twice over
+MOST_BUFFERS = 40  # the gradient of a fused function has those of the function twice over
 
 # Offsets in 8-byte words.
 _FRAME_EXTENSION, _FRAME_API, _FRAME_CONTEXT, _FRAME_OPERANDS, _FRAME_RESULTS, _FRAME_WORDS = (1, 2, 3, 9, 14, 15)
@@ -41,7 +41,7 @@ _Descriptor = IntEnum(
 )
 # The record that the threads of a call share. They take slices of the batch, or else join the team.
 _Call = IntEnum("_Call", "NEXT DONE OWNERS STATUS COUNT AS_TEAM DESCRIPTOR ADDRESSES", start=0)
-_BOARD = _Call.ADDRESSES + MOST_PORTS
+_BOARD = _Call.ADDRESSES + MOST_BUFFERS
 
 
 def _words(address: Value) -> Pointer:
@@ -73,7 +73,7 @@ def _fail_if(condition: Value, frame: Pointer, message: Value, code: int) -> Non
 
 
 def _run(kernel: Pointer, first: Any, last: Value, team: Any, addresses: Pointer) -> Value:
-    batch, ports = kernel[_Descriptor.CODE].cast("inttoptr", POINTER), (addresses[i] for i in range(MOST_PORTS))
+    batch, ports = kernel[_Descriptor.CODE].cast("inttoptr", POINTER), (addresses[i] for i in range(MOST_BUFFERS))
     status = kernel.function.call(batch, INT32, first, last, 0, kernel[_Descriptor.TABLE], team, *ports)
     return status.cast("zext", INT) & Status.NO_MEMORY
 
@@ -114,7 +114,7 @@ def _emit_handler(f: Function, version: tuple[int, int], target: Target) -> None
     _fail_if(frame[0] < 8 * _FRAME_WORDS, frame, kernel[_Descriptor.UNKNOWN_FRAME], _FAILED_PRECONDITION)
 
     operands, results = _words(frame[_FRAME_OPERANDS]), _words(frame[_FRAME_RESULTS])
-    addresses, operand_count = f.allocate(INT, MOST_PORTS), kernel[_Descriptor.OPERANDS]
+    addresses, operand_count = f.allocate(INT, MOST_BUFFERS), kernel[_Descriptor.OPERANDS]
     with f.loop(0, kernel[_Descriptor.PORTS]) as i:
         place = (i < operand_count).choose((operands + i).address, (results + (i - operand_count)).address)
         addresses[i] = _words(Pointer(place, INT).load())[_BUFFER_DATA]
@@ -132,7 +132,7 @@ def _emit_handler(f: Function, version: tuple[int, int], target: Target) -> None
     _fail_if(call.as_integer().equals(0), frame, no_memory, _RESOURCE_EXHAUSTED)
     call[_Call.OWNERS], call[_Call.COUNT], call[_Call.DESCRIPTOR] = 1, count, kernel.as_integer()
     call[_Call.AS_TEAM] = as_team.cast("zext", INT)
-    (call + _Call.ADDRESSES).copy_from(addresses, MOST_PORTS)
+    (call + _Call.ADDRESSES).copy_from(addresses, MOST_BUFFERS)
     pool = f.variable(f.integer(0))
     _succeeds(frame, _API_THREAD_COUNT, pool.as_integer())
     with f.loop(0, helpers.min(pool.load() - 1)):
@@ -182,7 +182,7 @@ class Handler:
         self.address = self._code.address(f"stub{number}")
         self._slot = ctypes.c_int64.from_address(self._code.address("descriptors") + 8 * number)
         ports = len(signature.operands + signature.results)
-        assert ports <= MOST_PORTS
+        assert ports <= MOST_BUFFERS
         messages = map(ctypes.addressof, (_OUT_OF_MEMORY, _UNKNOWN_FRAME))
         self._fixed = [threads, len(signature.operands), ports, len(signature.results[0].shape), *messages]
         self._descriptors: dict[Kernel, np.ndarray] = {}

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 from enum import IntEnum
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,7 +46,7 @@ _NO_CONVERSION = (
 def _in_place(name: str) -> Callable[..., Any]:
     def method(self: Traced, other: Any) -> Traced:
         result = getattr(xp, name)(self, other)
-        if not self.ndim or not self.places.flags.writeable:  # an argument stays as it is, and its name is rebound
+        if not self.ndim:  # as for NumPy's scalars, the name is rebound
             return result
         if not np.can_cast(result.dtype, self.dtype, "same_kind"):
             raise TypeError(f"the {result.dtype} result of {name} cannot be stored in an array of {self.dtype}")
@@ -77,10 +77,17 @@ class Strength(IntEnum):
     STRONG = 2
 
 
+class _Link(NamedTuple):
+    source: Traced
+    read: Callable[[], Traced]
+    write: Callable[[Traced], None] | None
+
+
 class Traced(Recorded):
     """It holds a node, or the values themselves where they are known.
 
-    A view has ``places`` in its ``root``, and follows what is assigned there.
+    A view has ``places`` in its ``root``, and follows what is assigned there. One that has no fixed places, as at a
+    computed index, is a root itself, with a link to its source.
     """
 
     xp, device = xp, "cpu"
@@ -94,6 +101,7 @@ class Traced(Recorded):
             content = content if isinstance(content, Node) else content.astype(self.dtype, copy=False)
         self._content, self._trace, self.strength, self.ndim = content, current(), strength, len(content.shape)
         self._root: Traced | None = None
+        self._link: _Link | None = None
         self._as_of: Any = None
 
     @property
@@ -119,17 +127,29 @@ class Traced(Recorded):
         return np.arange(self.size).reshape(self.shape).copy()
 
     def as_view(self, root: Traced, places: np.ndarray) -> Traced:
-        self._root, self.places, self._as_of = root, places, root._content
+        self._root, self.places = root, places
+        return self.linked(root, lambda: xp._gathered([root], places))
+
+    def linked(
+        self, source: Traced, read: Callable[[], Traced], write: Callable[[Traced], None] | None = None
+    ) -> Traced:
+        self._link, self._as_of = _Link(source, read, write), source.content
         return self
+
+    def take_on(self, other: Traced) -> None:
+        """For a root that has been assigned to."""
+        self.become(other)
+        if self._link and self._link.write:
+            self._link.write(other)
 
     def become(self, other: Traced) -> None:
         self._content, self._trace, self.strength = other.content, other._trace, other.strength
 
     @property
     def content(self) -> Node | np.ndarray:
-        if self._root is not None and self._as_of is not self._root._content:
-            self.become(xp._gathered([self._root], self.places))
-            self._as_of = self._root._content
+        if self._link and self._as_of is not (latest := self._link.source.content):
+            self.become(self._link.read())
+            self._as_of = latest
         if isinstance(self._content, Node):
             current(self._trace)
         return self._content
@@ -179,6 +199,9 @@ class Traced(Recorded):
 
     def __repr__(self) -> str:
         return f"<traced {self.dtype} array of shape {self.shape}>"
+
+    def __format__(self, specification: str) -> str:
+        return repr(self)
 
     def __len__(self) -> int:
         return len(self.places)
@@ -233,4 +256,5 @@ class Traced(Recorded):
     __lshift__, __rlshift__, __ilshift__ = _operators("bitwise_left_shift")
     __rshift__, __rrshift__, __irshift__ = _operators("bitwise_right_shift")
     __pos__, __abs__, __invert__ = forwarded("positive"), forwarded("abs"), forwarded("bitwise_invert")
+    __round__ = forwarded("round")
     __divmod__, __rdivmod__ = forwarded("divmod"), forwarded("divmod", swap=True)

@@ -139,7 +139,7 @@ _RULES |= {
     "square": lambda x: x * x,
     "reciprocal": _by_kind(fc=lambda x: 1 / x, iu=lambda x: where(abs(x) == 1, x, 0)),
     "expm1": _by_kind(f="expm1", c=_complex_expm1),
-    "log1p": _by_kind(f="log1p", c=lambda x: xp.log(1 + x)),
+    "log1p": _by_kind(f="log1p", c=lambda x: xp.log(x - -1)),  # a difference keeps the sign of an imaginary zero
     "log2": _by_kind(f="log2", c=_complex_logarithm(2)),
     "log10": _by_kind(f="log10", c=_complex_logarithm(10)),
     "exp2": lambda x: 2.0**x,
@@ -260,14 +260,20 @@ def pow_(a: Traced, b: Traced) -> Traced:
     return power if a.dtype.kind == "f" else where(b == 0, 1, where((a == 0) & (b.real > 0), 0, power))
 
 
+def _part(op: str, z: Traced) -> Traced:
+    """It follows what is assigned to z, but cannot be written through."""
+    read = partial(_to_real(op), z)
+    return read().read_only().linked(z, read)
+
+
 @xp.provides()
 def real(x: Any, /) -> Traced:
-    return _by_kind(c=_to_real("real"), biuf=None)(traced(x))
+    return _by_kind(c=partial(_part, "real"), biuf=None)(traced(x))
 
 
 @xp.provides()
 def imag(x: Any, /) -> Traced:
-    return _by_kind(c=_to_real("imag"), biuf=partial(_constant, 0))(traced(x))
+    return _by_kind(c=partial(_part, "imag"), biuf=partial(_constant, 0))(traced(x))
 
 
 @xp.provides("around")

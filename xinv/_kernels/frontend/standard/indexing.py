@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -82,6 +82,15 @@ def _getitem(x: Traced, key: Any) -> Traced:
     keys = _keys(key)
     if not any(isinstance(k, Traced) for k in keys):
         return at_places(x, x.places[tuple(keys)])
+    result = _at_computed(x, keys)
+    if result.ndim and not any(np.ndim(k) or isinstance(k, bool) for k in keys):  # by NumPy's rules it is a view
+        keys = [k.copy() if isinstance(k, Traced) else k for k in keys]
+        result.places.flags.writeable = x.places.flags.writeable
+        result.linked(x, partial(_at_computed, x, keys), partial(_assign_computed, x, keys))
+    return result
+
+
+def _at_computed(x: Traced, keys: list[Any]) -> Traced:
     origins, indices, steps = _selection(x, keys)
     candidates = gathered([x], reduce(np.add.outer, [*steps, _compact(origins)]))
     inside = [xp.clip(index, 0, len(step) - 1) for index, step in zip(indices, steps, strict=True)]
@@ -107,8 +116,8 @@ def _setitem(x: Traced, key: Any, value: Any) -> None:
     keys, value = _keys(key), traced(value)
     if not x.places.flags.writeable:
         raise ValueError(
-            "this array cannot be assigned to: it is an argument, or a view that NumPy would not write through. "
-            "Assign into a copy, x = x.copy(), and return that."
+            "this array cannot be changed: it is an argument, or a view that cannot be written through. "
+            "Write x = x + y for x += y; or assign into a copy, x = x.copy(), and return that."
         )
     if value.dtype.kind == "c" != x.dtype.kind:
         raise TypeError(f"complex numbers cannot be assigned into an array of {x.dtype}; make it with a complex dtype")

@@ -17,6 +17,7 @@ _SHAPE_FROM_VALUES = "the shape of its result would depend on values. Keep the s
 _INSTEAD = dict.fromkeys(("nonzero", "flatnonzero", "argwhere", "extract", "compress", "unique"), _SHAPE_FROM_VALUES)
 _INSTEAD |= {f"unique_{what}": _SHAPE_FROM_VALUES for what in ("all", "counts", "inverse", "values")}
 _INSTEAD |= {"lstsq": "it differs from xinv's. Call xinv.lstsq"}
+_INSTEAD |= {"the attribute at": "it is JAX's. Write y = x.copy(), and then y[key] = value"}
 _IN_GENERAL = "it is not among the supported functions. Write it with others, or call it outside and pass the result in"
 
 

@@ -103,22 +103,17 @@ def _as_picks(places: np.ndarray, shape: Shape) -> list[Pick] | None:
 
 def _behind_arrangements(nodes: Sequence[Node], places: np.ndarray) -> tuple[list[Node], np.ndarray]:
     """So that a run of assignments becomes one node, which has only the sources that show in it."""
-    starts = np.cumsum([0, *(x.entries for x in nodes)])
+    sources = [x for node in nodes for x in (node.args if node.op == "arrange" else [node])]
+    sizes = np.array([x.entries for x in sources])
+    starts, firsts = np.cumsum(sizes) - sizes, np.cumsum([0, *(len(x.args) if x.op == "arrange" else 1 for x in nodes)])
+    own = [x.attribute.values.ravel() if x.op == "arrange" else np.arange(x.entries) for x in nodes]
+    places = np.concatenate([x + starts[first] for x, first in zip(own, firsts, strict=False)])[places]
     owners = np.searchsorted(starts, places, "right") - 1
-    offsets: dict[Node, int] = {}
-    moved, end = np.empty(places.shape, np.int64), 0
-    for number in np.unique(owners):
-        node, own = nodes[number], places[owners == number] - starts[number]
-        sources = [node]
-        if node.op == "arrange":
-            sources, own = _behind_arrangements(node.args, node.attribute.values.flat[own])
-        lengths = [x.entries for x in sources]
-        for x, length in zip(sources, lengths, strict=True):
-            end += length * (offsets.setdefault(x, end) == end)
-        before = np.cumsum([0, *lengths])
-        which = np.searchsorted(before, own, "right") - 1
-        moved[owners == number] = own - before[which] + np.array([offsets[x] for x in sources])[which]
-    return list(offsets), moved
+    offsets, shifts, end = dict[Node, int](), np.zeros(len(sources), int), 0
+    for number in np.unique(owners).tolist():
+        shifts[number] = offsets.setdefault(sources[number], end)
+        end += int(sizes[number]) * (offsets[sources[number]] == end)
+    return list(offsets), np.asarray(places + (shifts - starts)[owners])
 
 
 @xp.provides("_gathered")
@@ -155,4 +150,4 @@ def assign(x: Traced, places: Any, value: Traced) -> None:
     sources[...] = root.size + np.arange(value.size).reshape(value.shape)
     everything = np.arange(root.size)
     everything[places] = sources
-    root.become(gathered([root, value], everything.reshape(root.shape)))
+    root.take_on(gathered([root, value], everything.reshape(root.shape)))

@@ -73,11 +73,9 @@ def outer(a: Any, b: Any, /) -> Traced:
 @xp.provides()
 def kron(a: Any, b: Any) -> Traced:
     a, b = traced(a), traced(b)
-    by_a, by_b = (
-        np.kron(*(np.arange(x.size).reshape(x.shape) if x is own else np.ones(x.shape, int) for x in pair))
-        for own, pair in ((a, (a, b.copy())), (b, (a.copy(), b)))
-    )
-    return xp.ravel(a)[by_a] * xp.ravel(b)[by_b]
+    a, b = (x[(None,) * (max(a.ndim, b.ndim) - x.ndim)] for x in (a, b))
+    blocks = a[(slice(None), None) * a.ndim] * b[(None, slice(None)) * b.ndim]
+    return blocks.reshape([m * n for m, n in zip(a.shape, b.shape, strict=True)])
 
 
 @xp.provides()
@@ -180,4 +178,6 @@ def einsum(subscripts: Any, *operands: Any, optimize: Any = None) -> Traced:
         )
         b, a = terms.pop(j), terms.pop(i)
         terms.insert(i, _contracted(a, b, wanted + "".join(term.letters for term in terms), sizes))
-    return terms[0].only(wanted).along(*wanted).copy()
+    result = terms[0].only(wanted).along(*wanted)
+    is_view = len(arrays) == 1 and set(wanted) == set(words[0])  # in NumPy, where a write would reach the operand
+    return result.read_only() if is_view else result.copy()

@@ -14,6 +14,8 @@ from xinv._kernels.frontend.standard.namespace import xp
 from xinv._kernels.frontend.standard.primitives import cast, reduced
 from xinv._kernels.frontend.standard.promotion import checked, traced
 
+_COUNTED_UP_TO = 16  # a longer array is searched by halving
+
 
 def _for_totals(x: Any, dtype: Any) -> Traced:
     """Small integers add up in 64 bits."""
@@ -140,7 +142,8 @@ def argsort(
     index, own, other = np.arange(x.shape[-1]), x[..., :, None], x[..., None, :]
     is_after, is_before = (_comes_before(other, own), _comes_before(own, other))[:: -1 if descending else 1]
     ranks = xp.sum(is_after | (~is_before & (index < index[:, None])), axis=-1)
-    return xp.moveaxis(xp.sum(xp.where(ranks[..., None, :] == index[:, None], index, 0), axis=-1), -1, axis)
+    order = xp.sum(xp.where(ranks[..., None, :] == index[:, None], index, 0), axis=-1)
+    return xp.astype(xp.moveaxis(order, -1, axis), "int64")
 
 
 @xp.provides()
@@ -152,8 +155,22 @@ def sort(x: Any, /, axis: int | None = -1, kind: Any = None, **options: Any) -> 
 def searchsorted(x1: Any, x2: Any, /, side: str = "left", sorter: Any = None) -> Traced:
     if side not in ("left", "right"):
         raise ValueError(f'side must be "left" or "right", but is {side!r}')
-    entries, sought = traced(x1), traced(x2)[..., None]  # counting needs no order, and so no sorter
-    return xp.sum(_comes_before(entries, sought) if side == "left" else ~_comes_before(sought, entries), axis=-1)
+    entries, sought = traced(x1) if sorter is None else traced(x1)[traced(sorter)], traced(x2)
+
+    def is_passed(entry: Traced, x: Traced) -> Traced:
+        return _comes_before(entry, x) if side == "left" else ~_comes_before(x, entry)
+
+    if len(entries) <= _COUNTED_UP_TO:
+        return xp.astype(xp.sum(is_passed(entries, sought[..., None]), axis=-1), "int64")
+    count = xp.zeros(sought.shape, "int64")
+    for bit in reversed(range(len(entries).bit_length())):
+        further = count + (1 << bit)
+        count = xp.where(
+            (further <= len(entries)) & is_passed(entries[xp.minimum(further, len(entries)) - 1], sought),
+            further,
+            count,
+        )
+    return count
 
 
 @xp.provides()

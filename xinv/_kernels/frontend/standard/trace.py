@@ -19,6 +19,7 @@ from xinv._kernels.ir.sizes import Size
 from xinv._kernels.passes.simplify import simplify
 
 MOST_NODES = 10_000
+_SOURCES_FOR_ONE = 128  # an assignment into an array of so many pieces takes as long to record as an operation
 # A larger constant is passed to the kernel as an operand, and is no part of its code.
 _LARGEST_TABLE = 256
 
@@ -34,6 +35,7 @@ class Trace(Namespace):
     def __init__(self, is_narrow: bool, is_users: bool = False) -> None:
         super().__init__(Assumptions({}))
         self._is_narrow, self._is_users = is_narrow, is_users
+        self._work = 0
         self.constants: dict[tuple[Table, Shape], Node] = {}
 
     @contextmanager
@@ -48,7 +50,9 @@ class Trace(Namespace):
     def record(
         self, op: str, args: Iterable[Recorded], shape: Iterable[Size], kind: Kind, attribute: Any = None
     ) -> Any:
-        if self._is_users and len(self.block.nodes) >= MOST_NODES:
+        args = list(args)
+        self._work += 1 + len(args) // _SOURCES_FOR_ONE
+        if self._is_users and self._work > MOST_NODES:
             raise ValueError(
                 f"the function unrolls to more than {MOST_NODES:,} array operations. Fuse the body of its longest "
                 "loop and keep the loop outside, or replace a loop over entries by one operation on the array."
