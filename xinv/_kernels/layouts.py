@@ -37,6 +37,7 @@ class Layout(NamedTuple):
     in_place: tuple[str, ...] = ("factorize", "factorize_hermitian", *_SUBSTITUTIONS, *ROW_SUMS)
     inlines_calls: bool = False
     on_gpu: bool = False
+    saves_registers: bool = True  # by the order of unrolled instructions
     pairs_vectors: bool = False  # for the smallest members, whose code is one long chain of dependent instructions
     # A product of more terms goes to the tuned loop, so that the code stays in the cache of instructions.
     longest_product: float = math.inf

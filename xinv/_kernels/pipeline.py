@@ -54,6 +54,7 @@ def loops_of(graph: Block, signature: Signature, layout: Layout) -> Program:
     show("graph", title_of(signature, layout), lambda: graph_text(graph))
     program = prune(lower(graph, layout, signature.limits))
     if layout.unrolls:
-        program = schedule(prune(unroll(program, layout, signature.limits)))
+        program = prune(unroll(program, layout, signature.limits))
+        program = schedule(program) if layout.saves_registers else program
     show("loops", title_of(signature, layout), lambda: loops_text(program))
     return program

@@ -16,7 +16,9 @@ from xinv._kernels.ir.kinds import REAL_PARTS, is_complex
 from xinv._kernels.layouts import FIXED, LOOPS, MOSTLY_UNROLLED, Layout
 
 # Instructions that compile in about two seconds: in one piece, and in loops.
-_MOST_UNROLLED, _MOST_IN_LOOPS = 9000, 8000
+_MOST_UNROLLED, _MOST_IN_LOOPS = 6000, 8000
+# Up to here a step waits on its divisions, and the order of array code keeps more in flight than a thriftier one.
+_BOUND_BY_LATENCY = 2500
 # A block of members with arrays of this size stays in the second-level cache.
 _LARGEST_ARRAY = 64 * 64
 # A position is held as a real number.
@@ -107,8 +109,9 @@ def choose(step: Step, shared: tuple[int, ...]) -> Choice:
     if obstacle := _obstacle(step, shared):
         return Choice(None, obstacle)
     moved = [x for number, x in enumerate(graph.parameters + graph.results) if number not in shared]
-    if _MOVE * sum(x.entries for x in moved) + sum(_unrolled(x, step.dtype) for x in graph.nodes) <= _MOST_UNROLLED:
-        layout = MOSTLY_UNROLLED._replace(pairs_vectors=bool(step.calls))
+    size = _MOVE * sum(x.entries for x in moved) + sum(_unrolled(x, step.dtype) for x in graph.nodes)
+    if size <= _MOST_UNROLLED:
+        layout = MOSTLY_UNROLLED._replace(pairs_vectors=bool(step.calls), saves_registers=size > _BOUND_BY_LATENCY)
         return Choice(layout, f"the step is {layout.description}")
     for layout in (FIXED, LOOPS):
         if sum(_in_loops(x, layout is FIXED) for x in graph.nodes) <= _MOST_IN_LOOPS:
