@@ -19,7 +19,7 @@ from unittest import mock
 import numpy as np
 
 import xinv
-from tests.fuzz.programs import EXACT, SUMS, evaluated, random_program
+from tests.fuzz.programs import EXACT, SUMS, evaluated, random_program, square
 from xinv._api.fusion import layouts as fusion_layouts
 from xinv._kernels import layouts
 
@@ -70,7 +70,7 @@ def _run_again(program, member, rng):
         # Each use of an operand is rounded on its own, and so are integers that the statement makes inexact.
         again = partial(_rounded_again, rng=rng, dtype=evaluated(text, values).dtype)
         text = re.sub(r"\b[av]\d\b", r"again(\g<0>)", text) if rounding == SUMS else text
-        result = evaluated(text, values | {"again": again})
+        result = evaluated(text, values | {"again": again, "square": lambda x, again=again: again(square(x))})
         values[f"v{number}"] = result if rounding == EXACT else _rounded_again(result, rng)
     return [values[name] for name in program.returned]
 

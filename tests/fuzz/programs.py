@@ -12,7 +12,7 @@ from xinv._kernels.ir.kinds import DTYPES
 EXACT, ROUNDS, SUMS = range(3)
 
 _ROUNDING_OF_ONE = """
-    exp expm1 exp2 log log1p log2 log10 sqrt cbrt square sin cos tan asin acos atan sinh cosh tanh asinh
+    exp expm1 exp2 log log2 log10 sqrt cbrt square sin cos tan asin acos atan sinh cosh tanh asinh
     acosh atanh abs sign angle deg2rad rad2deg
 """
 _EXACT_OF_ONE = """
@@ -65,6 +65,8 @@ _BY_ROUNDING = {
         *[f"A {sign} B" for sign in "+-*/"] * 3,
         *(f"{left} {sign} {right}" for sign in (*"+-*/%", "//") for left, right in (("A", "NUMBER"), ("NUMBER", "A"))),
         *(
+            "xp.log1p(xp.real(A))",
+            "xp.log1p(A) - 4",  # NumPy's complex one is accurate only next to 1
             "xp.reciprocal(A * 1.0)",
             "A * number",
             "number - A",

@@ -46,9 +46,8 @@ def bind(job: Job, operands: Arrays) -> Arrays:
 def _batch(axis_data: Any, operands: Arrays, axes: tuple[int | None, ...], *, job: Job) -> tuple[Arrays, list[Any]]:
     if all(axis is None for axis in axes):
         return _primitive.bind(*operands, job=job), [None] * len(job.signature.results)
-    return _run(job, step_of(job), step_derivatives.mapped(BACKEND, job, _as_arrays(operands), axes)), [0] * len(
-        job.signature.results
-    )
+    results = _run(job, step_of(job), step_derivatives.mapped(BACKEND, job, _as_arrays(operands), axes))
+    return results, [0] * len(results)
 
 
 def _differentiate(operands: Arrays, changes: Arrays, *, job: Job) -> tuple[Arrays, Sequence[Any]]:

@@ -14,6 +14,7 @@ import numpy as np
 from xinv._api.fusion.arguments import Arguments, gather_arguments
 from xinv._api.fusion.layouts import choose
 from xinv._api.fusion.signature import CoreShapes
+from xinv._api.fusion.static import Static
 from xinv._api.inputs import common_batch
 from xinv._api.results import Route
 from xinv._api.routing import direct_call, job_for, run
@@ -56,39 +57,6 @@ def fuse(signature: str, /) -> Callable[[Callable[..., Any]], Fused]:
     """
     CoreShapes.parse(signature)
     return partial(Fused, signature)
-
-
-def _with_types(x: Any) -> Any:
-    """1, 1.0 and True are equal, as are zeros of either sign, but would be traced differently."""
-    parts = (
-        tuple(map(_with_types, x))
-        if isinstance(x, tuple)
-        else repr(x)
-        if isinstance(x, float | complex | np.inexact)
-        else x
-    )
-    return type(x), parts
-
-
-class _Static:
-    """Keyword arguments, as part of a key."""
-
-    def __init__(self, options: dict[str, Any]) -> None:
-        self.options, self._key = options, tuple(sorted((name, _with_types(x)) for name, x in options.items()))
-        for name, key in self._key:
-            try:
-                hash(key)
-            except TypeError:
-                raise TypeError(
-                    f"keyword arguments are static and must be hashable, but {name} is a {key[0].__name__}. "
-                    "Pass an array by position, and a list as a tuple."
-                ) from None
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Static) and self._key == other._key
 
 
 def _names(function: Callable[..., Any], count: int) -> list[str]:
@@ -145,7 +113,7 @@ class Fused:
 
     def run(self, /, *args: Any, **static: Any) -> Any:
         if all(type(x) is np.ndarray for x in args):
-            direct, rebuild = self._shortcut(tuple(map(_layout, args)), _Static(static), current.get())
+            direct, rebuild = self._shortcut(tuple(map(_layout, args)), Static(static), current.get())
             if direct and (found := direct(args)):
                 return rebuild(found)
         given, members, sizes, batch = self._checked(args)
@@ -163,39 +131,30 @@ class Fused:
         found = run(backend, recording.step.on(operands), operands, recording.step.dtype)
         return recording.rebuild([_as_recorded(given, x, own) for x, own in zip(found, recording.results, strict=True)])
 
-    def _find_shortcut(self, layouts: Any, static: _Static, settings: Settings) -> tuple[DirectCall | None, Any]:
+    def _find_shortcut(self, layouts: Any, static: Static, settings: Settings) -> tuple[DirectCall | None, Any]:
         """For NumPy arrays that a kernel can take as they are, so that a short call is not all Python."""
         if any(dtype.name not in DTYPES for _, dtype in layouts):
             return None, None
-        given, members, sizes, _ = self._checked(
-            [np.broadcast_to(np.zeros((), dtype), shape) for shape, dtype in layouts]
-        )
-        recording, operands = self._prepared(given, members, sizes, static.options)
-        if recording.constants or any(0 in x.shape or x.dtype == "float16" for x in recording.results):
+        stand_ins = [np.broadcast_to(np.zeros((), dtype), shape) for shape, dtype in layouts]
+        recording, operands = self._prepared(*self._checked(stand_ins)[:3], static.options)
+        needs_finishing = any(0 in x.shape or x.dtype == "float16" for x in recording.results)
+        if recording.constants or needs_finishing or not all(x.size for x in stand_ins):
             return None, None
-        is_whole = all(x.size for x in given.arrays)
-        return direct_call(
-            recording.step.on(operands), recording.step.dtype, settings, *layouts
-        ) if is_whole else None, recording.rebuild
+        return direct_call(recording.step.on(operands), recording.step.dtype, settings, *layouts), recording.rebuild
 
     def explain(self, /, *args: Any, **static: Any) -> Route:
         given, members, sizes, _ = self._checked(args)
-        recording, operands = self._prepared(given, members, sizes, static)
-        operation, backend = recording.step.on(operands), given.backend
-        job, choice = (
-            job_for(backend, operation, operands, recording.step.dtype, current.get()),
-            choose(recording.step, operation.shared),
-        )
-        if (engine := backend.engine(job, operands[0])) != "portable":
-            return Route(engine, "fused", choice.reason)
-        cause = (
-            f"config(engine={job.forced!r}) asks for it"
-            if job.forced
-            else f"no kernel can be used for these {backend.name} arrays here"
-        )
-        return Route(
-            engine, "fused", f"the step is replayed as array code, because {cause if choice.layout else choice.reason}"
-        )
+        (step, *_), operands = self._prepared(given, members, sizes, static)
+        operation, backend = step.on(operands), given.backend
+        job = job_for(backend, operation, operands, step.dtype, current.get())
+        engine, (layout, reason) = backend.engine(job, operands[0]), choose(step, operation.shared)
+        if engine != "portable":
+            return Route(engine, "fused", reason)
+        if job.forced:
+            reason = f"config(engine={job.forced!r}) asks for it"
+        elif layout:
+            reason = f"no kernel can be used for these {backend.name} arrays here"
+        return Route(engine, "fused", f"the step is replayed as array code, because {reason}")
 
     def _checked(self, args: Sequence[Any]) -> tuple[Arguments, list[Shape], dict[str, int], Shape]:
         if len(args) != len(self._names):
@@ -213,13 +172,13 @@ class Fused:
     ) -> tuple[Recording, Arrays]:
         backend, like = given.backend, given.arrays[0]
         types = tuple(zip(members, given.dtypes, given.are_weak, strict=True))
-        recording = self._recording(types, tuple(sizes.items()), _Static(static), given.is_narrow)
+        recording = self._recording(types, tuple(sizes.items()), Static(static), given.is_narrow)
         arrays = (
             _as_scalars(backend, x, len(own)) if 0 in own else x for x, own in zip(given.arrays, members, strict=True)
         )
         return recording, (*arrays, *(backend.adopt(x, like) for x in recording.constants))
 
-    def _record(self, types: Any, sizes: Any, static: _Static, is_narrow: bool) -> Recording:
+    def _record(self, types: Any, sizes: Any, static: Static, is_narrow: bool) -> Recording:
         from xinv._api.fusion.tracing import record
 
         return record(self.__wrapped__, self._shapes, dict(sizes), types, static.options, is_narrow)
