@@ -333,3 +333,15 @@ def test_singular_values_are_computed_only_where_needed(jax, monkeypatch):
         assert ok.all() and ranks.tolist() == [43, rank] and len(runs) == expected
         assert_close(a @ x @ a, a, 1e-9)
         runs.clear()
+
+
+@pytest.mark.parametrize("name", ["inv", "solve", "cholesky"])
+def test_a_failed_member_under_grad_outside_jit(jax, name):
+    def first(a, **options):
+        return getattr(xinv, name)(*(a, a)[: 1 + (name == "solve")], **options)[0].trace()
+
+    a = jax.numpy.stack([4 * np.eye(2), np.zeros((2, 2))])
+    slope = {"inv": -1 / 16, "solve": 0, "cholesky": 1 / 4}[name]
+    np.testing.assert_allclose(jax.grad(first)(a), [slope * np.eye(2), np.zeros((2, 2))], atol=1e-15)
+    with pytest.raises(xinv.SingularMatrixError, match=r"1 of 2 matrices .* at \(1,\)"):
+        jax.grad(lambda a: first(a, on_singular="raise"))(a)

@@ -99,6 +99,11 @@ def test_on_a_long_batch(name, n):
 
 
 @pytest.mark.parametrize("name", ["solve", "slogdet"])
+def test_in_complex_single_precision(name):
+    check(kinds.GENERAL, name, 9, "complex64")
+
+
+@pytest.mark.parametrize("name", ["solve", "slogdet"])
 def test_factors_that_have_grown_are_not_used(name):
     assert not check(kinds.GENERAL, name, 25, "float64")[EASY]
 

@@ -84,6 +84,11 @@ def report(
         )
     if np.count_nonzero(passed := backend.to_numpy(ok)) == passed.size:
         return
+    if any(map(backend.is_traced, given.arrays)):  # under JAX's ``grad`` outside ``jit``, where ok has values
+        if on_singular == "warn":
+            return
+        constant = backend.toolkit().constant
+        a, given = constant(a), given._replace(arrays=tuple(map(constant, given.arrays)))
     failed = np.argwhere(~passed)
     shown = [tuple(index) for index in failed[:_SHOWN].tolist()]
     fault = "cannot be factorised" if rcond is None else "cannot be inverted"
