@@ -66,7 +66,7 @@ _BY_ROUNDING = {
         *(f"{left} {sign} {right}" for sign in (*"+-*/%", "//") for left, right in (("A", "NUMBER"), ("NUMBER", "A"))),
         *(
             "xp.log1p(xp.real(A))",
-            "xp.log1p(A) - 4",  # NumPy's complex one is accurate only next to 1
+            "xp.log1p(A) + 40",  # NumPy's complex one is accurate only next to 1
             "xp.reciprocal(A * 1.0)",
             "A * number",
             "number - A",
