@@ -49,10 +49,7 @@ def gather(*values: Any, class_from: int = 0) -> Inputs:
     owners = [backend_of(x) for x in values]
     if any(owner and owner.takes_numpy_as_constants for owner in owners):
         owners = [None if owner is NUMPY else owner for owner in owners]
-    libraries = {owner.name: owner for owner in owners if owner}
-    if len(libraries) > 1:
-        raise TypeError(f"the arrays must be of one library, but are of {' and '.join(libraries)}; convert one")
-    backend = next(iter(libraries.values()), NUMPY)
+    backend = one_library([owner for owner in owners if owner])
     if backend is NUMPY:
         arrays = tuple(map(as_numpy, values))
         typed = arrays
@@ -66,6 +63,13 @@ def gather(*values: Any, class_from: int = 0) -> Inputs:
     if any(backend.dtype_name(x).startswith("complex") for x in arrays):
         dtype = _common_dtype([dtype, "complex64"])
     return Inputs(backend, arrays, dtype, values[class_from] if _keeps_its_class(values[class_from]) else None)
+
+
+def one_library(owners: Sequence[Backend]) -> Backend:
+    libraries = {owner.name: owner for owner in owners}
+    if len(libraries) > 1:
+        raise TypeError(f"the arrays must be of one library, but are of {' and '.join(libraries)}; convert one")
+    return next(iter(libraries.values()), NUMPY)
 
 
 def _keeps_its_class(x: Any) -> bool:

@@ -191,7 +191,7 @@ def _bound(primitive: Primitive, job: Job, operands: Arrays) -> Arrays:
     return tuple(primitive.bind(*operands, job=job))
 
 
-def evaluate(primitive: Primitive, *operands: Array, job: Job) -> Arrays:
+def _evaluate(primitive: Primitive, *operands: Array, job: Job) -> Arrays:
     """On a NaN, a debugging ``jit`` runs its function again eagerly, which would lead back here."""
     with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
         results = _bound(primitive, job, operands)
@@ -241,7 +241,7 @@ def _batch(axis_data: Any, operands: Arrays, axes: tuple[int | None, ...], *, jo
     return BACKEND.compute(job, moved), [0] * len(job.signature.results)
 
 
-def _differentiate_array_code(operands: Arrays, changes: Arrays, job: Job) -> tuple[Arrays, Arrays]:
+def differentiate_array_code(operands: Arrays, changes: Arrays, job: Job) -> tuple[Arrays, Arrays]:
     moving = {number: change for number, change in enumerate(changes) if not isinstance(change, ad.Zero)}
 
     def moved(new: dict[int, Array]) -> Arrays:
@@ -252,7 +252,7 @@ def _differentiate_array_code(operands: Arrays, changes: Arrays, job: Job) -> tu
 
 def _differentiate(operands: Arrays, changes: Arrays, *, job: Job) -> tuple[Arrays, Sequence[Any]]:
     if job.signature.operation.is_plain:
-        return _differentiate_array_code(operands, changes, job)
+        return differentiate_array_code(operands, changes, job)
     count, job = len(job.signature.results), BACKEND.to_differentiate(job, operands[0])
     results = BACKEND.compute(job, operands)
     changes = tuple(map(ad.instantiate_zeros, changes))
@@ -318,14 +318,19 @@ def lower_in_place_of_kernel(ctx: Any, *operands: Any, job: Job) -> Any:
     return _lower_array_code(ctx, *operands, job=job, vendor=job.vendor_on_cpu, if_alone=if_alone)
 
 
-def lower_elsewhere(ctx: Any, *operands: Any, job: Job) -> Any:
+def _lower_elsewhere(ctx: Any, *operands: Any, job: Job) -> Any:
     return _lower_array_code(ctx, *operands, job=job, vendor=job.vendor_on_gpu, if_alone=_ON_ONE_DEVICE)
 
 
-_primitive.def_impl(partial(evaluate, _primitive))
-_primitive.def_abstract_eval(result_types)
-batching.fancy_primitive_batchers[_primitive] = _batch
-ad.primitive_jvps[_primitive] = _differentiate
-ad.primitive_transposes[_primitive] = _transpose
-mlir.register_lowering(_primitive, _lower_for_cpu, platform="cpu")
-mlir.register_lowering(_primitive, lower_elsewhere)
+def define_rules(primitive: Primitive, batch: Any, differentiate: Any, transpose: Any, lower_for_cpu: Any) -> None:
+    """For a primitive that runs a job. Its other rules follow from that."""
+    primitive.def_impl(partial(_evaluate, primitive))
+    primitive.def_abstract_eval(result_types)
+    batching.fancy_primitive_batchers[primitive] = batch
+    ad.primitive_jvps[primitive] = differentiate
+    ad.primitive_transposes[primitive] = transpose
+    mlir.register_lowering(primitive, lower_for_cpu, platform="cpu")
+    mlir.register_lowering(primitive, _lower_elsewhere)
+
+
+define_rules(_primitive, _batch, _differentiate, _transpose, _lower_for_cpu)

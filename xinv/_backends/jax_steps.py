@@ -8,15 +8,15 @@ from typing import Any
 
 import jax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
 from xinv._backends import jax_ffi, step_derivatives
 from xinv._backends.base import Job
 from xinv._backends.jax import (
     BACKEND,
     array_code,
-    evaluate,
-    lower_elsewhere,
+    define_rules,
+    differentiate_array_code,
     lower_in_place_of_kernel,
     lower_without_mesh_types,
     result_types,
@@ -54,7 +54,7 @@ def _differentiate(operands: Arrays, changes: Arrays, *, job: Job) -> tuple[Arra
     moving = {number: x for number, x in enumerate(changes) if not isinstance(x, ad.Zero) and x.dtype != jax.float0}
     results = bind(job, operands)
     if not (derived := step_derivatives.tangent(job, tuple(moving))):
-        return results, jax.jvp(partial(_replayed, job, operands), ({i: operands[i] for i in moving},), (moving,))[1]
+        return results, differentiate_array_code(_as_arrays(operands), changes, job)[1]
     found = _run(job, derived.step, (*operands, *moving.values())) if derived.changed else ()
     tangents = dict(zip(derived.changed, found, strict=True))
     return results, [tangents.get(i, ad.Zero(jax.typeof(x).to_tangent_aval())) for i, x in enumerate(results)]
@@ -102,10 +102,4 @@ _kernel.multiple_results = True
 _kernel.def_abstract_eval(lambda *operands, job, types: types)
 mlir.register_lowering(_kernel, lambda ctx, *operands, job, types: jax_ffi.lower(ctx, operands, job), platform="cpu")
 
-_primitive.def_impl(partial(evaluate, _primitive))
-_primitive.def_abstract_eval(result_types)
-batching.fancy_primitive_batchers[_primitive] = _batch
-ad.primitive_jvps[_primitive] = _differentiate
-ad.primitive_transposes[_primitive] = _transpose
-mlir.register_lowering(_primitive, _lower_for_cpu, platform="cpu")
-mlir.register_lowering(_primitive, lower_elsewhere)
+define_rules(_primitive, _batch, _differentiate, _transpose, _lower_for_cpu)

@@ -150,6 +150,9 @@ class _Torch(Backend):
         batch, arrays = job.batch_shapes(operands)[0], [*map(self.to_numpy, operands)]
         if any(any(x.strides[: len(batch)]) for x in arrays):
             arrays = [_once_if_repeated(x, len(batch)) for x in arrays]
+        return self.run_cpu_kernel(job, arrays)
+
+    def run_cpu_kernel(self, job: Job, arrays: list[np.ndarray]) -> Arrays:
         threads = job.threads or min(default_count(), torch.get_num_threads())
         results = NUMPY.execute(replace(job.in_working_precision(), threads=threads), tuple(arrays))
         return tuple(map(self.from_host, results))

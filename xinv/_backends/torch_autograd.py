@@ -33,7 +33,7 @@ class Differentiable(torch.autograd.Function):
         ctx.save_for_backward(*operands, *results)
         ctx.save_for_forward(*operands, *results)
         ctx.set_materialize_grads(False)  # filling zeros would wake PyTorch's threads, which then spin beside ours
-        ctx.mark_non_differentiable(*(x for x in results if not _is_inexact(x)))
+        ctx.mark_non_differentiable(*(x for x in results if not is_inexact(x)))
 
     @staticmethod
     def jvp(ctx: Any, *changes: Array) -> Arrays:
@@ -70,13 +70,13 @@ def with_rules(backend: Backend, compute: Callable[[Job, Arrays], Arrays], job: 
     return tuple(results[: len(job.signature.results)])
 
 
-def _is_inexact(x: Array) -> bool:
+def is_inexact(x: Array) -> bool:
     return bool(x.is_floating_point() or x.is_complex())
 
 
 def _or_zeros(backend: Backend, arrays: Arrays, like: Arrays) -> Arrays:
     zeros = backend.toolkit().zeros_to_read
-    return tuple(zeros(y) if x is None and _is_inexact(y) else x for x, y in zip(arrays, like, strict=True))
+    return tuple(zeros(y) if x is None and is_inexact(y) else x for x, y in zip(arrays, like, strict=True))
 
 
 def _array_code(backend: Backend, job: Job, *operands: Array) -> Arrays:
@@ -89,7 +89,7 @@ def _forward(backend: Backend, job: Job, operands: Arrays, results: Arrays, chan
         return pulled_back(lambda *weights: _backward(backend, job, operands, results, weights), results, changes)
     tangents = operation.rules().forward(backend.toolkit(job.dispatch), operands, results, changes)
     pairs = zip(tangents, results, strict=True)
-    return tuple(torch.zeros_like(x) if t is None and _is_inexact(x) else t for t, x in pairs)
+    return tuple(torch.zeros_like(x) if t is None and is_inexact(x) else t for t, x in pairs)
 
 
 def _backward(backend: Backend, job: Job, operands: Arrays, results: Arrays, cotangents: Arrays) -> Arrays:
@@ -108,7 +108,7 @@ def _backward(backend: Backend, job: Job, operands: Arrays, results: Arrays, cot
 
 def pulled_back(function: Callable[..., Arrays], like: Arrays, cotangents: Arrays) -> Arrays:
     """Reverse mode at zeros that are shaped as ``like``. None stands for what has no derivative, in and out."""
-    zeros = {number: torch.zeros_like(x) for number, x in enumerate(like) if _is_inexact(x)}
+    zeros = {number: torch.zeros_like(x) for number, x in enumerate(like) if is_inexact(x)}
 
     def with_weights(changes: dict[int, Array]) -> dict[int, Array]:
         found = function(*map(changes.get, range(len(like))))

@@ -6,7 +6,6 @@ The operator names a step of this process, so a program that is saved gets the a
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,15 +14,13 @@ from torch.autograd import forward_ad
 
 from xinv._backends import step_derivatives
 from xinv._backends.base import Job
-from xinv._backends.numpy import NUMPY
 from xinv._backends.step_derivatives import step_of
 from xinv._backends.torch import BACKEND
-from xinv._backends.torch_autograd import conjugated, pulled_back
+from xinv._backends.torch_autograd import conjugated, is_inexact, pulled_back
 from xinv._backends.torch_operator import empty_results
 from xinv._backends.torch_precision import full_precision
 from xinv._backends.torch_state import has_hidden_tangent, has_no_memory, has_no_values, is_recorded, needs_rules
 from xinv._contract import Array, Arrays
-from xinv._kernels.cpu.runtime.threads import default_count
 
 _run = partial(step_derivatives.run, BACKEND)
 _library = torch.library.Library("xinv", "FRAGMENT")
@@ -64,9 +61,7 @@ def _array_code(job: Job, *operands: Array) -> Arrays:
 def _values(job: Job, operands: Arrays) -> Arrays:
     if not all(x.is_cpu for x in operands) or BACKEND.engine(job, operands[0]) != "cpu-kernel":
         return _array_code(job, *operands)
-    threads = job.threads or min(default_count(), torch.get_num_threads())
-    results = NUMPY.execute(replace(job, threads=threads), tuple(map(BACKEND.to_numpy, operands)))
-    return tuple(map(BACKEND.from_host, results))
+    return BACKEND.run_cpu_kernel(job, [*map(BACKEND.to_numpy, operands)])
 
 
 def _replayed(job: Job, operands: Arrays, *changes: Array) -> Arrays:
@@ -112,7 +107,7 @@ class _Differentiable(torch.autograd.Function):
         ctx.save_for_backward(*operands)
         ctx.save_for_forward(*operands, *results)
         ctx.set_materialize_grads(False)
-        ctx.mark_non_differentiable(*(x for x in results if not (x.is_floating_point() or x.is_complex())))
+        ctx.mark_non_differentiable(*(x for x in results if not is_inexact(x)))
 
     @staticmethod
     def jvp(ctx: Any, _: None, __: None, *changes: Array) -> Arrays:
@@ -122,10 +117,7 @@ class _Differentiable(torch.autograd.Function):
             operands, results = saved[: len(changes)], saved[len(changes) :]
             with full_precision(operands[0]):
                 pairs = zip(_forward(ctx.job, operands, results, changes), results, strict=True)
-            return tuple(
-                torch.zeros_like(x) if dx is None and (x.is_floating_point() or x.is_complex()) else dx
-                for dx, x in pairs
-            )
+            return tuple(torch.zeros_like(x) if dx is None and is_inexact(x) else dx for dx, x in pairs)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Array) -> Arrays:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from xinv._api.inputs import as_numpy, warn_of_lost_units
+from xinv._api.inputs import as_numpy, one_library, warn_of_lost_units
 from xinv._backends import backend_of
 from xinv._backends.base import Backend
 from xinv._backends.numpy import NUMPY
@@ -30,10 +30,7 @@ def _is_weak(x: Any) -> bool:
 
 def gather_arguments(names: Sequence[str], args: Sequence[Any]) -> Arguments:
     owners = [backend_of(x) or NUMPY for x in args]
-    libraries = {owner.name: owner for owner in owners if owner is not NUMPY}
-    if len(libraries) > 1:
-        raise TypeError(f"the arrays must be of one library, but are of {' and '.join(libraries)}; convert one")
-    backend = next(iter(libraries.values()), NUMPY)
+    backend = one_library([owner for owner in owners if owner is not NUMPY])
     warn_of_lost_units(args)
     arrays = [as_numpy(x) if owner is NUMPY else owner.admit(x) for x, owner in zip(args, owners, strict=True)]
     for name, x, owner in zip(names, arrays, owners, strict=True):
