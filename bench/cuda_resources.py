@@ -13,6 +13,7 @@ from xinv._api.routing import plan
 from xinv._api.settings import Settings
 from xinv._backends.base import Job
 from xinv._contract import Operation
+from xinv._kernels.cuda import plan as plans
 from xinv._kernels.cuda import source
 from xinv._methods import operations
 
@@ -41,7 +42,7 @@ def routed(operation: Operation, dtype: str) -> Iterator[Job]:
     return (job for job in jobs if job.cuda_kernel)
 
 
-def code_of(job: Job) -> source.Source:
+def code_of(job: Job) -> plans.Kernel:
     assert job.cuda_kernel
     return source.build((job.at_first_look() if job.cuda_second_look else job).signature, job.cuda_kernel)
 
@@ -51,7 +52,7 @@ def nvrtc(text: str, target: str, ptx: bool = False) -> tuple[bytes, str]:
     from cupy.cuda import nvrtc
 
     program = nvrtc.createProgram(text, "xinv.cu", (), ())
-    flags = [*source.OPTIONS, "-ftz=true", "--device-as-default-execution-space", f"-arch={target}"]
+    flags = [*plans.OPTIONS, "-ftz=true", "--device-as-default-execution-space", f"-arch={target}"]
     try:
         nvrtc.compileProgram(program, flags + ["--ptxas-options=-v", "--no-cache"] * (not ptx))
         return (nvrtc.getPTX if ptx else nvrtc.getCUBIN)(program), nvrtc.getProgramLog(program)
@@ -61,7 +62,7 @@ def nvrtc(text: str, target: str, ptx: bool = False) -> tuple[bytes, str]:
         nvrtc.destroyProgram(program)
 
 
-def measure(code: source.Source, architecture: int) -> Resources:
+def measure(code: plans.Kernel, architecture: int) -> Resources:
     log = nvrtc(code.text, f"sm_{architecture}")[1]
     (registers,) = map(int, re.findall(r"Used (\d+) registers", log))
     local = max(map(int, re.findall(r"(\d+) bytes (?:stack frame|spill)", log)))

@@ -61,8 +61,7 @@ def test_shared_memory_has_no_bank_conflicts(size):
 
 def test_offsets_are_64_bit_and_only_grid_x_grows():
     code = code_of(job(INV, 3, "float32", operands=1))
-    grid, block, (count, _) = code.launch([], 3 * 10**9)
-    assert grid == (23_437_500,) and block == (128,) and count == 3 * 10**9
+    assert code.blocks(3 * 10**9, 0) == 23_437_500 and code.threads == 128
     assert "(long long)blockIdx.x" in code.text
 
 

@@ -88,7 +88,7 @@ template <class... Argument> int launch(void (*kernel)(Argument...), int argc, c
     std::fseek(file, 0, SEEK_END);
     buffers[i - 3].resize(std::ftell(file));
     std::rewind(file);
-    if (std::fread(buffers[i - 3].data(), buffers[i - 3].size(), 1, file) != 1) return 3;
+    if (buffers[i - 3].size() && std::fread(buffers[i - 3].data(), buffers[i - 3].size(), 1, file) != 1) return 3;
     std::fclose(file);
   }
   const unsigned blocks = gridDim.x = std::atoi(argv[1]);

@@ -14,6 +14,8 @@ import numpy as np
 
 from xinv._contract import Array, Arrays, Operation, Shape, Toolkit
 from xinv._kernels.cpu.build import Chooser
+from xinv._kernels.cuda import source
+from xinv._kernels.cuda.plan import Plan
 from xinv._kernels.fused import FusedOperation
 from xinv._kernels.layouts import Layout
 from xinv._kernels.signature import Signature
@@ -54,6 +56,10 @@ class Job:
 
     def at_first_look(self) -> Job:
         return replace(self.in_working_precision(), signature=self.signature.of_look(0))
+
+    def cuda_plan(self) -> Plan:
+        """For a job that has a CUDA kernel for either look."""
+        return source.plan_for(self.signature, self.cuda_kernel, self.cuda_second_look)
 
     def result_dtypes(self) -> list[str]:
         narrowed = self.result_dtype != self.signature.dtype

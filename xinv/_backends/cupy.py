@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import warnings
-from functools import partial
 from typing import Any
 
 import cupy
@@ -14,7 +13,7 @@ from array_api_compat import cupy as xp
 from xinv._backends.base import Backend, Engine, FrexpToolkit, Job, broadcast_batches
 from xinv._backends.numpy import NUMPY
 from xinv._contract import Array, Arrays
-from xinv._kernels.cuda import source
+from xinv._kernels.cuda import plan as plans
 from xinv._kernels.memo import built_once
 
 
@@ -34,7 +33,7 @@ def has_compiler() -> bool:
 @built_once()
 def raw_kernel(text: str) -> Any:
     """CuPy compiles it at the first launch, once for each device."""
-    return cupy.RawKernel(text, source.KERNEL_NAME, options=source.OPTIONS)
+    return cupy.RawKernel(text, plans.KERNEL_NAME, options=plans.OPTIONS)
 
 
 class _Toolkit(FrexpToolkit):
@@ -99,17 +98,16 @@ class _CuPy(Backend):
             cupy.ascontiguousarray(x if number in shared else cupy.broadcast_to(x, batch + b.shape), b.dtype)
             for number, (x, b) in enumerate(zip(operands, signature.operands, strict=True))
         ]
-        if job.cuda_kernel:
-            results = [cupy.empty(batch + b.shape, b.dtype) for b in first.signature.results]
-            code = source.build(first.signature, job.cuda_kernel)
-            raw_kernel(code.text)(*code.launch([*arrays, *results], math.prod(batch), shared))
-        else:
+        plan, count = job.cuda_plan(), math.prod(batch)
+        if plan.revises:
             results = [cupy.asarray(x, order="C") for x in super().execute(first, operands)]
-        if job.cuda_second_look:
-            doubt, look = results.pop(), source.build_second_look(signature.of_look(1))
-            empty = partial(cupy.empty, dtype=signature.real_dtype)
-            raw_kernel(look.text)(*look.launch([*arrays, doubt, *results], math.prod(batch), shared, empty))
-        return tuple(results)
+        else:
+            results = [cupy.empty(batch + b.shape, b.dtype) for b in first.signature.results]
+        room, bits = cupy.empty(plan.workspace_bytes(count), "uint8"), sum(1 << number for number in shared)
+        for kernel in plan.kernels:
+            args = (np.int64(count), np.int64(bits), *arrays, *results, room, *map(np.int64, kernel.sizes))
+            raw_kernel(kernel.text)((kernel.blocks(count, room.size),), (kernel.threads,), args)
+        return tuple(results[: len(signature.results)])
 
 
 BACKEND = _CuPy("cupy", xp)

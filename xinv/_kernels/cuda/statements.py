@@ -105,7 +105,7 @@ class Statements:
 
 
 def kernel_header(
-    ports: list[Region], operand_count: int, index_dtype: str, threads: int, extra: Sequence[str] = ()
+    ports: list[Region], operand_count: int, index_dtype: str, threads: int, sizes: Sequence[str] = ()
 ) -> list[str]:
     """Bit i of ``shared`` says that operand i holds one member for the whole batch."""
     types = {"flag": "unsigned char", "index": "int" if index_dtype == "int32" else "long long"}
@@ -113,6 +113,9 @@ def kernel_header(
         f"{'const ' * (i < operand_count)}{types.get(port.kind, 'scalar')}* __restrict__ port{i}"
         for i, port in enumerate(ports)
     ]
+    if sizes:
+        parameters.append(parameters.pop(operand_count))
+    extra = ["scalar* __restrict__ workspace", *(f"long long {letter}" for letter in sizes)]
     # Asking for just one resident block keeps ptxas from spilling to fit in more.
     return [
         f'extern "C" __global__ void __launch_bounds__({threads}, 1) xinv_kernel(',

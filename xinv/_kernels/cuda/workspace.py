@@ -90,14 +90,13 @@ def emit(signature: Signature, program: Program) -> tuple[str, Size]:
     operand_count = len(signature.operands)
     statements = _WorkspaceStatements(program, operand_count)
     body = list(statements.lines(program.body))
-    extra = ["scalar* __restrict__ workspace", *(f"long long {letter}" for letter in signature.sizes)]
     lines = [
         "struct Strided {  // the threads' entries lie side by side, so that their accesses coalesce",
         "  Real* first;",
         "  long long step;",
         "  XINV_INLINE Real& operator[](int i) const { return first[i * step]; }",
         "};",
-        *kernel_header(program.ports, operand_count, signature.index_dtype, THREADS, extra),
+        *kernel_header(program.ports, operand_count, signature.index_dtype, THREADS, [*signature.sizes]),
         f"const long long threads = (long long)gridDim.x * {THREADS};",
         f"const long long thread = (long long)blockIdx.x * {THREADS} + threadIdx.x;",
         "Real* const own = reinterpret_cast<Real*>(workspace) + thread;",
