@@ -1,0 +1,55 @@
+"""From a kernel's text to what the driver loads, with NVRTC. It needs no device."""
+
+from __future__ import annotations
+
+from xinv._kernels import disk_cache
+from xinv._kernels.cuda.bindings import checked, nvrtc
+from xinv._kernels.cuda.plan import OPTIONS
+
+# The scaling relies on subnormal numbers.
+_OPTIONS = (*OPTIONS, "--ftz=false")
+
+
+def version() -> tuple[int, int]:
+    major, minor = checked(nvrtc(), "nvrtcVersion")
+    return major, minor
+
+
+def target_for(architecture: int) -> str:
+    """Machine code for a device that NVRTC knows, such as 80 for an A100. For another, PTX that its driver finishes."""
+    known = checked(nvrtc(), "nvrtcGetSupportedArchs")
+    if architecture in known:
+        return f"sm_{architecture}"
+    if architecture < min(known):
+        major, minor = version()
+        raise RuntimeError(f"NVRTC {major}.{minor} cannot compile for compute capability {architecture / 10}")
+    return f"compute_{max(x for x in known if x < architecture)}"
+
+
+def image_of(text: str, target: str) -> bytes:
+    """A cubin, or PTX with its closing null."""
+    options = (*_OPTIONS, f"--gpu-architecture={target}")
+    key = f"NVRTC {version()} {options}\n{text}"
+    if (image := disk_cache.fetch(key)) is None:
+        image = _compile(text, options, "CUBIN" if target.startswith("sm_") else "PTX")
+        disk_cache.store(key, image)
+    return image
+
+
+def _compile(text: str, options: tuple[str, ...], output: str) -> bytes:
+    program = checked(nvrtc(), "nvrtcCreateProgram", text.encode(), b"xinv.cu", 0, [], [])
+
+    def read(part: str) -> bytes:
+        content = bytearray(checked(nvrtc(), f"nvrtcGet{part}Size", program))
+        checked(nvrtc(), f"nvrtcGet{part}", program, content)
+        return bytes(content)
+
+    try:
+        checked(nvrtc(), "nvrtcCompileProgram", program, len(options), [x.encode() for x in options])
+    except RuntimeError as error:
+        log = read("ProgramLog").rstrip(b"\0").decode(errors="replace")
+        raise RuntimeError(f"{error}\n{log}") from None
+    else:
+        return read(output)
+    finally:
+        nvrtc().nvrtcDestroyProgram(program)
