@@ -24,6 +24,7 @@ if not os.environ.get("XINV_CACHE_DIR"):
     atexit.register(shutil.rmtree, os.environ["XINV_CACHE_DIR"], ignore_errors=True)
 
 import pytest
+import simulated_gpu
 from hypothesis import settings
 from support import CUDA_NEEDS, has_cuda_toolchain
 
@@ -48,6 +49,8 @@ def what_is_missing():
             pass
     if not has_cuda_toolchain() and not os.environ.get("XINV_TEST_CUDA"):
         missing["CUDA kernels"] = CUDA_NEEDS
+    if (reason := simulated_gpu.why_unavailable()) and not os.environ.get("XINV_TEST_CUDA"):
+        missing["the simulated GPU"] = reason
     if not os.environ.get("XINV_MATRICES"):
         missing["real matrices"] = "XINV_MATRICES is not set"
     if not os.environ.get("XINV_TEST_HUGE"):
@@ -88,6 +91,8 @@ def needs(item):
         found.add(item.callspec.params["library"])
     if "toolchain" in item.fixturenames:
         found.add("CUDA kernels")
+    if "gpu" in item.fixturenames:
+        found.add("the simulated GPU")
     if "real_matrix" in item.function.__code__.co_names:
         found.add("real matrices")
     return found
@@ -142,3 +147,9 @@ def torch():
     import torch
 
     return torch
+
+
+@pytest.fixture(scope="session")
+def gpu():
+    """The simulated GPU. It stays in the process, but by then the `xp` fixture has found that there is no device."""
+    return simulated_gpu.install()

@@ -1,0 +1,1 @@
+"""From the text of PTX to instructions that the interpreter runs."""
