@@ -263,6 +263,11 @@ class Operation:
         """The operands that always come without batch axes."""
         return ()
 
+    def look(self, number: int) -> Operation:
+        looks = (self.first_look_of or self).looks
+        assert looks
+        return looks[number]
+
     def rules(self) -> Derivative:
         if self.derivative is None:
             function = self.name.removesuffix("_at_once")

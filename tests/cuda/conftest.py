@@ -1,7 +1,9 @@
+import math
 import os
 import platform
 import shutil
 import subprocess
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,10 +12,9 @@ from support import CUDA_NEEDS, has_cuda_toolchain
 
 from xinv._api.routing import job_for
 from xinv._api.settings import Settings
-from xinv._backends.base import Backend
+from xinv._backends.base import broadcast_batches
 from xinv._backends.numpy import NUMPY
 
-_EXECUTE = Backend.execute
 MAIN = "\nint main(int argc, char** argv) { return launch(xinv_kernel, argc, argv); }\n"
 
 
@@ -69,18 +70,20 @@ def harness(tmp_path_factory):
 
 
 @pytest.fixture
-def run(harness, monkeypatch):
-    """Runs an operation through the CuPy backend's own launch code, with NumPy holding the memory."""
-    from xinv._backends import cupy as backend
+def run(harness):
+    """Runs an operation on NumPy arrays by the launches of its plan, in the routed layout or a given one."""
 
-    def run(operation, *operands, sanitizer="address", edit=lambda text: text):
-        monkeypatch.setattr(backend, "cupy", np)
-        monkeypatch.setattr(
-            backend, "raw_kernel", lambda text: lambda *args: harness.launch(edit(text), sanitizer, *args)
-        )
-        # Where there is no kernel for the first look, NumPy takes it.
-        monkeypatch.setattr(Backend, "execute", lambda _, *arguments: _EXECUTE(NUMPY, *arguments))
+    def run(operation, *operands, sanitizer="address", edit=lambda text: text, layout=None):
         job = job_for(NUMPY, operation, operands, operands[0].dtype.name, Settings())
-        return backend.BACKEND.launch(job, operands)
+        signature, batches = job.signature, job.batch_shapes(operands)
+        plan, batch = replace(job, cuda_kernel=layout or job.cuda_kernel).cuda_plan(), broadcast_batches(batches)
+        count, shared = math.prod(batch), sum(1 << number for number, own in enumerate(batches) if own != batch)
+        arrays = [np.array(x, b.dtype, order="C") for x, b in zip(operands, signature.operands, strict=True)]
+        results = [np.empty(batch + b.shape, b.dtype) for b in signature.results]
+        more = [np.empty(batch, bool)] * plan.has_doubt + [np.full(plan.workspace_bytes(count), 0xFF, "uint8")]
+        for kernel in plan.kernels:
+            args = np.int64(count), np.int64(shared), *arrays, *results, *more, *map(np.int64, kernel.sizes)
+            harness.launch(edit(kernel.text), sanitizer, [kernel.blocks(count, more[-1].size)], [kernel.threads], args)
+        return tuple(results)
 
     return run

@@ -15,11 +15,23 @@
 #define __global__
 #define __forceinline__ inline
 #define __launch_bounds__(threads, blocks)
+#define __noinline__
 #define __shared__ static
 
 struct Index { unsigned x; };
 static thread_local Index threadIdx, blockIdx;
-static Index gridDim;
+static Index gridDim, blockDim;
+
+template <class To, class From> To same_bits(From x) { To y; std::memcpy(&y, &x, sizeof y); return y; }
+inline int __float_as_int(float x) { return same_bits<int>(x); }
+inline float __int_as_float(int x) { return same_bits<float>(x); }
+inline int __double2hiint(double x) { return same_bits<long long>(x) >> 32; }
+inline int __double2loint(double x) { return same_bits<long long>(x); }
+inline double __hiloint2double(unsigned high, unsigned low) { return same_bits<double>(high * 0x100000000ull + low); }
+inline int __ffs(unsigned x) { return __builtin_ffs(x); }
+
+// It orders the processor's accesses, and no sanitizer sees it.
+__attribute__((no_sanitize("thread"))) inline void fence() { std::atomic_thread_fence(std::memory_order_seq_cst); }
 
 struct Barrier {
   unsigned size = 32;
@@ -38,35 +50,45 @@ inline void __syncthreads() { block_barrier.wait(); }
 
 inline void __syncwarp() { warp_barriers[threadIdx.x / 32].wait(); }
 
-// Two sets of slots in turn, so that one barrier for each exchange is enough.
-static double slots[2][1024];
-static thread_local int exchanges;
-inline const double* exchange(unsigned mask, double value) {
+// A shuffle or a vote orders no memory on a GPU, so these must not give ThreadSanitizer an order either.
+static std::atomic<long long> slots[2][1024];  // two sets in turn, so that one meeting for each exchange is enough
+static std::atomic<unsigned> arrivals[32];
+static thread_local unsigned exchanges;
+template <class T> const std::atomic<long long>* exchange(unsigned mask, T value) {
   if (mask != 0xFFFFFFFFu) std::abort();
-  double* warp = slots[exchanges++ % 2] + threadIdx.x / 32 * 32;
-  warp[threadIdx.x % 32] = value;
-  warp_barriers[threadIdx.x / 32].wait();
+  auto* warp = slots[exchanges++ % 2] + threadIdx.x / 32 * 32;
+  long long bits = 0;
+  std::memcpy(&bits, &value, sizeof value);
+  warp[threadIdx.x % 32].store(bits, std::memory_order_relaxed);
+  fence();
+  arrivals[threadIdx.x / 32].fetch_add(1, std::memory_order_relaxed);
+  while (arrivals[threadIdx.x / 32].load(std::memory_order_relaxed) < 32 * exchanges) std::this_thread::yield();
+  fence();
   return warp;
 }
 template <class T> T __shfl_sync(unsigned mask, T value, int lane, int width) {
   if (lane < 0 || lane >= width) std::abort();
-  return T(exchange(mask, value)[threadIdx.x % 32 / width * width + lane]);
+  return same_bits<T>(exchange(mask, value)[threadIdx.x % 32 / width * width + lane].load(std::memory_order_relaxed));
 }
 template <class T> T __shfl_xor_sync(unsigned mask, T value, int bits, int width) {
   return __shfl_sync(mask, value, int(threadIdx.x % width) ^ bits, width);
 }
-inline bool __any_sync(unsigned mask, bool flag) {
-  const double* flags = exchange(mask, flag);
-  for (int lane = 0; lane < 32; ++lane)
-    if (flags[lane] != 0) return true;
-  return false;
+inline unsigned __ballot_sync(unsigned mask, bool flag) {
+  const auto* flags = exchange(mask, flag);
+  unsigned bits = 0;
+  for (int lane = 0; lane < 32; ++lane) bits |= unsigned(flags[lane].load(std::memory_order_relaxed)) << lane;
+  return bits;
 }
+inline bool __any_sync(unsigned mask, bool flag) { return __ballot_sync(mask, flag); }
 
-template <class To, class From> To same_bits(From x) { To y; std::memcpy(&y, &x, sizeof y); return y; }
-inline int __float_as_int(float x) { return same_bits<int>(x); }
-inline float __int_as_float(int x) { return same_bits<float>(x); }
-inline long long __double_as_longlong(double x) { return same_bits<long long>(x); }
-inline double __longlong_as_double(long long x) { return same_bits<double>(x); }
+inline bool __syncthreads_or(bool flag) {
+  static bool flags[1024];
+  flags[threadIdx.x] = flag;
+  __syncthreads();
+  for (unsigned thread = 0; thread < blockDim.x; ++thread) flag |= flags[thread];
+  __syncthreads();
+  return flag;
+}
 
 template <class T> T argument(const char* text, std::vector<char>& buffer) {
   if constexpr (std::is_pointer_v<T>) return reinterpret_cast<T>(buffer.data());
@@ -92,7 +114,7 @@ template <class... Argument> int launch(void (*kernel)(Argument...), int argc, c
     std::fclose(file);
   }
   const unsigned blocks = gridDim.x = std::atoi(argv[1]);
-  block_barrier.size = std::atoi(argv[2]);
+  block_barrier.size = blockDim.x = std::atoi(argv[2]);
   std::vector<std::thread> threads;
   for (unsigned thread = 0; thread < block_barrier.size; ++thread)
     threads.emplace_back([&, thread] {

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from xinv._api.fusion import layouts as fusion_layouts
 from xinv._kernels import layouts
 from xinv._kernels.fused import FusedOperation
-from xinv._kernels.layouts import ELIMINATES_IN_ORDER_UP_TO, IN_ORDER_UP_TO, Layout
+from xinv._kernels.layouts import ELIMINATES_IN_ORDER_UP_TO, IN_ORDER_UP_TO, WARP_LANES, Layout
 from xinv._kernels.signature import Signature
 from xinv._methods import kinds, orthogonal, twins
 from xinv._methods import operations as ops
@@ -51,7 +51,11 @@ class Crossovers(NamedTuple):
     """For a long batch the CPU tries the first four layouts in turn, and beyond them it runs array code.
 
     ``lanes`` and ``rows`` go by ``size``, and the others by the longest axis. ``unrolled`` is bounded by the time
-    to compile, and the limits on a GPU are those without register spills.
+    to compile.
+
+    A GPU tries the last three. ``thread`` goes by the longest axis, and is what fits in registers. ``warp`` and
+    ``block`` go by the short side of the first operand. A member with more entries than a square of the larger of that
+    limit and ``_SIDE_OF_TEAMS`` would leave too many multiprocessors idle, if it came alone.
     """
 
     unrolled: Limit = 0
@@ -59,7 +63,8 @@ class Crossovers(NamedTuple):
     lanes: Limit = IN_ORDER_UP_TO  # a block of members then also stays in the second-level cache
     rows: Limit = math.inf
     thread: Limit = ByDtype(4, 3, 3, 2)
-    warp: Limit = 0
+    warp: Limit = WARP_LANES
+    block: Limit = 128
     size: Callable[[Signature], float] = _longest_axis
     long_side: float = math.inf  # if set, a member in each lane has to be within this, and within ``lanes``
 
@@ -71,7 +76,6 @@ _INVERSE = Crossovers(
     fixed=ByDtype(**ELIMINATES_IN_ORDER_UP_TO),
     lanes=0,
     thread=ByDtype(6, 4, 4, 2),
-    warp=ByDtype(32, 32, 32, 28),
 )
 _DETERMINANT = Crossovers(_up_to(7, 6), fixed=ByDtype(32, 28, 24, 20), lanes=0, thread=ByDtype(8, 6, 6, 4))
 _REPLACEMENT = Crossovers(_up_to(8, 6), fixed=_up_to(32, 16), thread=ByDtype(7, 4, 4, 3))
@@ -126,13 +130,13 @@ CROSSOVERS = {
 # So that one compilation serves every order, only layouts with open sizes take a second look.
 _SECOND_LOOK = Crossovers(fixed=0, lanes=16, thread=0)
 # Beyond order 128 the library's own products are as fast.
-_LINEAR_MAP = Crossovers(_up_to(5, 3), fixed=24, lanes=32, rows=128, thread=0)
+_LINEAR_MAP = Crossovers(_up_to(5, 3), fixed=24, lanes=32, rows=128, thread=ByDtype(4, 3, 3, 2))
 # Array code would have no use for what a twin has kept.
 _SHORTCUT = _LINEAR_MAP._replace(unrolled=_up_to(8, 5), rows=math.inf)
 _REUSING = {
-    **{twin: CROSSOVERS[operation]._replace(thread=0) for operation, twin in twins.TWINS.items()},
-    twins.TWINS[ops.SOLVE]: CROSSOVERS[ops.SOLVE]._replace(fixed=_up_to(32, 16), thread=0),
-    twins.TWINS[ops.SLOGDET]: CROSSOVERS[ops.SOLVE]._replace(fixed=ByDtype(32, 24, 16, 16), thread=0),
+    **{twin: CROSSOVERS[operation] for operation, twin in twins.TWINS.items()},
+    twins.TWINS[ops.SOLVE]: CROSSOVERS[ops.SOLVE]._replace(fixed=_up_to(32, 16)),
+    twins.TWINS[ops.SLOGDET]: CROSSOVERS[ops.SOLVE]._replace(fixed=ByDtype(32, 24, 16, 16)),
     **{operation: _SHORTCUT for each in twins.SHORTCUTS for operation in (each.forward, each.backward)},
 }
 _OF_PARTS = {
@@ -148,20 +152,25 @@ _OF_PARTS = {
     **{operation.looks[0]: _REFLECTIONS for operation in (ops.LSTSQ, ops.LSTSQ_BY_COLUMNS) if operation.looks},
     **dict.fromkeys((orthogonal.SOLVE_UPPER, orthogonal.SOLVE_ADJOINT), Crossovers(fixed=0, lanes=0, thread=0)),
 }
-_NO_KERNELS = Crossovers(fixed=0, lanes=0, rows=0, thread=0)
+_NO_KERNELS = Crossovers(fixed=0, lanes=0, rows=0, thread=0, warp=0, block=0)
+_SIDE_OF_TEAMS = {"warp": 64, "block": 128}
 # Without a kernel of ours, a GPU runs many launches for each step, against a few for its vendor's routine.
 GPU_VENDOR_FROM = 5
-# One GPU thread takes the second look at a member. Beyond this order that would stall the device for seconds.
-GPU_SECOND_LOOK_UP_TO = 128
+# One block takes the second look at a member. Beyond this order that would stall the device for seconds.
+GPU_SECOND_LOOK_UP_TO = 1024
 
 
 def for_dtype(limit: Limit, dtype: str) -> float:
     return getattr(limit, dtype) if isinstance(limit, ByDtype) else limit
 
 
-def _first_that_fits(signature: Signature, *candidates: Layout) -> Layout | None:
+def _limits_of(signature: Signature) -> Crossovers:
     operation = signature.operation.first_look_of or signature.operation
-    limits = CROSSOVERS.get(operation) or _OF_PARTS.get(operation, _NO_KERNELS)
+    return CROSSOVERS.get(operation) or _OF_PARTS.get(operation, _NO_KERNELS)
+
+
+def _first_that_fits(signature: Signature, *candidates: Layout) -> Layout | None:
+    limits = _limits_of(signature)
     for layout in candidates:
         size = limits.size(signature) if layout.has_open_sizes else signature.longest_axis
         if limits.long_side < math.inf and not layout.along_rows:
@@ -184,4 +193,26 @@ def choose_cpu_kernel(signature: Signature, is_callee: bool = False) -> Layout |
 
 
 def choose_cuda_kernel(signature: Signature) -> Layout | None:
-    return _first_that_fits(signature, layouts.THREAD, layouts.WARP)
+    if isinstance(signature.operation, FusedOperation):
+        return fusion_layouts.choose_for_gpu(signature.operation.step, signature.operation.shared).layout
+    limits, order = _limits_of(signature), min(signature.shapes[0], default=1)
+    if signature.longest_axis <= for_dtype(limits.thread, signature.dtype):
+        return layouts.THREAD
+    if signature.operation.vendor and order > WARP_LANES:
+        return None
+    for layout in (layouts.WARP, layouts.BLOCK):
+        limit = for_dtype(getattr(limits, layout.name), signature.dtype)
+        if order <= limit and all(
+            x.entries <= max(limit, _SIDE_OF_TEAMS[layout.name]) ** 2 for x in signature.operands
+        ):
+            return layout
+    return None
+
+
+def has_cuda_second_look(signature: Signature) -> bool:
+    """Whether it is a kernel of its own. That may also follow a first look by the vendor's routine."""
+    operation, has_kernel = signature.operation, choose_cuda_kernel(signature) is not None
+    if isinstance(operation, FusedOperation):
+        return has_kernel and operation.step.looks_twice
+    follows_vendor = bool(operation.vendor) and signature.shapes[0][0] <= GPU_SECOND_LOOK_UP_TO
+    return bool(operation.looks) and (has_kernel or follows_vendor)

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from xinv._api.crossovers import (
-    GPU_SECOND_LOOK_UP_TO,
     GPU_VENDOR_FROM,
     WORKING_DTYPES,
     choose_cpu_kernel,
     choose_cuda_kernel,
+    has_cuda_second_look,
 )
 from xinv._api.settings import Settings, current
 from xinv._backends import backend_of
@@ -43,7 +43,7 @@ def plan(operation: Operation, shapes: tuple[Shape, ...], dtype: str, index_dtyp
         cpu_kernel=choose_cpu_kernel(signature) if compiles else None,
         choose_cpu_kernel=choose_cpu_kernel,
         cuda_kernel=choose_cuda_kernel(signature) if compiles else None,
-        cuda_second_look=compiles and bool(operation.looks) and signature.longest_axis <= GPU_SECOND_LOOK_UP_TO,
+        cuda_second_look=compiles and has_cuda_second_look(signature),
         vendor_on_cpu=forced_vendor,
         vendor_on_gpu=forced_vendor or vendor_is_faster,
         forced=settings.engine,

@@ -41,7 +41,7 @@ class Job:
     forced: str | None
     threads: int | None
     dispatch: Callable[..., Arrays] = field(compare=False, repr=False)
-    twin: Operation | None = None  # its results go on with what a derivative's CPU kernel can reuse
+    twin: Operation | None = None  # its results go on with what a derivative's kernel can reuse
 
     def batch_shapes(self, operands: Arrays) -> list[Shape]:
         pairs = zip(operands, self.signature.shapes, strict=True)
@@ -216,7 +216,7 @@ class Backend:
 
     def to_differentiate(self, job: Job, like: Array) -> Job:
         """The job to run in place of one whose derivative will be wanted. It may have further results."""
-        if not job.twin or self.engine(job, like) != "cpu-kernel":
+        if not job.twin or self.engine(job, like) not in ("cpu-kernel", "cuda-kernel"):
             return job
         return replace(job, signature=job.signature.of_call(job.twin, job.signature.shapes), twin=None)
 

@@ -55,15 +55,18 @@ LANES = Layout("lanes", f"compiled with its loops, and {_IN_LANES}", has_open_si
 LOOPS = LANES._replace(name="loops", has_open_sizes=False)
 ROWS = Layout("rows", "compiled for all orders at once, with vectors along the rows", True, has_open_sizes=True)
 THREAD = UNROLLED._replace(name="thread", description="a matrix in the registers of each thread", on_gpu=True)
-WORKSPACE = THREAD._replace(
-    name="workspace", description="a matrix for each thread, in global memory", has_open_sizes=True, unrolls=()
-)
+WARP_LANES = 32
 WARP = Layout(
     "warp",
     "a matrix over the lanes of a warp",
     along_rows=True,
-    tuned=("eliminate",),
-    in_place=("eliminate",),
-    inlines_calls=True,
+    tuned=("eliminate", "factorize", "pivots", "factorize_hermitian", *_SUBSTITUTIONS),
+    in_place=("eliminate", "factorize", "factorize_hermitian", *_SUBSTITUTIONS),
     on_gpu=True,
+)
+BLOCK = WARP._replace(
+    name="block",
+    description="a matrix for each block of threads",
+    has_open_sizes=True,
+    tuned=("factorize", *_SUBSTITUTIONS),
 )

@@ -8,9 +8,10 @@ import sys
 from collections.abc import Callable
 
 from xinv._kernels.frontend.recorder import Recording, record
-from xinv._kernels.ir.graph import Block
+from xinv._kernels.ir.graph import Block, Node
 from xinv._kernels.ir.loops import Program
 from xinv._kernels.ir.printer import graph_text, loops_text
+from xinv._kernels.ir.sizes import evaluate
 from xinv._kernels.layouts import Layout
 from xinv._kernels.passes.lower import lower
 from xinv._kernels.passes.prune import prune
@@ -42,6 +43,12 @@ def title_of(signature: Signature, layout: Layout) -> str:
 def graph_of(signature: Signature, layout: Layout) -> Recording:
     graph, condition = record(signature, layout)
     return Recording(simplify(graph), condition)
+
+
+def callee_of(signature: Signature, call: Node) -> Signature:
+    shapes = [tuple(evaluate(str(size), signature.sizes) for size in x.shape) for x in call.args]
+    dtype = {"real": signature.real_dtype, "value": f"complex{16 * signature.real_bytes}"}.get(call.args[0].kind)
+    return Signature(call.attribute, tuple(shapes), dtype or call.args[0].kind, signature.index_dtype)
 
 
 def digest(graph: Block, signature: Signature, layout: Layout) -> str:

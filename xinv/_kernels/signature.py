@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from xinv._contract import DOUBLE, SINGLE, Field, Kind, Limits, Operation, Shape
-from xinv._kernels.ir.kinds import REAL_PARTS
+from xinv._kernels.ir.kinds import REAL_PARTS, dtype_of
 
 
 class Buffer(NamedTuple):
@@ -23,8 +23,16 @@ class Buffer(NamedTuple):
         return self.dtype.startswith("complex")
 
     @property
+    def entries(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def entry_bytes(self) -> int:
+        return dtype_of(self.dtype).itemsize
+
+    @property
     def scalars(self) -> int:
-        return math.prod(self.shape) * (1 + self.is_complex)
+        return self.entries * (1 + self.is_complex)
 
 
 @dataclass(frozen=True)
@@ -84,9 +92,7 @@ class Signature:
 
     def of_look(self, number: int) -> Signature:
         """That of the first or the second look, counted from 0."""
-        looks = (self.operation.first_look_of or self.operation).looks
-        assert looks
-        return self.of_call(looks[number], self.shapes)
+        return self.of_call(self.operation.look(number), self.shapes)
 
     def _buffer(self, shape: Shape, kind: Kind) -> Buffer:
         dtypes = {"value": self.dtype, "real": self.real_dtype, "index": self.index_dtype, "flag": "bool"}

@@ -1,4 +1,4 @@
-"""The operations that stand in for ``solve`` and ``slogdet`` where a CPU kernel will differentiate them.
+"""The operations that stand in for ``solve`` and ``slogdet`` where a kernel will differentiate them.
 
 A twin gives the same results, and then what ``reuse`` keeps. Its derivative is a shortcut, whose parts are the matrix,
 what was kept, and two of the results. The first look of its kernels works from what was kept. The second look, array

@@ -56,7 +56,9 @@ def decode(text):
             name += ["whole"] * word.endswith("i")
         elif word in _WIDTHS:
             width = _WIDTHS[word]
-        elif (word == "sat" and family != "cvt" and words[-1][0] != "f") or (word not in _HINTS and word not in ("ftz", "sat")):
+        elif (word == "sat" and family != "cvt" and words[-1][0] != "f") or (
+            word not in _HINTS and word not in ("ftz", "sat")
+        ):
             name.append(word)
     name = _SYNONYMS.get(".".join(name), ".".join(name))
     return Opcode(

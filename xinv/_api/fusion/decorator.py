@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from xinv._api.fusion.arguments import Arguments, gather_arguments
-from xinv._api.fusion.layouts import choose
+from xinv._api.fusion.layouts import choose, choose_for_gpu
 from xinv._api.fusion.signature import CoreShapes
 from xinv._api.fusion.static import Static
 from xinv._api.inputs import common_batch
@@ -148,6 +148,7 @@ class Fused:
         operation, backend = step.on(operands), given.backend
         job = job_for(backend, operation, operands, step.dtype, current.get())
         engine, (layout, reason) = backend.engine(job, operands[0]), choose(step, operation.shared)
+        reason = choose_for_gpu(step, operation.shared).reason if engine == "cuda-kernel" else reason
         if engine != "portable":
             return Route(engine, "fused", reason)
         if job.forced:

@@ -12,8 +12,8 @@ from xinv._kernels.frontend.splicing import is_inlined
 from xinv._kernels.fused import Step
 from xinv._kernels.ir.functions import IN_C_FOR_BOTH, IN_C_FOR_REALS
 from xinv._kernels.ir.graph import Node
-from xinv._kernels.ir.kinds import REAL_PARTS, is_complex
-from xinv._kernels.layouts import FIXED, LOOPS, MOSTLY_UNROLLED, Layout
+from xinv._kernels.ir.kinds import REAL_PARTS, dtype_of, is_complex
+from xinv._kernels.layouts import FIXED, LOOPS, MOSTLY_UNROLLED, THREAD, WARP, Layout
 
 # Instructions that compile in about two seconds: in one piece, and in loops.
 _MOST_UNROLLED, _MOST_IN_LOOPS = 6000, 8000
@@ -23,6 +23,8 @@ _BOUND_BY_LATENCY = 2500
 _LARGEST_ARRAY = 64 * 64
 # A position is held as a real number.
 _LARGEST_SHARED = 1 << 24
+# For a GPU thread: the bytes of operands and results, and the instructions, that mostly leave it without spills.
+_MOST_IN_REGISTERS, _MOST_IN_A_THREAD = 900, 4000
 _NEST, _IN_C = 20, 12  # instructions around the body of a loop, and for the lanes of one call of the C library
 _SERIES, _QUOTIENT, _MOVE = 25, 60, 6  # the last is for an entry that goes through memory
 _MOVES = ("constant", "view", "table", "arrange", "concat")
@@ -52,7 +54,7 @@ def _inner_batch(call: Node) -> int:
     return math.prod(map(int, call.args[0].shape[:-rank]))
 
 
-def _unrolled(node: Node, dtype: str) -> int:
+def _unrolled(node: Node, dtype: str, longest_product: float = MOSTLY_UNROLLED.longest_product) -> int:
     if node.op == "call":
         entries, order = sum(x.entries for x in (*node.args, *node.outputs)), int(max(node.args[0].shape[-2:]))
         work = (12 + 2 * order) * entries * (3 if is_complex(node.args[0].kind) else 1)
@@ -64,7 +66,7 @@ def _unrolled(node: Node, dtype: str) -> int:
         node.op == "matmul"
         and REAL_PARTS.get(node.kind) == dtype
         and 1 not in (sizes := (*node.lengths[-2:], depth))
-        and math.prod(sizes) > MOSTLY_UNROLLED.longest_product
+        and math.prod(sizes) > longest_product
     ):
         return sum(x.entries for x in (node, *node.args))
     return node.entries * depth * _for_each_entry(node)
@@ -117,3 +119,16 @@ def choose(step: Step, shared: tuple[int, ...]) -> Choice:
         if sum(_in_loops(x, layout is FIXED) for x in graph.nodes) <= _MOST_IN_LOOPS:
             return Choice(layout, f"the step is too large to unroll, and is {layout.description}")
     return Choice(None, f"its {len(graph.nodes):,} operations would take too long to compile")
+
+
+@lru_cache(256)
+def choose_for_gpu(step: Step, shared: tuple[int, ...]) -> Choice:
+    graph = step.graph
+    if not (on_cpu := choose(step, shared)).layout:
+        return on_cpu
+    moved = [x for number, x in enumerate(graph.parameters + graph.results) if number not in shared]
+    largest = max((x for x in graph.nodes if x.op not in _MOVES), key=lambda x: x.entries, default=graph.results[0])
+    is_small = sum(x.entries * dtype_of(x.kind).itemsize for x in (*moved, largest)) <= _MOST_IN_REGISTERS
+    is_short = sum(_unrolled(x, step.dtype, math.inf) for x in graph.nodes) <= _MOST_IN_A_THREAD
+    layout = THREAD if is_small and is_short and all(is_inlined(x, step.dtype) for x in step.calls) else WARP
+    return Choice(layout, f"the step is a kernel with {layout.description.replace('matrix', 'member')}")

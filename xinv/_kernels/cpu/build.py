@@ -77,15 +77,9 @@ def _variant(signature: Signature, layout: Layout, target: Target) -> _Variant:
     return variants[-1]
 
 
-def _callee(signature: Signature, call: Node) -> Signature:
-    shapes = [tuple(evaluate(str(size), signature.sizes) for size in x.shape) for x in call.args]
-    dtype = {"real": signature.real_dtype, "value": f"complex{16 * signature.real_bytes}"}.get(call.args[0].kind)
-    return Signature(call.attribute, tuple(shapes), dtype or call.args[0].kind, signature.index_dtype)
-
-
 def callees(signature: Signature) -> list[Signature]:
     """Of the operations that this one calls. Nothing is compiled."""
-    return [_callee(signature, x) for x in pipeline.graph_of(signature, ROWS).graph.walk() if x.op == "call"]
+    return [pipeline.callee_of(signature, x) for x in pipeline.graph_of(signature, ROWS).graph.walk() if x.op == "call"]
 
 
 def _second_look(signature: Signature, choose: Chooser | None, target: Target, is_long: bool) -> Kernel:
@@ -105,7 +99,7 @@ def build(signature: Signature, layout: Layout, choose: Chooser | None, target: 
     needed: list[Any] = [variant.code]
     assist, block = 0, variant.code.notes["block"]
     for number, call in enumerate(variant.calls):
-        callee = _callee(signature, call)
+        callee = pipeline.callee_of(signature, call)
         if call in variant.rare and callee.operation.looks:
             kernel: Kernel = Deferred(partial(build, callee, ROWS, None, target), target)
         else:

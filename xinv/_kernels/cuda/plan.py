@@ -1,6 +1,6 @@
 """What a launcher has to know about the kernels of one call.
 
-Each kernel is ``xinv_kernel(count, shared, *operands, *results, [doubt], workspace, *sizes)``. The numbers have 64 bits.
+Each is ``xinv_kernel(count, shared, *operands, *results, [doubt], workspace, *sizes)``. The numbers have 64 bits.
 Arrays are contiguous and have the dtypes of the signature. Bit i of ``shared`` says that operand i holds one member
 for the whole batch. ``doubt`` has a byte for each member. The workspace may hold anything, and is null if it is empty.
 """
@@ -10,8 +10,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 KERNEL_NAME = "xinv_kernel"
-OPTIONS = ("--std=c++17",)
+# The graph has decided which products are fused.
+OPTIONS = ("--std=c++17", "--fmad=false")
 MOST_BLOCKS = 2**31 - 1
+# Enough to fill any GPU.
+_MOST_BLOCKS_WITH_WORKSPACE, _MOST_ROOM = 4096, 1 << 28
 
 
 class Kernel(NamedTuple):
@@ -23,8 +26,10 @@ class Kernel(NamedTuple):
     sizes: tuple[int, ...] = ()
 
     def blocks(self, count: int, workspace_bytes: int) -> int:
-        most = workspace_bytes // self.workspace_per_block if self.workspace_per_block else MOST_BLOCKS
-        return min(-(-count // self.members_per_block), most)
+        needed = -(-count // self.members_per_block)
+        if not self.workspace_per_block:
+            return min(needed, MOST_BLOCKS)
+        return min(needed, workspace_bytes // self.workspace_per_block, _MOST_BLOCKS_WITH_WORKSPACE)
 
 
 class Plan(NamedTuple):
@@ -37,8 +42,9 @@ class Plan(NamedTuple):
     has_doubt: bool
     revises: bool
     member_bytes: int  # of the largest operand or result
+    least_room: int = 0
 
     def workspace_bytes(self, count: int) -> int:
-        """Enough for a block of each kernel."""
-        room = 1 << 25
+        """About half as much as the largest array, and enough for a block of each kernel."""
+        room = min(max(count * self.member_bytes // 2, self.least_room), _MOST_ROOM)
         return max(x.workspace_per_block * max(x.blocks(count, room), 1) for x in self.kernels)

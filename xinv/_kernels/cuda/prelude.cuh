@@ -1,55 +1,32 @@
-// Arithmetic for all kernels. `scalar` and XINV_SINGLE are defined before this text.
-//
-// CuPy always compiles with -ftz=true, which would flush subnormal floats to zero and so break the scaling.
-// Inline PTX is left alone by that flag, and ptxas still fuses a plain mul and add.
+// The operations on scalars that C lacks.
 #define XINV_INLINE __device__ __forceinline__
+typedef long long Size;
 
-struct Real {
-  scalar v;
-  XINV_INLINE Real() {}
-  XINV_INLINE Real(scalar x) : v(x) {}
-};
+// These may drop a NaN, or not. In double precision a comparison is cheaper than fmax.
+XINV_INLINE float larger(float a, float b) { return fmaxf(a, b); }
+XINV_INLINE float smaller(float a, float b) { return fminf(a, b); }
+template <class T> XINV_INLINE T larger(T a, T b) { return a > b ? a : b; }
+template <class T> XINV_INLINE T smaller(T a, T b) { return a < b ? a : b; }
 
-#if XINV_SINGLE && defined(__CUDA_ARCH__)
-#define XINV_UNARY(name, ptx, plain) \
-  XINV_INLINE Real name(Real a) { float r; asm(ptx " %0, %1;" : "=f"(r) : "f"(a.v)); return r; }
-#define XINV_BINARY(name, ptx, plain) \
-  XINV_INLINE Real name(Real a, Real b) { float r; asm(ptx " %0, %1, %2;" : "=f"(r) : "f"(a.v), "f"(b.v)); return r; }
-#define XINV_COMPARE(name, ptx, plain) \
-  XINV_INLINE bool name(Real a, Real b) { int r; asm(ptx " %0, %1, %2;" : "=r"(r) : "f"(a.v), "f"(b.v)); return r; }
-XINV_INLINE Real fused(Real a, Real b, Real c) {
-  float r;
-  asm("fma.rn.f32 %0, %1, %2, %3;" : "=f"(r) : "f"(a.v), "f"(b.v), "f"(c.v));
-  return r;
+// Adding 2**digits leaves a small integer in the low bits, and a conversion would be slower.
+XINV_INLINE float exponent(float a) { return __int_as_float(__float_as_int(a) >> 23 & 0xFF | 0x4B000000) - 8388735.0f; }
+XINV_INLINE float power(float e) { return __int_as_float(unsigned(__float_as_int(e + 8388735.0f)) << 23); }
+XINV_INLINE float unit_scale(float a) { return __int_as_float(0x7F000000 - (__float_as_int(a) & 0x7F800000)); }
+XINV_INLINE double exponent(double a) {
+  return __hiloint2double(0x43300000, __double2hiint(a) >> 20 & 0x7FF) - 4503599627371519.0;
 }
-#else
-XINV_INLINE Real fused(Real a, Real b, Real c) { return fma(a.v, b.v, c.v); }
-#define XINV_UNARY(name, ptx, plain) XINV_INLINE Real name(Real a) { return plain; }
-#define XINV_BINARY(name, ptx, plain) XINV_INLINE Real name(Real a, Real b) { return plain; }
-#define XINV_COMPARE(name, ptx, plain) XINV_INLINE bool name(Real a, Real b) { return plain; }
-#endif
+XINV_INLINE double power(double e) { return __hiloint2double(unsigned(__double2loint(e + 4503599627371519.0)) << 20, 0); }
+XINV_INLINE double unit_scale(double a) { return __hiloint2double(0x7FE00000 - (__double2hiint(a) & 0x7FF00000), 0); }
 
-XINV_BINARY(operator+, "add.f32", a.v + b.v)
-XINV_BINARY(operator-, "sub.f32", a.v - b.v)
-XINV_BINARY(operator*, "mul.f32", a.v * b.v)
-XINV_BINARY(operator/, "div.rn.f32", a.v / b.v)
-XINV_BINARY(larger, "max.f32", fmax(a.v, b.v))
-XINV_BINARY(smaller, "min.f32", fmin(a.v, b.v))
-XINV_UNARY(operator-, "neg.f32", -a.v)
-XINV_UNARY(absolute, "abs.f32", fabs(a.v))
-XINV_UNARY(root, "sqrt.rn.f32", sqrt(a.v))
-XINV_UNARY(round_down, "cvt.rmi.f32.f32", floor(a.v))
-XINV_UNARY(round_even, "cvt.rni.f32.f32", rint(a.v))
-XINV_COMPARE(operator<, "set.lt.s32.f32", a.v < b.v)
-XINV_COMPARE(operator<=, "set.le.s32.f32", a.v <= b.v)
-XINV_COMPARE(operator==, "set.eq.s32.f32", a.v == b.v)
+XINV_INLINE float infinity() { return __int_as_float(0x7F800000); }
+XINV_INLINE float not_a_number() { return __int_as_float(0x7FC00000); }
 
-#if XINV_SINGLE
-XINV_INLINE Real exponent(Real a) { return scalar((__float_as_int(a.v) >> 23 & 0xFF) - 127); }
-XINV_INLINE Real power(Real e) { return __int_as_float((int(e.v) + 127) << 23); }
-#else
-XINV_INLINE Real exponent(Real a) { return scalar(int(__double_as_longlong(a.v) >> 52 & 0x7FF) - 1023); }
-XINV_INLINE Real power(Real e) { return __longlong_as_double((long long)(int(e.v) + 1023) << 52); }
-#endif
-XINV_INLINE Real infinity() { return scalar(__int_as_float(0x7F800000)); }
-XINV_INLINE Real not_a_number() { return scalar(__int_as_float(0x7FC00000)); }
+// A float beyond the range from `low` to `high` gives the nearest end of it, and NaN gives 0.
+template <class Integer, class Real> XINV_INLINE Integer saturated(Real x, Integer low, Integer high) {
+  return x != x ? 0 : x <= Real(low) ? low : x >= Real(high) ? high : Integer(x);
+}
+
+// Python's arithmetic, for formulas in the sizes.
+XINV_INLINE Size floor_quotient(Size a, Size b) { return a / b - (a % b != 0 && (a < 0) != (b < 0)); }
+XINV_INLINE double floor_quotient(double a, double b) { return floor(a / b); }
+template <class T> XINV_INLINE T floor_remainder(T a, T b) { return a - b * floor_quotient(a, b); }

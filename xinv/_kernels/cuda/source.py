@@ -1,62 +1,118 @@
-"""The text of a CUDA kernel, and how to launch it."""
+"""Makes the text of the CUDA kernels for a signature."""
 
 from __future__ import annotations
 
+from collections import Counter
+from collections.abc import Iterator
 from importlib.resources import files
+from typing import NamedTuple
 
 from xinv._kernels import pipeline
-from xinv._kernels.cuda import threads, warps, workspace
+from xinv._kernels.cuda import team_kernels, teams, threads
 from xinv._kernels.cuda.plan import Kernel, Plan
+from xinv._kernels.ir.graph import Node
 from xinv._kernels.ir.loops import Program
 from xinv._kernels.ir.sizes import evaluate
-from xinv._kernels.layouts import WORKSPACE, Layout
+from xinv._kernels.layouts import BLOCK, WARP_LANES, Layout
 from xinv._kernels.memo import built_once
 from xinv._kernels.signature import Signature
 
-
-def _file(name: str) -> str:
-    return files(__package__).joinpath(name).read_text(encoding="utf-8")
+_LEAST_ROOM, _ROOM_FOR_WARPS = 1 << 20, 1 << 27
 
 
-def _defines(**values: float) -> str:
-    return "".join(f"#define {name} ({value!r})\n" for name, value in values.items())
+def _files(*names: str) -> str:
+    return "".join(files(__package__).joinpath(f"{name}.cuh").read_text(encoding="utf-8") for name in names)
 
 
-def _head(signature: Signature) -> str:
-    single = signature.real_dtype == "float32"
-    head = f"typedef {'float' if single else 'double'} scalar;\n"
-    return head + _defines(XINV_SINGLE=int(single)) + _file("prelude.cuh")
+def _with_prelude(text: str) -> str:
+    return _files("prelude", *["complex_functions"] * ("(Z{" in text)) + text
 
 
-def _loops(signature: Signature, layout: Layout) -> Program:
-    return pipeline.loops_of(pipeline.graph_of(signature, layout).graph, signature, layout)
+class _Lowered(NamedTuple):
+    program: Program
+    calls: list[tuple[Node, Signature]]
 
 
 @built_once()
-def build(signature: Signature, layout: Layout) -> Kernel:
-    head, group = _head(signature), warps.group_size(signature) if layout.along_rows else 1
+def _lowered(signature: Signature, layout: Layout) -> _Lowered:
+    graph = pipeline.graph_of(signature, layout).graph
+    calls = [(x, pipeline.callee_of(signature, x)) for x in graph.walk() if x.op == "call"]
+    return _Lowered(pipeline.loops_of(graph, signature, layout), calls)
+
+
+def _programs(signature: Signature, layout: Layout) -> Iterator[Program]:
+    program, calls = _lowered(signature, layout)
+    yield program
+    for _, callee in calls:
+        yield from _programs(callee, layout)
+
+
+def _group_size(signature: Signature, layout: Layout) -> int:
+    """A lane for each column, which is what the tuned loops need."""
+    longest = max(signature.longest_axis, *map(teams.longest_tuned, _programs(signature, layout)), 2)
+    return min(1 << (longest - 1).bit_length(), WARP_LANES)
+
+
+class _Functions:
+    """The device functions of one kernel, each after those that it calls."""
+
+    def __init__(self, layout: Layout, group: int | None) -> None:
+        self._layout, self._group = layout, group
+        self._texts: dict[str, str] = {}
+        self._found: dict[Signature, tuple[str, int]] = {}
+        self._calls: Counter[str] = Counter()
+
+    def add(self, signature: Signature, revises: bool = False) -> tuple[str, int]:
+        """The name of its function, and the bytes of scratch for that and its callees."""
+        if signature not in self._found:
+            program, calls = _lowered(signature, self._layout)
+            found = [self.add(callee) for _, callee in calls]
+            callees = [
+                teams.Callee(name, [] if self._group else [*x.attribute.sizes([y.shape for y in x.args]).values()])
+                for (name, _), (x, _) in zip(found, calls, strict=True)
+            ]
+            name, text, own = teams.emit(signature, program, self._group, callees, revises)
+            self._texts[name] = text
+            self._found[signature] = name, evaluate(str(own), signature.sizes) + max((x for _, x in found), default=0)
+        self._calls[self._found[signature][0]] += 1
+        return self._found[signature]
+
+    def text(self) -> str:
+        return "".join(
+            f"{'XINV_INLINE' if self._calls[name] == 1 else '__device__ __noinline__'} {text}"
+            for name, text in self._texts.items()
+        )
+
+
+def _for_teams(signature: Signature, layout: Layout, revises: bool) -> Kernel:
+    group = None if layout.has_open_sizes else _group_size(signature, layout)
+    functions, ports = _Functions(layout, group), _lowered(signature, layout).program.ports
+    name, scratch = functions.add(signature, revises)
+    head = _files("team", "tuned/entries", "tuned/warp" if group else "tuned/block") + functions.text()
+    if group:
+        return team_kernels.for_warps(f"#define GROUP {group}\n{head}", name, ports, signature, group, scratch)
+    return team_kernels.for_blocks(head, name, ports, signature, scratch, revises)
+
+
+@built_once()
+def build(signature: Signature, layout: Layout, revises: bool = False) -> Kernel:
+    """One that ``revises`` is for a second look."""
     if layout.along_rows:
-        n, lowest = signature.sizes["n"], signature.limits.min_exponent
-        head += _defines(XINV_COMPLEX=int(signature.is_complex), N=n, GROUP=group, MIN_EXPONENT=lowest)
-        head += _file("shuffles.cuh") + _file("tuned/eliminate.cuh")
-    kernel, block = (warps if layout.along_rows else threads).emit(signature, _loops(signature, layout))
-    pipeline.show("cuda", pipeline.title_of(signature, layout), lambda: head + kernel)
-    return Kernel(head + kernel, block, block // group)
-
-
-@built_once()
-def build_second_look(signature: Signature) -> Kernel:
-    kernel, length = workspace.emit(signature, _loops(signature, WORKSPACE))
-    text, scalars = _head(signature) + kernel, max(evaluate(str(length), signature.sizes), 1)
-    pipeline.show("cuda", pipeline.title_of(signature, WORKSPACE), lambda: text)
-    room = scalars * signature.real_bytes * workspace.THREADS
-    return Kernel(text, workspace.THREADS, workspace.THREADS, room, tuple(signature.sizes.values()))
+        kernel = _for_teams(signature, layout, revises)
+    else:
+        text, block = threads.emit(signature, _lowered(signature, layout).program)
+        kernel = Kernel(text, block, block)
+    kernel = kernel._replace(text=_with_prelude(kernel.text))
+    pipeline.show("cuda", pipeline.title_of(signature, layout), lambda: kernel.text)
+    return kernel
 
 
 @built_once()
 def plan_for(signature: Signature, layout: Layout | None, looks_again: bool) -> Plan:
     """Without a layout, other code takes the first look."""
     first = [build(signature.of_look(0) if looks_again else signature, layout)] if layout else []
-    second = [build_second_look(signature.of_look(1))] if looks_again else []
-    largest = max(x.scalars for x in signature.operands + signature.results) * signature.real_bytes
-    return Plan((*first, *second), looks_again, not layout, largest)
+    second = [build(signature.of_look(1), BLOCK, True)] if looks_again else []
+    own = [x for number, x in enumerate(signature.operands) if number not in signature.operation.shared]
+    largest = max(x.entries * x.entry_bytes for x in (*own, *signature.results))
+    is_for_warps = layout and not layout.has_open_sizes and first[0].workspace_per_block
+    return Plan((*first, *second), looks_again, not layout, largest, _ROOM_FOR_WARPS if is_for_warps else _LEAST_ROOM)

@@ -1,123 +1,133 @@
-"""Writes the loop form as CUDA C, for a member in each thread or over the lanes of a warp."""
+"""Writes the loop form as CUDA C. Subclasses say where regions lie, and which threads take a loop."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
-from xinv._kernels.ir.loops import Access, Index, Instruction, Region, Scalar, slope_of
-from xinv._kernels.passes.memory import dense
+from xinv._kernels.cuda import scalars
+from xinv._kernels.cuda.plan import KERNEL_NAME
+from xinv._kernels.ir.kinds import dtype_of, scalar_type
+from xinv._kernels.ir.loops import Access, Index, Instruction, Region, Scalar, type_of
+from xinv._kernels.passes.memory import Geometry, dense
+from xinv._kernels.signature import Signature
 
-_EXPRESSIONS = {
-    "add": "{} + {}",
-    "sub": "{} - {}",
-    "mul": "{} * {}",
-    "div": "{} / {}",
-    "fma": "fused({}, {}, {})",
-    "neg": "-{}",
-    "abs": "absolute({})",
-    "sqrt": "root({})",
-    "floor": "round_down({})",
-    "round": "round_even({})",
-    "exponent": "exponent({})",
-    "power": "power({})",
-    "unit_scale": "power(-exponent({}))",
-    "max": "larger({}, {})",
-    "min": "smaller({}, {})",
-    "lt": "{} < {}",
-    "le": "{} <= {}",
-    "eq": "{} == {}",
-    "and": "{} & {}",
-    "or": "{} | {}",
-    "not": "!{}",
-    "select": "{} ? {} : {}",
-    "counted": "scalar({})",
-    "position": "(int({0}.v) + {1}) % {1}",
-    "place": "int(smaller(larger({}, scalar(0)), scalar({} - 1)).v)",
-    "clamp": "{0} < {1} ? {0} : {1} - 1",
-    "inside": "{} < {}",
-}
-_C_TYPES = {"real": "Real", "flag": "bool", "int": "int"}
+_UNROLLED_UP_TO = 8
 
 
-def _literal(x: float | bool | int) -> str:
-    if not isinstance(x, float):
-        return str(x).lower()
-    if math.isnan(x):
-        return "not_a_number()"
-    return f"Real(scalar({float(x)!r}))" if math.isfinite(x) else "infinity()" if x > 0 else "(-infinity())"
+def element_type(region: Region, signature: Signature) -> str:
+    """As a type of the loop form. Only the caller's arrays hold an index as an integer."""
+    if region.kind == "index" and region.is_packed:
+        return signature.index_dtype
+    return signature.real_dtype if scalar_type(region.kind) == "real" else scalar_type(region.kind)
+
+
+def element_bytes(region: Region, signature: Signature) -> int:
+    return dtype_of(element_type(region, signature)).itemsize
+
+
+def port_parameters(ports: Sequence[Region], signature: Signature) -> list[str]:
+    """Flags are bytes, which any value but 0 sets."""
+    types = [scalars.c_type(element_type(port, signature)).replace("bool", "unsigned char") for port in ports]
+    return [f"{'const ' * (i < len(signature.operands))}{type}* __restrict__ port{i}" for i, type in enumerate(types)]
+
+
+def kernel_header(arrays: Sequence[str], sizes: Sequence[str], threads: int) -> list[str]:
+    parameters = ["Size count", "Size shared", *arrays, "char* workspace", *(f"Size {letter}" for letter in sizes)]
+    # Asking for just one resident block keeps ptxas from spilling to fit in more.
+    return [
+        f'extern "C" __global__ void __launch_bounds__({threads}, 1) {KERNEL_NAME}(',
+        f"{', '.join(parameters)}) {{",
+    ]
 
 
 class Statements:
-    """Regions are arrays in registers. Subclasses say how operands and results are reached."""
+    """A region is an array of the thread's own, which is in registers if all its indices are constants."""
 
-    def __init__(self) -> None:
-        self._names: dict[Instruction | Region, str] = {}
+    def __init__(self, signature: Signature) -> None:
+        self.signature = signature
         self.declarations: list[str] = []
+        self._names: dict[object, str] = {}
+        self._is_rare = False
+
+    def _type(self, x: Scalar) -> str:
+        return self.signature.real_dtype if type_of(x) == "real" else type_of(x)
 
     def text(self, x: Scalar) -> str:
-        return self._names.setdefault(x, f"v{len(self._names)}") if isinstance(x, Instruction) else _literal(x)
+        if isinstance(x, Instruction):
+            return self._names.setdefault(x, f"v{len(self._names)}")
+        return self._formula(x, "Size") if isinstance(x, str) else scalars.literal(x, self._type(x))
+
+    def _formula(self, text: str, type: str) -> str:
+        if (text, type) not in self._names:
+            name = self._names[text, type] = f"s{len(self._names)}"
+            self.declarations.append(f"const {type} {name} = {scalars.size_formula(text, type)};")
+        return self._names[text, type]
 
     def array(self, region: Region) -> str:
         if region not in self._names:
-            self._names[region] = f"r{len(self._names)}"
-            self.declarations.append(self.declare(region, self._names[region]))
+            name = self._names[region] = f"r{len(self._names)}"
+            self.declarations.append(self.declare(region, name))
         return self._names[region]
 
+    def element(self, region: Region) -> str:
+        return scalars.c_type(element_type(region, self.signature))
+
     def declare(self, region: Region, name: str) -> str:
-        return f"{'bool' if region.kind == 'flag' else 'Real'} {name}[{region.scalars}];"
+        return f"{self.element(region)} {name}[{region.scalars}];"
 
-    def offset(self, access: Access, index: Index) -> str:
-        """Lanes past the end of an axis repeat its last entry."""
-        region, terms = access.region, [str(access.part)]
-        for i, size, stride in zip(index, region.shape, dense(region).strides, strict=True):
-            terms.append(f"{f'clamped({self.text(i)}, {size})' if slope_of(i) else self.text(i)} * {self.text(stride)}")
-        return " + ".join(terms)
+    def geometry(self, region: Region) -> Geometry:
+        return dense(region)
 
-    def lines(self, body: list[Instruction]) -> Iterator[str]:
-        for x in body:
-            special = getattr(self, f"write_{x.op}", None)
-            code = special(x) if special else _EXPRESSIONS[x.op].format(*map(self.text, x.args))
-            yield from [f"const {_C_TYPES[x.type]} {self.text(x)} = {code};"] if isinstance(code, str) else code
+    def place(self, access: Access, index: Index) -> str:
+        pairs = zip(index, self.geometry(access.region).strides, strict=True)
+        terms = [f"{self.text(i)} * {self.text(stride)}" for i, stride in pairs if i != 0 and stride != 0]
+        return f"{self.array(access.region)}[{' + '.join([*terms, str(access.part)])}]"
 
-    def any_lane(self, flag: Scalar) -> str:
+    def lines(self, body: Sequence[Instruction]) -> list[str]:
+        return [line for x in body for line in self.statement(x)]
+
+    def statement(self, x: Instruction) -> list[str]:
+        special = getattr(self, f"write_{x.op}", None)
+        code = special(x) if special else scalars.expression(x.op, self._type(x), [*map(self.text, x.args)])
+        return [f"const {scalars.c_type(self._type(x))} {self.text(x)} = {code};"] if isinstance(code, str) else code
+
+    def condition(self, flag: Scalar) -> str:
         return self.text(flag)
+
+    def write_number(self, x: Instruction) -> str:
+        return self._formula(x.attribute, "double")
+
+    def write_literal(self, x: Instruction) -> str:
+        return scalars.literal(x.attribute, x.type)
+
+    def write_convert(self, x: Instruction) -> str:
+        return scalars.converted(self.text(x.args[0]), self._type(x.args[0]), self._type(x))
 
     def write_shift(self, x: Instruction) -> str:
         return f"{self.text(x.args[0])} {'+' if x.attribute == 1 else '-'} {self.text(x.args[1])}"
 
     def write_load(self, x: Instruction) -> str:
-        return f"{self.array(x.attribute.region)}[{self.offset(x.attribute, x.args)}]"
+        return self.place(x.attribute, x.args)
 
     def write_store(self, x: Instruction) -> list[str]:
-        return [f"{self.array(x.attribute.region)}[{self.offset(x.attribute, x.args[1:])}] = {self.text(x.args[0])};"]
+        return [f"{self.place(x.attribute, x.args[1:])} = {self.text(x.args[0])};"]
+
+    def write_move(self, x: Instruction) -> list[str]:
+        target, source = map(self.array, x.attribute)
+        return [f"for (int i = 0; i < {x.attribute[0].scalars}; ++i) {target}[i] = {source}[i];"]
 
     def write_if(self, x: Instruction) -> list[str]:
-        return [f"if ({self.any_lane(x.args[0])}) {{", *self.lines(x.body or []), "}"]
+        outside, self._is_rare = self._is_rare, self._is_rare or x.attribute
+        lines = [f"if ({self.condition(x.args[0])}) {{", *self.lines(x.body or []), "}"]
+        self._is_rare = outside
+        return lines
 
     def write_continue_if(self, x: Instruction) -> list[str]:
-        return [f"if (!{self.any_lane(x.args[0])}) break;"]
+        return [f"if (!{self.condition(x.args[0])}) break;"]
 
     def write_for(self, x: Instruction) -> list[str]:
-        i, pragma = self.text(x), "#pragma unroll 1" if x.attribute.role != "inner" else "#pragma unroll 4"
-        header = f"for (int {i} = 0; {i} < {self.text(x.args[0])}; {i} += {x.attribute.step}) {{"
-        return [pragma, header, *self.lines(x.body or []), "}"]
-
-
-def kernel_header(
-    ports: list[Region], operand_count: int, index_dtype: str, threads: int, sizes: Sequence[str] = ()
-) -> list[str]:
-    """Bit i of ``shared`` says that operand i holds one member for the whole batch."""
-    types = {"flag": "unsigned char", "index": "int" if index_dtype == "int32" else "long long"}
-    parameters = [
-        f"{'const ' * (i < operand_count)}{types.get(port.kind, 'scalar')}* __restrict__ port{i}"
-        for i, port in enumerate(ports)
-    ]
-    if sizes:
-        parameters.append(parameters.pop(operand_count))
-    extra = ["scalar* __restrict__ workspace", *(f"long long {letter}" for letter in sizes)]
-    # Asking for just one resident block keeps ptxas from spilling to fit in more.
-    return [
-        f'extern "C" __global__ void __launch_bounds__({threads}, 1) xinv_kernel(',
-        f"    long long count, long long shared, {', '.join([*parameters, *extra])}) {{",
-    ]
+        i, count = self.text(x), x.args[0]
+        is_hot = x.attribute.role == "inner" and isinstance(count, int) and not self._is_rare
+        turns = 1 if not is_hot else max(count, 1) if count <= _UNROLLED_UP_TO else _UNROLLED_UP_TO
+        header = f"for (int {i} = 0; {i} < int({self.text(count)}); ++{i}) {{"
+        return [f"#pragma unroll {turns}", header, *self.lines(x.body or []), "}"]

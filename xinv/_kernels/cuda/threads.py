@@ -6,40 +6,23 @@ A block copies its members between global and shared memory in order, so that ac
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
-from xinv._kernels.cuda.statements import Statements, kernel_header
-from xinv._kernels.ir.loops import Instruction, Program
-from xinv._kernels.signature import Buffer, Signature
+from xinv._kernels.cuda.statements import Statements, element_bytes, kernel_header, port_parameters
+from xinv._kernels.ir.loops import Instruction, Program, Region
+from xinv._kernels.signature import Signature
 
 SHARED_BYTES = 48 * 1024  # what a kernel may declare on every GPU
 
 
-def padding_period(scalars: int, scalar_bytes: int) -> int:
+def padding_period(scalars: int, scalar_bytes: int) -> int | None:
     """After how many scalars one is skipped in shared memory.
 
     It is a whole number of members and of rows of banks. So a run of the copy meets no gap, while threads
     whose members would start in the same bank are shifted apart: neither access has a bank conflict.
     """
-    banks = 128 // scalar_bytes
-    return math.lcm(scalars, banks) if scalars % 2 == 0 else 2**30
-
-
-def _regions(buffers: tuple[Buffer, ...], threads: int, scalar_bytes: int) -> tuple[dict[int, tuple[int, int]], int]:
-    """The (start, period) of each buffer that is staged, and their total length."""
-    regions, total = {}, 0
-    for number, buffer in enumerate(buffers):
-        if buffer.scalars > 1:
-            period = padding_period(buffer.scalars, scalar_bytes)
-            regions[number] = total, period
-            total += threads * buffer.scalars + threads * buffer.scalars // period
-    return regions, total
-
-
-def shared_bytes(signature: Signature, threads: int) -> int:
-    size = signature.real_bytes
-    return size * max(_regions(side, threads, size)[1] for side in (signature.operands, signature.results))
+    return math.lcm(scalars, 128 // scalar_bytes) if scalars % 2 == 0 and scalar_bytes >= 4 else None
 
 
 def block_size(bytes_for: Callable[[int], int]) -> int:
@@ -47,69 +30,109 @@ def block_size(bytes_for: Callable[[int], int]) -> int:
     return next((t for t in (128, 64) if bytes_for(t) <= SHARED_BYTES // 2), 32)
 
 
-class _ThreadStatements(Statements):
-    """``staged`` has the start and the period of each port that goes through shared memory."""
+class _Stage(NamedTuple):
+    """The part of shared memory that a port goes through."""
 
-    def __init__(self, staged: dict[int, tuple[int, int]]) -> None:
-        super().__init__()
-        self._staged = staged
+    start: int
+    end: int
+    period: int | None
+
+    def padded(self, index: str) -> str:
+        return f"{index} + ({index}) / {self.period}u" if self.period else index
+
+
+def _stages(ports: Sequence[Region], threads: int, signature: Signature) -> dict[Region, _Stage]:
+    """The results take the place of the operands."""
+    stages, count = {}, len(signature.operands)
+    for side in (ports[:count], ports[count:]):
+        end = 0
+        for port in (port for port in side if int(port.scalars) > 1 and not port.is_shared):
+            size, scalars = element_bytes(port, signature), threads * int(port.scalars)
+            period = padding_period(int(port.scalars), size)
+            length = (scalars + (scalars // period if period else 0)) * size
+            stages[port] = _Stage(end, end := end + length + -length % 8, period)
+    return stages
+
+
+def _shared_bytes(stages: dict[Region, _Stage]) -> int:
+    return max((stage.end for stage in stages.values()), default=8)
+
+
+class _ThreadStatements(Statements):
+    def __init__(self, signature: Signature) -> None:
+        super().__init__(signature)
         self.stores: list[str] = []
 
-    def _staged_place(self, port: int, scalars: int, offset: int, member: str) -> str:
-        start, period = self._staged[port]
-        return f"stage[{member} * {scalars} + {member} * {scalars} / {period} + {start + offset}]"
+    def array(self, region: Region) -> str:
+        return super().array(region) if region.port is None else f"own{region.port}"
 
     def write_input(self, x: Instruction) -> str:
-        packed, offset = x.attribute
-        if packed.port in self._staged:
-            return self._staged_place(packed.port, packed.scalars, offset, f"mine{packed.port}")
-        return f"port{packed.port}[shared & {1 << packed.port} ? 0 : first + mine]"
+        return f"{self.array(x.attribute[0])}[{x.attribute[1]}]"
+
+    def write_read(self, x: Instruction) -> list[str]:
+        return ["#pragma unroll 1", *self.write_move(x)]
 
     def write_output(self, x: Instruction) -> list[str]:
-        port, scalars = x.attribute.port, x.attribute.scalars
-        for offset, value in enumerate(x.args):
-            is_staged = port in self._staged
-            place = self._staged_place(port, scalars, offset, "mine") if is_staged else f"port{port}[first + mine]"
-            self.stores.append(f"{place} = {self.text(value)}{'.v' * (x.attribute.kind != 'flag')};")
+        self.stores += [f"{self.array(x.attribute)}[{i}] = {self.text(value)};" for i, value in enumerate(x.args)]
         return []
+
+
+def _copy(port: Region, stage: _Stage, threads: int, is_operand: bool) -> list[str]:
+    """A whole block has no branch between its loads, so that all are in flight at once."""
+    number, scalars = port.port, port.scalars
+    step = f"turn * {threads}u"
+    is_regular = stage.period and (threads % stage.period == 0 or stage.period % threads == 0)
+    is_small = bool(stage.period and stage.period <= threads)
+    regular = f"{stage.padded(step)} + {stage.padded('thread') if is_small else 'thread'}"
+
+    def statement(staged: str, own: str) -> str:
+        pair = f"stage{number}[{staged}]", f"block{number}[{own}]"
+        return "{} = {};".format(*(pair if is_operand else pair[::-1]))
+
+    return [
+        f"if (members{number} == {threads}) {{",
+        "#pragma unroll",
+        f"for (unsigned turn = 0; turn < {scalars}; ++turn)",
+        statement(regular if is_regular else stage.padded(f"{step} + thread"), f"turn * {threads}"),
+        "} else {",
+        "#pragma unroll 1",
+        f"for (unsigned i = 0; i + thread < members{number} * {scalars}; i += {threads})",
+        statement(stage.padded("i + thread"), "i"),
+        "}",
+    ]
+
+
+def _pointers(port: Region, stage: _Stage | None, element: str, is_operand: bool) -> list[str]:
+    number, scalars = port.port, port.scalars
+    is_one = "true" if port.is_shared else f"(shared >> {number} & 1)" if is_operand else "false"
+    if not stage:
+        return [f"const auto own{number} = port{number} + ({is_one} ? 0 : first + mine);"]
+    return [
+        f"const unsigned members{number} = {is_one} ? 1 : members;",
+        f"const auto block{number} = port{number} + ({is_one} ? 0 : first * {scalars}) + thread;",
+        f"const auto stage{number} = ({element}*)((char*)stage + {stage.start});",
+        f"const auto own{number} = stage{number} + ({is_one} ? 0 : {stage.padded(f'mine * {scalars}')});",
+    ]
 
 
 def emit(signature: Signature, program: Program) -> tuple[str, int]:
     """The kernel, and its threads in a block."""
-    threads, size, operand_count = (
-        block_size(partial(shared_bytes, signature)),
-        signature.real_bytes,
-        len(signature.operands),
-    )
-    staged_in, staged_out = (_regions(side, threads, size)[0] for side in (signature.operands, signature.results))
-    staged_out = {operand_count + i: region for i, region in staged_out.items()}
+    ports, count, statements = program.ports, len(signature.operands), _ThreadStatements(signature)
+    threads = block_size(lambda threads: _shared_bytes(_stages(ports, threads, signature)))
+    stages, body = _stages(ports, threads, signature), statements.lines(program.body)
+
+    def copies(side: Sequence[Region], is_operand: bool) -> list[str]:
+        return [line for port in side if port in stages for line in _copy(port, stages[port], threads, is_operand)]
+
     lines = [
-        *kernel_header(program.ports, operand_count, signature.index_dtype, threads),
-        f"__shared__ scalar stage[{max(shared_bytes(signature, threads) // size, 1)}];",
-        f"const long long first = (long long)blockIdx.x * {threads};",
-        f"const int members = count - first < {threads} ? int(count - first) : {threads};",
-        "const int thread = threadIdx.x;",
-        "const int mine = thread < members ? thread : 0;  // spare threads redo the first member",
+        *kernel_header(port_parameters(ports, signature), (), threads),
+        f"__shared__ Size stage[{_shared_bytes(stages) // 8}];",
+        f"const Size first = Size(blockIdx.x) * {threads};",
+        f"const unsigned members = smaller(count - first, Size({threads})), thread = threadIdx.x;",
+        "const unsigned mine = thread < members ? thread : 0;  // spare threads redo the first member",
     ]
-
-    def copy_loop(scalars: object, statement: str) -> list[str]:
-        header = f"for (int i = thread, turn = 0; turn < {scalars}; ++turn, i += {threads})"
-        return ["#pragma unroll", header, f"  {statement};"]
-
-    for i, (start, period) in staged_in.items():
-        s = program.ports[i].scalars
-        # Clamping the index leaves no branch between the loads, so that all are in flight at once.
-        lines += [
-            f"const scalar* block{i} = port{i} + (shared & {1 << i} ? 0 : first * {s});",
-            f"const int last{i} = (shared & {1 << i} ? 1 : members) * {s} - 1, mine{i} = shared & {1 << i} ? 0 : mine;",
-            *copy_loop(s, f"stage[{start} + i + i / {period}] = block{i}[i < last{i} ? i : last{i}]"),
-        ]
-    statements = _ThreadStatements(staged_in | staged_out)
-    body = list(statements.lines(program.body))
-    lines += ["__syncthreads();", *statements.declarations, *body]
-    lines += ["__syncthreads();  // the results take the place of the operands", "if (thread < members) {"]
-    lines += [*statements.stores, "}", "__syncthreads();"]
-    for i, (start, period) in staged_out.items():
-        s = program.ports[i].scalars
-        lines += copy_loop(s, f"if (i < members * {s}) port{i}[first * {s} + i] = stage[{start} + i + i / {period}]")
+    for number, port in enumerate(ports):
+        lines += _pointers(port, stages.get(port), statements.element(port), number < count)
+    lines += [*copies(ports[:count], True), "__syncthreads();", *statements.declarations, *body, "__syncthreads();"]
+    lines += ["if (thread < members) {", *statements.stores, "}", "__syncthreads();", *copies(ports[count:], False)]
     return "\n".join([*lines, "}", ""]), threads

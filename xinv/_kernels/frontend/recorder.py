@@ -15,7 +15,7 @@ from xinv._kernels.frontend.splicing import splice
 from xinv._kernels.fused import FusedOperation
 from xinv._kernels.ir.graph import ZERO, Block, Node, Pick, Reduction
 from xinv._kernels.ir.sizes import Sizes
-from xinv._kernels.layouts import UNROLLED, Layout
+from xinv._kernels.layouts import THREAD, UNROLLED, WARP_LANES, Layout
 from xinv._kernels.passes.differentiate import transpose
 from xinv._kernels.signature import Signature
 
@@ -23,6 +23,12 @@ from xinv._kernels.signature import Signature
 class Recording(NamedTuple):
     graph: Block
     condition: str  # on the sizes that the graph is right for
+
+
+def _suits_a_team(matrix: Array) -> bool:
+    """For its tuned loops. A single entry is not in memory, and a warp has a lane for each column."""
+    order = matrix.node.shape[-1]
+    return isinstance(order, str) or 1 < order <= WARP_LANES
 
 
 class _Recorder(Toolkit):
@@ -34,7 +40,7 @@ class _Recorder(Toolkit):
         self._signature, self.layout = signature, layout
 
     def with_signature(self, signature: Signature) -> _Recorder:
-        return _Recorder(self.xp, signature, UNROLLED)
+        return _Recorder(self.xp, signature, THREAD if self.layout.on_gpu else UNROLLED)
 
     def limits(self, x: Array) -> Limits:
         return self._signature.limits
@@ -90,7 +96,7 @@ class _Recorder(Toolkit):
         return self._compound("call", operation, operands, types)
 
     def routine(self, operation: Operation, *operands: Array) -> Arrays:
-        if operation.name not in self.layout.tuned:
+        if operation.name not in self.layout.tuned or (self.layout.on_gpu and not _suits_a_team(operands[0])):
             return self._inline(operation, operands)
         return self._compound("routine", operation.name, operands, self.result_types(operation, operands))
 
@@ -141,7 +147,7 @@ class _Recorder(Toolkit):
         return results
 
     def revise(self, mask: Array, change: Callable[[Array], Array], x: Array) -> Array:
-        if self.layout.on_gpu:  # a branch would cost registers or shared memory
+        if self.layout.on_gpu and not self.layout.along_rows:  # a branch would cost registers
             return self.select(mask, change(x), x)
         body, types = Block(), [(x.node.shape, x.dtype)]
         (x,) = self._compound("when", False, (self.xp.any(mask), x), types, body)

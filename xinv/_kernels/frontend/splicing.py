@@ -47,7 +47,8 @@ class _Splicer:
 
     def _one_call(self, node: Node, operands: Arrays, shapes: list[Any]) -> Arrays:
         operation, kinds = node.attribute.operation, [self._signature.in_kernel(x.kind) for x in node.outputs]
-        if not (self._tk.layout.inlines_calls and is_inlined(node, self._signature.dtype)):
+        layout = self._tk.layout
+        if not (layout.inlines_calls and (layout.on_gpu or is_inlined(node, self._signature.dtype))):
             return self._tk.call_apart(operation, operands, list(zip(shapes, kinds, strict=True)))
         own = Signature(operation, tuple(x.shape for x in operands), node.args[0].kind, self._signature.index_dtype)
         tk = self._tk.with_signature(own)

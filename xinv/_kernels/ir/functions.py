@@ -94,6 +94,16 @@ class Floats(Arithmetic):
         return op("select", op("eq", b, 0.0), plain, op("copysign", whole, plain))
 
 
+class GpuFloats(Floats):
+    """The fast forms drop a NaN on either side there."""
+
+    def maximum(self, a: Any, b: Any) -> Any:
+        return self.op("select", self.op("eq", b, b), super().maximum(a, b), b)
+
+    def minimum(self, a: Any, b: Any) -> Any:
+        return self.op("select", self.op("eq", b, b), super().minimum(a, b), b)
+
+
 class Integers(Arithmetic):
     """They wrap around. A divisor is never zero, and a shift is shorter than the word."""
 

@@ -93,8 +93,6 @@ class _Planner:
                 return False
         elif node.op in _FREE or (node.op == "abs" and not is_complex(node.args[0].kind)):
             return False
-        if self._layout.on_gpu and self._layout.along_rows and node.rank > 1:
-            return False  # shared memory is what limits a warp
         uses, passes = self._uses[node], 0.0
         if len(uses) > 1 and any(isinstance(use.taker, Node) and use.taker.op == "routine" for use in uses):
             return True  # a tuned loop needs it in memory anyway

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from xinv._kernels.ir.loops import Instruction, Program, Region, walk
-from xinv._kernels.ir.sizes import Size, formula, product, total
+from xinv._kernels.ir.sizes import Size, formula, long_axes, product, total
 
 
 class Geometry(NamedTuple):
@@ -25,6 +25,13 @@ class Scratch(NamedTuple):
 def dense(region: Region) -> Geometry:
     """As the caller's arrays are: without gaps, and with the parts of an entry side by side."""
     return _geometry(region, region.parts, lambda size, _: size)
+
+
+def with_odd_rows(region: Region) -> Geometry:
+    is_matrix = len(long_axes(region.shape)) > 1
+    return _geometry(
+        region, region.parts, lambda size, depth: formula("{} | 1", size) if is_matrix and not depth else size
+    )
 
 
 def padded(region: Region, block: int) -> Geometry:

@@ -11,17 +11,17 @@ import numpy as np
 
 from xinv._contract import DOUBLE, SINGLE, Kind
 from xinv._kernels.ir.builder import Builder
-from xinv._kernels.ir.functions import Floats, Integers
+from xinv._kernels.ir.functions import Floats, GpuFloats, Integers
 from xinv._kernels.ir.graph import ZERO, Node
 from xinv._kernels.ir.kinds import is_complex, scalar_type
 from xinv._kernels.ir.loops import Access, Index, Region, Scalar, slope_of
 from xinv._kernels.ir.numbers import Arithmetic, Entry, Pair, joined, parts, partwise
-from xinv._kernels.ir.sizes import Size, Sizes, long_axes, total
+from xinv._kernels.ir.sizes import Size, Sizes, long_axes, product, total
 from xinv._kernels.layouts import IN_ORDER_UP_TO, Layout
 
 _NEUTRAL = {"add": ZERO, "dot": ZERO, "mul": 1.0, "max": -math.inf, "min": math.inf, "and": True, "or": False}
 _NEUTRAL |= {"maximum": -math.inf, "minimum": math.inf}
-_STRIP_ROWS = 16
+_STRIP_ROWS, _TERMS_PER_FOLD = 16, 12
 
 
 def broadcast(index: Index, shape: Sizes) -> Index:
@@ -32,7 +32,8 @@ class Nests:
     """A stored node has a region, or is a scalar."""
 
     def __init__(self, builder: Builder, layout: Layout) -> None:
-        self.b, self.layout, self.arithmetic = builder, layout, Floats(builder.op, builder.limits)
+        self.b, self.layout, self._floats = builder, layout, GpuFloats if layout.on_gpu else Floats
+        self.arithmetic = self._floats(builder.op, builder.limits)
         self.regions: dict[Node, Region] = {}
         self.scalars: dict[Node, Entry] = {}
         self.in_step_loop = self.is_rare = False
@@ -45,7 +46,7 @@ class Nests:
         def op(name: str, *args: Scalar) -> Scalar:
             return self.b.op(name, *(self.b.typed(type, x) for x in args))
 
-        return Integers(op, type) if "int" in type else Floats(op, SINGLE if type == "float32" else DOUBLE)
+        return Integers(op, type) if "int" in type else self._floats(op, SINGLE if type == "float32" else DOUBLE)
 
     def load(self, region: Region, index: Index, is_running_total: bool = False) -> Entry:
         return joined(self.b.load(Access(region, part, is_running_total), index) for part in range(region.parts))
@@ -65,7 +66,8 @@ class Nests:
         key = node, (index := broadcast(index, node.shape))
         if key not in self._entries:
             entry = self.load(self.regions[node], index) if node in self.regions else self._compute(node, index)
-            if node.op == "view" and node not in self.regions and node.kind != "flag" and not self.in_step_loop:
+            is_slice = node.op == "view" and node not in self.regions and node.kind != "flag"
+            if is_slice and not (self.in_step_loop or self.layout.on_gpu):
                 entry = self._without_neighbours(node, index, entry)
             self._entries[key] = Pair(*parts(entry)) if is_complex(node.kind) else entry
         return self._entries[key]
@@ -149,7 +151,8 @@ class Nests:
         b, indices = self.b, list(within) or [(0,) * len(shape)]
         with ExitStack() as stack:
             for axis in axes:
-                in_pairs = axis in paired and self.in_step_loop and self.layout.has_open_sizes and not self.is_rare
+                in_pairs = axis in paired and self.in_step_loop and self.layout.has_open_sizes
+                in_pairs = in_pairs and not (self.is_rare or self.layout.on_gpu)
                 places = [stack.enter_context(b.loop(shape[axis], 1 + in_pairs, axis == across))]
                 if in_pairs:
                     places.append(b.pure("clamp", b.shift(1, 1, places[0]), shape[axis]))
@@ -169,7 +172,8 @@ class Nests:
     def fill(self, region: Region, node: Node, axis: int = 0, start: Size = 0) -> None:
         """Compute the node into the region, from ``start`` on along ``axis``."""
         axes = long_axes(node.shape)
-        across = region.axes[-1] if self.layout.along_rows and region.axes else None
+        free = axes if self.layout.on_gpu else region.axes  # threads need no contiguous row
+        across = free[-1] if self.layout.along_rows and free else None
         is_transposed = len(axes) == 2 and across == axes[1] and not self.layout.on_gpu and self._jumps(node, axes[1])
         nest = self._in_bands(node.shape, *axes) if is_transposed else self.loops(node.shape, axes, across, axes[-2:-1])
         with nest as indices:
@@ -182,11 +186,13 @@ class Nests:
         kept = [a for a in long_axes(node.whole_shape) if a != axis]
         if not self.layout.along_rows or length == 1:
             self._reduce_each(region, node, kept, None)
+        elif self.layout.on_gpu:
+            self._reduce_each(region, node, kept, self._axis_for_threads(node, kept))
         elif kept and op != "argmax" and self._jumps(node, kept[-1]) <= self._jumps(node, axis):
-            (self._reduce_each if self.layout.on_gpu else self._reduce_side_by_side)(region, node, kept, kept[-1])
+            self._reduce_side_by_side(region, node, kept, kept[-1])
         elif op == "mul":
             self._reduce_each(region, node, kept, None)
-        elif op not in ("add", "dot") or node.kind == "index" or self.layout.on_gpu:  # any order will do
+        elif op not in ("add", "dot") or node.kind == "index":  # any order will do
             self._reduce_each(region, node, kept, axis)
         elif not kept and not self.in_step_loop:
             self._reduce_each(region, node, kept, None)
@@ -195,6 +201,16 @@ class Nests:
             for condition, across in ((is_short, None), (b.op("not", is_short), axis)):
                 with b.block("if", condition, False):
                     self._reduce_each(region, node, kept, across)
+
+    @staticmethod
+    def _axis_for_threads(node: Node, kept: list[int]) -> int | None:
+        """Combining the lanes costs as much as several terms do, so it is left for few and long reductions."""
+        op, axis, length = node.attribute
+        count = product(*node.shape)
+        is_long = isinstance(count, int) and isinstance(length, int) and length >= _TERMS_PER_FOLD * count
+        if op != "mul" and (not kept or is_long):
+            return axis
+        return kept[-1] if kept else None
 
     def _jumps(self, node: Node, axis: int) -> int:
         """How many loads would not be contiguous, if vectors ran along this axis of the node's operands."""

@@ -197,7 +197,7 @@ class _Unroller:
     def _if(self, x: Instruction, flag: Scalar) -> None:
         assert x.body is not None
         roles = self._roles
-        if x.attribute and not self._layout.on_gpu and _length(x.body) > _SHORT_BRANCH:
+        if x.attribute and _length(x.body) > _SHORT_BRANCH:
             self._roles = ()
         if isinstance(flag, Instruction):
             self._kept(x, flag)

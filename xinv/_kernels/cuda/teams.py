@@ -1,0 +1,189 @@
+"""One member for a team of threads, as a device function. The team is some lanes of a warp, or a whole block.
+
+Its lanes share out the entries of each array. Arrays lie in scratch memory, and every lane has a copy of a scalar.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from xinv._kernels.cuda.barriers import MEET, Barriers
+from xinv._kernels.cuda.statements import Statements, element_bytes, port_parameters
+from xinv._kernels.ir.loops import Access, Instruction, Program, Region, Scalar, Slab, walk
+from xinv._kernels.ir.sizes import Size, formula, product
+from xinv._kernels.passes.memory import Geometry, dense, plan_memory, with_odd_rows
+from xinv._kernels.signature import Signature
+
+# Each commutes, also with a NaN, so that all lanes agree.
+_FOLDS = {"add": "a + b", "max": "fmax(a, b)", "min": "fmin(a, b)", "and": "a & b", "or": "a | b"}
+_FOLDS |= {"maximum": "a > b || a != a ? a : b", "minimum": "a < b || a != a ? a : b"}
+
+
+class Callee(NamedTuple):
+    name: str
+    sizes: Sequence[Size]  # those that it leaves open, in terms of the caller's
+
+
+class Function(NamedTuple):
+    """``name(lane, is_active, scratch, *ports, *sizes)``. Only an active team writes results."""
+
+    name: str
+    text: str
+    scratch_bytes: Size  # without that of its callees, which comes after it
+
+
+class _TeamStatements(Statements):
+    def __init__(
+        self, signature: Signature, program: Program, group: int | None, callees: Sequence[Callee], revises: bool
+    ) -> None:
+        super().__init__(signature)
+        self._group, self._callees = group, callees
+        self._improved = program.ports[len(signature.operands)] if revises else None
+        self.scratch = plan_memory(program, self._scratch_bytes)
+        self._barriers = Barriers(program, self.scratch)
+        self._in_nest = self._is_shared_out = False
+
+    def geometry(self, region: Region) -> Geometry:
+        """Rows of odd length let the lanes go down a column of shared memory without bank conflicts."""
+        return with_odd_rows(region) if self._group and not region.is_packed else dense(region)
+
+    def _scratch_bytes(self, region: Region) -> Size | None:
+        if region.port is not None or not (region.axes or region.is_packed):
+            return None
+        size = element_bytes(region, self.signature)
+        length = product(self.geometry(region).length, size)
+        return length if size == 8 else formula("({} + 7) // 8 * 8", length)
+
+    def array(self, region: Region) -> str:
+        return super().array(region) if region.port is None else f"port{region.port}"
+
+    def declare(self, region: Region, name: str) -> str:
+        if region not in self.scratch.offsets:
+            return super().declare(region, name)
+        element = "unsigned char" if region.kind == "flag" else self.element(region)
+        return f"auto {name} = ({element}*)(scratch + {self.text(self.scratch.offsets[region])});"
+
+    def condition(self, flag: Scalar) -> str:
+        return f"anywhere({self.text(flag)})"
+
+    def statement(self, x: Instruction) -> list[str]:
+        if self._in_nest or x.op == "move":
+            return super().statement(x)
+        if x.op == "if":
+            with self._barriers.branch():
+                return super().statement(x)
+        if x.op == "for" and x.attribute.role == "step":
+            before, lines = self._barriers.flush(), super().statement(x)
+            return [*before, *lines[:-1], *self._barriers.flush(), lines[-1]]
+        if x.op == "continue_if":
+            return [*self._barriers.flush(), *super().statement(x)]
+        self._in_nest = True
+        lines = [*self._barriers.before(x), *super().statement(x)]
+        self._in_nest = False
+        return lines
+
+    def write_store(self, x: Instruction) -> list[str]:
+        region = x.attribute.region
+        if region is self._improved:
+            return [f"if (!{self.condition(x.args[0])}) return;"]
+        in_memory, is_result = region.port is not None or region in self.scratch.offsets, region.port is not None
+        guards = ["is_active"] * is_result + ["lane == 0"] * (in_memory and not self._is_shared_out)
+        return [f"if ({' && '.join(guards)})"] * bool(guards) + super().write_store(x)
+
+    def write_move(self, x: Instruction) -> list[str]:
+        if x.attribute[0] not in self.scratch.offsets:
+            return super().write_move(x)
+        target, source = map(self.array, x.attribute)
+        return [f"{{ const auto spent = {target}; {target} = {source}; {source} = spent; }}"]
+
+    def write_inside(self, x: Instruction) -> str:
+        return "true"  # the lanes past the end take no turn
+
+    def write_fold(self, x: Instruction) -> str:
+        op = _FOLDS[x.attribute]
+        op = "a + 0ull + b" if x.attribute == "add" and "int" in x.type else op  # it has to wrap around
+        return f"over_team({self.text(x.args[0])}, [](auto a, auto b) -> decltype(a) {{ return {op}; }})"
+
+    def write_for(self, x: Instruction) -> list[str]:
+        inner = x.body[-1] if x.body else x
+        if not x.attribute.across_lanes and not self._shares_out_rows(x, inner):
+            return super().write_for(x)
+        i, count = self.text(x), self.text(x.args[0])
+        self._is_shared_out = True
+        if not x.attribute.across_lanes:
+            header = f"for (Cursor at(lane, {self.text(inner.args[0])}); at.row < {count}; at.advance()) {{"
+            lines = ["#pragma unroll 1", header, f"const int {i} = at.row, {self.text(inner)} = at.column;"]
+            lines += self.lines([*(x.body or [])[:-1], *(inner.body or [])])
+        elif self._group and x.args[0] <= self._group:
+            lines = [f"if (const int {i} = lane; {i} < {count}) {{", *self.lines(x.body or [])]
+        else:
+            header = f"for (int {i} = lane; {i} < int({count}); {i} += LANES) {{"
+            lines = ["#pragma unroll 1", header, *self.lines(x.body or [])]
+        self._is_shared_out = False
+        return [*lines, "}"]
+
+    def _shares_out_rows(self, outer: Instruction, inner: Instruction) -> bool:
+        """Whether the lanes take the entries of several rows at once, because one row would leave many of them idle."""
+        if outer.attribute.role == "step" or inner.op != "for" or not inner.attribute.across_lanes:
+            return False
+        if any(x.body is not None or x.type == "none" or x.op == "fold" for x in (outer.body or [])[:-1]):
+            return False
+        if not self._group:
+            return True
+        return 0 < inner.args[0] <= self._group // 2
+
+    def write_call(self, x: Instruction) -> list[str]:
+        callee, packed = self._callees[x.attribute[0]], x.attribute[1]
+        arguments = [f"scratch + {self.text(self.scratch.length)}", *map(self.array, packed)]
+        return [f"{callee.name}(lane, true, {', '.join([*arguments, *map(self.text, callee.sizes)])});"]
+
+    def write_routine(self, x: Instruction) -> list[str]:
+        (name, slabs), index, arrays = x.attribute, x.args, []
+        for slab in slabs:
+            origin, index = index[: len(slab.region.shape)], index[len(slab.region.shape) :]
+            arrays.append(self._argument(slab, f"&{self.place(Access(slab.region, 0), origin)}"))
+        n = self.text(slabs[0].shape[-1])
+        if name.startswith("substitute"):
+            options = ", ".join(str(word in name).lower() for word in ("lower", "unit"))
+            call = f"substitute<{options}>(lane, {n}, {self.text(slabs[1].shape[-1])}"
+        else:
+            call = f"{name}<{n}>(lane" if self._group else f"{name}(lane, {n}"
+        # Each works in place, or else has no matrix among its results.
+        distinct = dict(zip((slab.region for slab in slabs), arrays, strict=True)).values()
+        return [f"{call}, {', '.join(distinct)});"]
+
+    def _argument(self, slab: Slab, address: str) -> str:
+        region = slab.region
+        entry = f"Complex<{self.element(region)}>" if region.parts == 2 else self.element(region)
+        if len(slab.shape) < 2:
+            return f"({entry}*){address}"
+        stride, strides = "int" if self._group else "Size", self.geometry(region).strides
+        steps = ", ".join(f"{stride}({self.text(strides[axis])} / {region.parts})" for axis in slab.axes)
+        return f"Matrix<{entry}, {stride}>{{({entry}*){address}, {steps}}}"
+
+
+def emit(
+    signature: Signature, program: Program, group: int | None, callees: Sequence[Callee], revises: bool = False
+) -> Function:
+    """Without a ``group`` of lanes the team is a block, and the sizes are parameters.
+
+    A function that ``revises`` returns early unless its first result, ``improved``, is set.
+    """
+    statements = _TeamStatements(signature, program, group, callees, revises)
+    body = statements.lines(program.body)
+    sizes = [] if group else [f"Size {letter}" for letter in signature.sizes]
+    parameters = ", ".join(
+        ["int lane", "bool is_active", "char* scratch", *port_parameters(program.ports, signature), *sizes]
+    )
+    text = "\n".join(
+        [f"({parameters.replace(' __restrict__', '')}) {{", *statements.declarations, *body, MEET, "}", ""]
+    )
+    name = f"member_{hashlib.sha256(text.encode()).hexdigest()[:12]}"
+    return Function(name, f"void {name}{text}", statements.scratch.length)
+
+
+def longest_tuned(program: Program) -> int:
+    """The largest order that a tuned loop gets."""
+    return max((int(x.attribute[1][0].shape[-1]) for x in walk(program.body) if x.op == "routine"), default=1)
