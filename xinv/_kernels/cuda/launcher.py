@@ -147,5 +147,11 @@ def _function(text: str, device: int) -> Any:
 
 
 def _load(image: bytes) -> Any:
-    module = checked(driver(), "cuModuleLoadData", image)
-    return checked(driver(), "cuModuleGetFunction", module, KERNEL_NAME.encode())
+    """Loading is no work of a stream, so it need not end the capture of a graph, in this thread or in another."""
+    relaxed = driver().CUstreamCaptureMode.CU_STREAM_CAPTURE_MODE_RELAXED
+    before = checked(driver(), "cuThreadExchangeStreamCaptureMode", relaxed)
+    try:
+        module = checked(driver(), "cuModuleLoadData", image)
+        return checked(driver(), "cuModuleGetFunction", module, KERNEL_NAME.encode())
+    finally:
+        checked(driver(), "cuThreadExchangeStreamCaptureMode", before)
