@@ -85,6 +85,16 @@ def test_a_named_backend_may_not_be_missing(monkeypatch):
             require("jax-jit")
 
 
+@pytest.mark.parametrize("name", ["jax-gpu", "torch-cuda"])
+def test_naming_a_library_does_not_require_a_gpu(monkeypatch, name):
+    monkeypatch.setattr("xinv.testing._backends._attempt", lambda name: "there is no GPU")
+    for required, outcome in (("jax, torch", pytest.skip), (name, pytest.fail)):
+        monkeypatch.setenv("XINV_TEST_BACKENDS", required)
+        with pytest.raises((pytest.skip.Exception, pytest.fail.Exception), match="there is no GPU") as caught:
+            require(name)
+        assert caught.type is outcome.Exception
+
+
 def test_the_command():
     output = run_python("-m", "xinv")
     assert "cpu-kernel" in output and "All tested backends agree" in output

@@ -76,8 +76,10 @@ def _strict(name: str) -> Backend:
 
 
 def _torch(name: str) -> Backend:
-    import_module("torch")
-    return Backend(name, import_module("array_api_compat.torch"), "cpu")
+    torch, is_on_gpu = import_module("torch"), name == "torch-cuda"
+    if is_on_gpu and not torch.cuda.is_available():
+        raise RuntimeError("there is no GPU")
+    return Backend(name, import_module("array_api_compat.torch"), "cuda" if is_on_gpu else "cpu")
 
 
 def _cupy(name: str) -> Backend:
@@ -96,6 +98,7 @@ _LOADERS = {
     "torch": _torch,
     "cupy": _cupy,
     "jax-gpu": _jax,
+    "torch-cuda": _torch,
 }
 BACKEND_NAMES = tuple(_LOADERS)
 

@@ -19,8 +19,8 @@ def require(name: str) -> Backend:
     try:
         return load(name)
     except BackendUnavailable as error:
-        # Naming a library requires its variants too, except the one that needs a GPU.
-        named = name in required or (name.partition("-")[0] in required and name != "jax-gpu")
+        # Naming a library requires its variants too, except those that need a GPU.
+        named = name in required or (name.partition("-")[0] in required and name not in ("jax-gpu", "torch-cuda"))
         outcome = pytest.fail.Exception if named else pytest.skip.Exception
         raise outcome(str(error)) from None
 
