@@ -16,10 +16,12 @@ from xinv._api.results import Route, Step
 from xinv._api.routing import job_for
 from xinv._api.settings import check_choice, current
 from xinv._backends.base import Engine, Job
+from xinv._backends.devices import device_of, on_own_device
 from xinv._kernels.layouts import ROWS
 from xinv._methods.walkthrough import WALKS, Walk
 
 
+@on_own_device
 def steps(
     a: Any, /, *, method: Literal["projector", "splitting", "annihilation", "faddeev"], pivoting: bool = True
 ) -> Iterator[Step]:
@@ -56,7 +58,8 @@ def steps(
 def _numbered(given: Inputs, walk: Walk) -> Iterator[Step]:
     number = 0
     while True:
-        with np.errstate(all="ignore"):  # left before each yield, so that the caller's state is its own
+        # Both are left before each yield, so that the caller's state is its own.
+        with np.errstate(all="ignore"), device_of(given.arrays):
             if (step := next(walk, None)) is None:
                 return
             matrix, pivot = (given.backend.cast(x, given.dtype) for x in step[:2])

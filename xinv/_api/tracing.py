@@ -8,6 +8,8 @@ from functools import wraps
 from typing import Any, TypeVar, cast
 from weakref import WeakValueDictionary
 
+from xinv._backends.devices import on_own_device
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 FUNCTIONS: dict[str, Callable[..., Any]] = {}
 FUSED: WeakValueDictionary[str, Any] = WeakValueDictionary()
@@ -19,14 +21,14 @@ def function_named(name: str) -> Callable[..., Any]:
 
 def one_step(function: Function) -> Function:
     name = function.__name__
-    FUNCTIONS[name] = function
+    FUNCTIONS[name] = run = on_own_device(function)
 
     def call(*args: Any, **options: Any) -> Any:
         if (compiler := sys.modules.get("torch.compiler")) and compiler.is_dynamo_compiling():
             from xinv._api.torch_compile import call_while_compiling
 
             return call_while_compiling(name, args, options)
-        return function(*args, **options)
+        return run(*args, **options)
 
     # PyTorch limits the compilations of each code object, so the functions must not share one.
     call.__code__ = call.__code__.replace(co_name=name)

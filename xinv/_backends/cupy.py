@@ -1,39 +1,41 @@
-"""CuPy: one launch for each look, on the input's device and the current stream. This has never run on a GPU."""
+"""CuPy: kernels run on the arrays' device and its current stream. This has run only on a simulated GPU."""
 
 from __future__ import annotations
 
-import math
-import warnings
+from functools import cache
 from typing import Any
 
 import cupy
 import numpy as np
 from array_api_compat import cupy as xp
+from cupy_backends.cuda.stream import get_default_stream_ptr
 
-from xinv._backends.base import Backend, Engine, FrexpToolkit, Job, broadcast_batches
+from xinv._backends import cuda
+from xinv._backends.base import Engine, FrexpToolkit, Job
+from xinv._backends.cuda_eager import LaunchingBackend
+from xinv._backends.devices import device_of
 from xinv._backends.numpy import NUMPY
-from xinv._contract import Array, Arrays
-from xinv._kernels.cuda import plan as plans
-from xinv._kernels.memo import built_once
+from xinv._contract import Array, Arrays, Shape
+from xinv._kernels.cuda import launcher
 
 
-@built_once()
-def has_compiler() -> bool:
+@cache
+def _can_launch(device: int) -> bool:
+    if cupy.cuda.runtime.is_hip:
+        cuda.warn_once("this CuPy is built for ROCm")
+        return False
+    if launcher.obstacle(device):
+        _check_own_compiler()
+    return cuda.can_launch(device)
+
+
+def _check_own_compiler() -> None:
+    """CuPy compiles even an addition, so without NVRTC there is nothing to fall back on."""
     try:
-        if cupy.cuda.runtime.is_hip:
-            raise RuntimeError("this CuPy is built for ROCm")
         cupy.cuda.nvrtc.getVersion()
     except (ImportError, OSError, RuntimeError) as error:
-        message = f"xinv cannot compile CUDA kernels ({error}), so it uses the portable engine, which is slower."
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
-        return False
-    return True
-
-
-@built_once()
-def raw_kernel(text: str) -> Any:
-    """CuPy compiles it at the first launch, once for each device."""
-    return cupy.RawKernel(text, plans.KERNEL_NAME, options=plans.OPTIONS)
+        extra = f"xinv-linalg[cuda{cupy.cuda.driver.get_build_version() // 1000}]"
+        raise RuntimeError(f"NVRTC cannot be loaded, and both xinv and CuPy need it; install {extra}") from error
 
 
 class _Toolkit(FrexpToolkit):
@@ -54,8 +56,11 @@ class _Toolkit(FrexpToolkit):
         with cupyx.errstate(linalg="ignore"):  # checking would wait for the device
             return cupy.linalg.solve(a, b)
 
+    def zeros_to_read(self, like: Array) -> Array:
+        return cupy.broadcast_to(cupy.zeros((), like.dtype), like.shape)
 
-class _CuPy(Backend):
+
+class _CuPy(LaunchingBackend):
     toolkit_class = _Toolkit
 
     def dtype(self, name: str) -> Any:
@@ -76,38 +81,30 @@ class _CuPy(Backend):
         return cupy.asnumpy(x)
 
     def engine(self, job: Job, like: Array) -> Engine:
-        if job.cuda_kernel:
-            return "cuda-kernel" if has_compiler() else "portable"
-        return super().engine(job, like)
+        return "cuda-kernel" if job.cuda_kernel and _can_launch(like.device.id) else super().engine(job, like)
 
     def execute(self, job: Job, operands: Arrays) -> Arrays:
-        devices = {x.device.id for x in operands}
-        if len(devices) > 1:
-            raise ValueError(f"the arrays must be on one device, but are on devices {sorted(devices)}")
-        with operands[0].device:
-            if not ((job.cuda_kernel or job.cuda_second_look) and has_compiler()):
+        with device_of(operands) as device:
+            if not (cuda.has_plan(job) and _can_launch(device.id)):
                 return super().execute(job, operands)
-            return self.narrow(job, self.launch(job, operands))
+            # CuPy can be set up to take the null stream for the thread's own.
+            stream = cupy.cuda.get_current_stream().ptr or get_default_stream_ptr()
+            return self.narrow(job, self.launch(job, operands, device.id, stream))
 
-    def launch(self, job: Job, operands: Arrays) -> Arrays:
-        """RawKernel checks no dtype and ignores strides, so each operand is made exactly what it expects."""
-        signature, batches = job.signature, job.batch_shapes(operands)
-        batch, first = broadcast_batches(batches), job.at_first_look() if job.cuda_second_look else job
-        shared = [number for number, own in enumerate(batches) if math.prod(own) == 1]
-        arrays = [
-            cupy.ascontiguousarray(x if number in shared else cupy.broadcast_to(x, batch + b.shape), b.dtype)
-            for number, (x, b) in enumerate(zip(operands, signature.operands, strict=True))
-        ]
-        plan, count = job.cuda_plan(), math.prod(batch)
-        if plan.revises:
-            results = [cupy.asarray(x, order="C") for x in super().execute(first, operands)]
-        else:
-            results = [cupy.empty(batch + b.shape, b.dtype) for b in first.signature.results]
-        room, bits = cupy.empty(plan.workspace_bytes(count), "uint8"), sum(1 << number for number in shared)
-        for kernel in plan.kernels:
-            args = (np.int64(count), np.int64(bits), *arrays, *results, room, *map(np.int64, kernel.sizes))
-            raw_kernel(kernel.text)((kernel.blocks(count, room.size),), (kernel.threads,), args)
-        return tuple(results[: len(signature.results)])
+    def strides(self, x: Array) -> Shape:
+        return x.strides
+
+    def address(self, x: Array) -> int:
+        return x.data.ptr
+
+    def packed(self, x: Array, dtype: str) -> Array:
+        return x.astype(dtype, order="C", copy=False)
+
+    def empty(self, shape: Shape, dtype: str, like: Array) -> Array:
+        return cupy.empty(shape, dtype)
+
+    def first_look(self, job: Job, operands: Arrays) -> Arrays:
+        return super().execute(job, operands)
 
 
 BACKEND = _CuPy("cupy", xp)

@@ -15,6 +15,7 @@ from xinv._api.inverse import right_sides
 from xinv._api.results import InvResult
 from xinv._api.routing import WORKING_DTYPES
 from xinv._api.settings import check_choice, current
+from xinv._backends.devices import on_own_device
 from xinv._backends.numpy import NUMPY
 from xinv._contract import Array, Arrays
 from xinv._methods.arrays import or_nan
@@ -86,6 +87,7 @@ class Plan:
         """The diagonal of the inverse, with shape ``(..., n)``."""
         return self._run("diagonal", on_singular, a)[0]
 
+    @on_own_device
     def _run(self, task: Task, on_singular: OnSingular, a: Any, *b: Any) -> Arrays:
         check_policy(on_singular)
         csr = canonical(a) if sparse.issparse(a) else None
@@ -194,6 +196,7 @@ def _as_sparse_like(a: Any, x: Any) -> Any:
     return sparse.csr_matrix(x) if sparse.isspmatrix(a) else x
 
 
+@on_own_device
 def analyze(pattern: Any, /, *, strategy: Literal["auto", "attachment"] = "auto") -> Plan:
     """Find the structure of a pattern, once, on the host.
 

@@ -21,6 +21,7 @@ from xinv._api.routing import direct_call, job_for, run
 from xinv._api.settings import Settings, current
 from xinv._api.tracing import FUSED
 from xinv._backends.base import Backend
+from xinv._backends.devices import on_own_device
 from xinv._backends.numpy import DirectCall
 from xinv._contract import Array, Arrays, Shape
 from xinv._kernels.ir.kinds import DTYPES
@@ -111,6 +112,7 @@ class Fused:
             return call_while_compiling(self._key, args, static)
         return self.run(*args, **static)
 
+    @on_own_device
     def run(self, /, *args: Any, **static: Any) -> Any:
         if all(type(x) is np.ndarray for x in args):
             direct, rebuild = self._shortcut(tuple(map(_layout, args)), Static(static), current.get())
@@ -142,6 +144,7 @@ class Fused:
             return None, None
         return direct_call(recording.step.on(operands), recording.step.dtype, settings, *layouts), recording.rebuild
 
+    @on_own_device
     def explain(self, /, *args: Any, **static: Any) -> Route:
         given, members, sizes, _ = self._checked(args)
         (step, *_), operands = self._prepared(given, members, sizes, static)
