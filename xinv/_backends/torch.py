@@ -1,4 +1,4 @@
-"""PyTorch: CPU tensors share their memory with the kernels, and autograd uses the closed forms."""
+"""PyTorch: tensors share their memory with the kernels, and autograd uses the closed forms."""
 
 from __future__ import annotations
 
@@ -12,15 +12,25 @@ import numpy as np
 import torch
 from array_api_compat import torch as xp
 
-from xinv._backends import torch_operator
-from xinv._backends.base import Backend, Engine, Job
+from xinv._backends import cuda, torch_cuda, torch_operator
+from xinv._backends.base import Engine, Job
+from xinv._backends.cuda_eager import LaunchingBackend
 from xinv._backends.numpy import NUMPY
 from xinv._backends.torch_autograd import conjugated, pulled_back, with_rules
-from xinv._backends.torch_precision import full_precision
-from xinv._backends.torch_state import has_no_memory, has_no_values, is_recorded, is_watched, is_wrapped, needs_rules
-from xinv._contract import Array, Arrays, Toolkit
+from xinv._backends.torch_precision import full_product
+from xinv._backends.torch_state import (
+    has_modes,
+    has_no_memory,
+    has_no_values,
+    is_recorded,
+    is_watched,
+    is_wrapped,
+    needs_rules,
+)
+from xinv._contract import Array, Arrays, Shape, Toolkit
 from xinv._kernels.cpu.runtime.threads import default_count
 from xinv._kernels.fused import FusedOperation
+from xinv._kernels.ir.kinds import DTYPES
 
 
 def _once_if_repeated(x: np.ndarray, batch_rank: int) -> np.ndarray:
@@ -45,8 +55,7 @@ class _Toolkit(Toolkit):
         return ((bits + limits.max_exponent) << limits.digits).view(exponent.dtype)
 
     def matmul(self, a: Array, b: Array) -> Array:
-        with full_precision(a):
-            return xp.matmul(a, b)
+        return full_product(a, b)
 
     def library_solve(self, a: Array, b: Array) -> Array:
         # With a batch axis in front, b cannot be mistaken for a batch of vectors.
@@ -62,7 +71,7 @@ class _Toolkit(Toolkit):
         return conjugated(pulled_back(linear, like, conjugated(cotangents)))
 
 
-class _Torch(Backend):
+class _Torch(LaunchingBackend):
     toolkit_class = _Toolkit
     linalg_error = torch.linalg.LinAlgError
     solves_batches_of_vectors = True
@@ -82,6 +91,8 @@ class _Torch(Backend):
         return x
 
     def adopt(self, x: np.ndarray, like: Array) -> Array:
+        if like.is_cuda and x.ndim == 0 and x.dtype.name in DTYPES:  # a copy from the host would wait for the device
+            return torch.full((), x.item(), dtype=self.dtype(x.dtype.name), device=like.device)
         return torch.tensor(np.ascontiguousarray(x).reshape(x.shape), device=like.device)
 
     def is_on_cpu(self, x: Array) -> bool:
@@ -114,7 +125,9 @@ class _Torch(Backend):
         return int(torch.get_num_threads())
 
     def engine(self, job: Job, like: Array) -> Engine:
-        return NUMPY.engine(job, like) if like.is_cpu else super().engine(job, like)
+        if self.is_on_cpu(like):
+            return NUMPY.engine(job, like)
+        return "cuda-kernel" if job.cuda_kernel and torch_cuda.expects_kernels(like) else super().engine(job, like)
 
     def is_recording(self) -> bool:
         return is_recorded()
@@ -134,18 +147,26 @@ class _Torch(Backend):
         if isinstance(job.signature.operation, FusedOperation):
             return import_module("xinv._backends.torch_steps").compute(job, operands)
         if job.signature.operation.is_plain and (
-            self.engine(job, operands[0]) != "cpu-kernel" or any(map(has_no_memory, operands))
+            not self.engine(job, operands[0]).endswith("kernel") or any(map(has_no_memory, operands))
         ):
             return self.run_array_code(job, operands, vendor=False)
-        if is_recorded() or any(map(has_no_values, operands)):
+        if self.needs_operator(operands):
             return torch_operator.call(job, operands)
         if any(map(needs_rules, operands)):
             return with_rules(self, self.compute_values, job, operands)
         return self.compute_values(job, operands)
 
+    def needs_operator(self, operands: Arrays) -> bool:
+        """A dispatch mode would miss a launch, and might hand out tensors for its results that have no memory."""
+        if is_recorded() or any(map(has_no_values, operands)):
+            return True
+        return has_modes() and torch_cuda.device_of(operands[0]) is not None
+
     def compute_values(self, job: Job, operands: Arrays) -> Arrays:
+        if results := torch_cuda.launched(self, job, operands):
+            return results
         if self.engine(job, operands[0]) != "cpu-kernel":
-            results = super().compute(job, operands)
+            results = super().compute(cuda.without_kernels(job), operands)
             return tuple(x.clone(memory_format=torch.contiguous_format) for x in results)
         batch, arrays = job.batch_shapes(operands)[0], [*map(self.to_numpy, operands)]
         if any(any(x.strides[: len(batch)]) for x in arrays):
@@ -156,6 +177,23 @@ class _Torch(Backend):
         threads = job.threads or min(default_count(), torch.get_num_threads())
         results = NUMPY.execute(replace(job.in_working_precision(), threads=threads), tuple(arrays))
         return tuple(map(self.from_host, results))
+
+    def strides(self, x: Array) -> Shape:
+        return x.stride()
+
+    def address(self, x: Array) -> int:
+        return x.data_ptr()
+
+    def packed(self, x: Array, dtype: str) -> Array:
+        if x.is_contiguous() and x.dtype == self.dtype(dtype) and not (x.is_conj() or x.is_neg()):
+            return x
+        return self.empty(x.shape, dtype, x).copy_(x)
+
+    def empty(self, shape: Shape, dtype: str, like: Array) -> Array:
+        return torch.empty(shape, dtype=self.dtype(dtype), device=like.device)
+
+    def first_look(self, job: Job, operands: Arrays) -> Arrays:
+        return super().compute(job, operands)
 
 
 # The batches of ``is_grads_batched`` know these, and not the aliases that ``xp`` calls.

@@ -10,7 +10,7 @@ import torch
 from torch.autograd import forward_ad
 
 from xinv._backends.base import Backend, Job
-from xinv._backends.torch_precision import full_precision
+from xinv._backends.torch_precision import without_autocast
 from xinv._backends.torch_state import has_derivative
 from xinv._contract import Array, Arrays
 
@@ -41,7 +41,7 @@ class Differentiable(torch.autograd.Function):
         with forward_ad._set_fwd_grad_enabled(True):
             saved = tuple(forward_ad.unpack_dual(x, level=0).primal for x in ctx.saved_tensors)
             operands, results = saved[: len(changes) - 3], saved[len(changes) - 3 :]
-            with full_precision(operands[0]):
+            with without_autocast(operands[0]):
                 return _forward(ctx.backend, ctx.job, operands, results, _or_zeros(ctx.backend, changes[3:], operands))
 
     @staticmethod
@@ -49,7 +49,7 @@ class Differentiable(torch.autograd.Function):
         saved = ctx.saved_tensors
         operands, results = saved[: -len(cotangents)], saved[-len(cotangents) :]
         cotangents = _or_zeros(ctx.backend, cotangents, results)
-        with full_precision(operands[0]):
+        with without_autocast(operands[0]):
             return None, None, None, *_backward(ctx.backend, ctx.job, operands, results, cotangents)
 
     @staticmethod

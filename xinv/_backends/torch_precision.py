@@ -2,33 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import torch
+from array_api_compat import torch as xp
 
 from xinv._contract import Array
 
-
-@contextmanager
-def _without_tf32(x: Array) -> Iterator[None]:
-    settings = torch.backends.cuda.matmul if x.is_cuda else torch.backends.mkldnn.matmul
-    before = getattr(settings, "fp32_precision", "ieee")
-    reduced = before not in ("ieee", "none")
-    if reduced:
-        settings.fp32_precision = "ieee"
-    try:
-        yield
-    finally:
-        if reduced:
-            settings.fp32_precision = before
+_WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 
 
-@contextmanager
-def full_precision(x: Array) -> Iterator[None]:
-    with _without_tf32(x):
-        if torch.amp.is_autocast_available(x.device.type) and torch.is_autocast_enabled(x.device.type):
-            with torch.autocast(x.device.type, enabled=False):
-                yield
-        else:
-            yield
+def without_autocast(x: Array) -> AbstractContextManager[Any]:
+    """Autocast is a setting of the thread alone."""
+    kind = x.device.type
+    is_on = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if is_on else nullcontext()
+
+
+def _cuts_single_precision(x: Array) -> bool:
+    if not (x.is_cuda or x.is_cpu):
+        return False
+    if not hasattr(torch.backends, "fp32_precision"):  # before PyTorch 2.9
+        return bool(torch.get_float32_matmul_precision() != "highest")
+    return (torch.backends.cuda if x.is_cuda else torch.backends.mkldnn).matmul.fp32_precision not in ("ieee", "none")
+
+
+def full_product(a: Array, b: Array) -> Array:
+    """The switch for TF32 belongs to the whole process, so it is left alone. It does not reach double precision."""
+    if _cuts_single_precision(a) and (wide := _WIDER.get(dtype := torch.promote_types(a.dtype, b.dtype))):
+        return torch.matmul(a.to(wide), b.to(wide)).to(dtype)
+    with without_autocast(a):
+        return xp.matmul(a, b)

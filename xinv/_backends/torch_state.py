@@ -13,20 +13,20 @@ from xinv._contract import Array
 _PRE_DISPATCH = torch._C.DispatchKey.PreDispatch
 
 
-def _has_modes() -> bool:
+def has_modes() -> bool:
     return bool(torch._C._len_torch_dispatch_stack() or torch._C._dispatch_tls_is_dispatch_key_included(_PRE_DISPATCH))
 
 
 def is_recorded() -> bool:
     """Whether a tracer is watching. It would take the result of a direct call to a kernel for a constant."""
-    proxies = _has_modes() and sys.modules.get("torch.fx.experimental.proxy_tensor")
+    proxies = has_modes() and sys.modules.get("torch.fx.experimental.proxy_tensor")
     return bool(torch._C._is_tracing() or (proxies and proxies.get_proxy_mode()))
 
 
 def is_watched() -> bool:
     """Whether any tracer, transform or forward mode is on."""
     return bool(
-        _has_modes()
+        has_modes()
         or torch._C._are_functorch_transforms_active()
         or torch._C._is_tracing()
         or forward_ad._current_level >= 0
@@ -41,6 +41,11 @@ def has_no_values(x: Array) -> bool:
 def has_no_memory(x: Array) -> bool:
     """Autograd makes such tensors: zeros that are not stored, and the batches of ``is_grads_batched``."""
     return bool(x._is_zerotensor() or torch._C._functorch.is_legacy_batchedtensor(x))
+
+
+def has_own_memory(x: Array) -> bool:
+    """Whether its address leads to its values. A subclass such as ``DTensor`` holds them in other tensors."""
+    return type(x).__torch_dispatch__ is torch.Tensor.__torch_dispatch__ and not (has_no_memory(x) or is_wrapped(x))
 
 
 def is_wrapped(x: Array) -> bool:
@@ -61,4 +66,4 @@ def needs_rules(x: Array) -> bool:
 
 def has_hidden_tangent(x: Array) -> bool:
     """In a compiled graph, whose level of forward mode Python does not know. A tracer would record the question."""
-    return not _has_modes() and forward_ad.unpack_dual(x, level=0).tangent is not None
+    return not has_modes() and forward_ad.unpack_dual(x, level=0).tangent is not None

@@ -12,14 +12,14 @@ from typing import Any
 import torch
 from torch.autograd import forward_ad
 
-from xinv._backends import step_derivatives
+from xinv._backends import step_derivatives, torch_cuda
 from xinv._backends.base import Job
 from xinv._backends.step_derivatives import step_of
 from xinv._backends.torch import BACKEND
 from xinv._backends.torch_autograd import conjugated, is_inexact, pulled_back
 from xinv._backends.torch_operator import empty_results
-from xinv._backends.torch_precision import full_precision
-from xinv._backends.torch_state import has_hidden_tangent, has_no_memory, has_no_values, is_recorded, needs_rules
+from xinv._backends.torch_precision import without_autocast
+from xinv._backends.torch_state import has_hidden_tangent, has_no_memory, needs_rules
 from xinv._contract import Array, Arrays
 
 _run = partial(step_derivatives.run, BACKEND)
@@ -31,7 +31,7 @@ _recorded: dict[str, Job] = {}
 def compute(job: Job, operands: Arrays) -> Arrays:
     if torch.compiler.is_exporting() or torch.jit.is_tracing() or any(map(has_no_memory, operands)):
         return _array_code(job, *operands)
-    if is_recorded() or any(map(has_no_values, operands)):
+    if BACKEND.needs_operator(operands):
         return _operator(job, operands)
     return _with_rules(_values, job, operands)
 
@@ -53,12 +53,14 @@ def _with_rules(values: Callable[[Job, Arrays], Arrays], job: Job, operands: Arr
 
 
 def _array_code(job: Job, *operands: Array) -> Arrays:
-    with full_precision(operands[0]):
+    with without_autocast(operands[0]):
         results = BACKEND.run_array_code(job, operands, vendor=False)
     return tuple(x.clone(memory_format=torch.contiguous_format) for x in results)
 
 
 def _values(job: Job, operands: Arrays) -> Arrays:
+    if results := torch_cuda.launched(BACKEND, job, operands):
+        return results
     if not all(x.is_cpu for x in operands) or BACKEND.engine(job, operands[0]) != "cpu-kernel":
         return _array_code(job, *operands)
     return BACKEND.run_cpu_kernel(job, [*map(BACKEND.to_numpy, operands)])
@@ -115,7 +117,7 @@ class _Differentiable(torch.autograd.Function):
         with forward_ad._set_fwd_grad_enabled(True):
             saved = tuple(forward_ad.unpack_dual(x, level=0).primal for x in ctx.saved_tensors)
             operands, results = saved[: len(changes)], saved[len(changes) :]
-            with full_precision(operands[0]):
+            with without_autocast(operands[0]):
                 pairs = zip(_forward(ctx.job, operands, results, changes), results, strict=True)
             return tuple(torch.zeros_like(x) if dx is None and is_inexact(x) else dx for dx, x in pairs)
 
@@ -123,7 +125,7 @@ class _Differentiable(torch.autograd.Function):
     def backward(ctx: Any, *cotangents: Array) -> Arrays:
         operands = ctx.saved_tensors
         moving = tuple(number for number, is_needed in enumerate(ctx.needs_input_grad[2:]) if is_needed)
-        with full_precision(operands[0]):
+        with without_autocast(operands[0]):
             shares = _backward(ctx.job, operands, moving, cotangents)
         return None, None, *(shares.get(number) if number in moving else None for number in range(len(operands)))
 

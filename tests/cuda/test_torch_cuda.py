@@ -1,0 +1,237 @@
+"""PyTorch's route to the CUDA kernels, as far as it goes with a PyTorch that is built without CUDA.
+
+Fake CUDA tensors show what is recorded. CPU tensors that pose as CUDA tensors run the kernels on the simulated GPU.
+"""
+
+from contextlib import ExitStack, nullcontext
+from functools import partial
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import xinv
+from xinv._backends import cuda
+from xinv._kernels.cuda import launcher
+from xinv._kernels.cuda.bindings import checked, driver
+
+A = np.array([[[4.0, 2], [2, 5]], [[2, 1], [1, 3]], [[9, 3], [3, 2]]])
+B = np.arange(6.0).reshape(3, 2, 1)
+DEVICE = 1
+
+
+@pytest.fixture
+def unproven(gpu, torch, monkeypatch):
+    """Every tensor claims to be on a GPU, and becomes its memory when its address is asked for."""
+    from xinv._backends import torch_cuda
+    from xinv._backends.torch import BACKEND
+
+    stream = int(launcher._in_context(DEVICE, checked, driver(), "cuStreamCreate", 1))
+    state = SimpleNamespace(cuda_stream=stream, is_capturing=False)
+    with ExitStack() as registered:
+
+        def address(x, own=BACKEND.address):
+            registered.enter_context(gpu.as_device_memory(x, device=DEVICE))
+            return own(x)
+
+        monkeypatch.setattr(BACKEND, "address", address)
+        monkeypatch.setattr(BACKEND, "is_on_cpu", lambda x: False)
+        monkeypatch.setattr(BACKEND, "host_views", lambda operands: None)
+        monkeypatch.setattr(torch_cuda, "device_of", lambda x: DEVICE)
+        monkeypatch.setattr(torch.cuda, "current_stream", {DEVICE: state}.__getitem__)
+        monkeypatch.setattr(torch.cuda, "device", nullcontext)
+        monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: state.is_capturing)
+        monkeypatch.setattr(cuda, "_proofs", {})
+        monkeypatch.setattr(cuda, "_warned", {})
+        yield state
+
+
+@pytest.fixture
+def posing(unproven):
+    cuda._proofs["PyTorch", DEVICE] = True
+    return unproven
+
+
+def inverse(a):
+    return xinv.inv(a, assume_a="pos")
+
+
+def solve(a, b):
+    return xinv.solve(a, b, assume_a="lower triangular")
+
+
+@xinv.fuse("(n,n),(n)->(n)")
+def pushed(a, x):
+    return a @ x * x
+
+
+def assert_close(x, expected):
+    np.testing.assert_allclose(x.numpy(force=True), expected, rtol=1e-13, atol=1e-15)
+
+
+def test_the_first_call_proves_the_route_and_later_ones_are_one_launch(gpu, torch, unproven):
+    for launches in 2, 1:
+        with gpu.record() as seen:
+            x = inverse(torch.tensor(A))
+        assert [(x.device, x.stream) for x in seen.work] == [(DEVICE, unproven.cuda_stream)] * launches
+        assert_close(x, np.linalg.inv(A))
+    assert not seen.waits and xinv.explain(x).engine == "cuda-kernel"
+
+
+def test_the_proof_is_hidden_from_the_caller_s_transforms(gpu, torch, unproven):
+    assert_close(torch.func.vmap(inverse)(torch.tensor(A)), np.linalg.inv(A))
+    assert cuda.verdict("PyTorch", DEVICE)
+
+
+def refused(*_):
+    raise RuntimeError("no such luck")
+
+
+@pytest.mark.parametrize(("launch", "cause"), [(refused, "no such luck"), (lambda *_: None, "first test from PyTorch")])
+def test_a_failed_proof_leaves_array_code_and_one_warning(gpu, torch, unproven, monkeypatch, launch, cause):
+    monkeypatch.setattr(launcher, "launch", launch)
+    with pytest.warns(RuntimeWarning, match=cause) as caught:
+        for _ in range(2):
+            assert_close(inverse(a := torch.tensor(A)), np.linalg.inv(A))
+    assert len(caught) == 1 and [xinv.explain(x).engine for x in (a, torch.eye(8))] == ["portable", "vendor"]
+
+
+def test_the_proof_notices_subnormal_numbers_that_are_flushed():
+    def route(job, a, smallest=0):
+        with xinv.config(engine="portable"):
+            return xinv.inv_ex(np.where(abs(a) < smallest, 0, a))
+
+    assert cuda._fault_of(route) is None
+    assert cuda._fault_of(partial(route, smallest=np.finfo("float32").tiny)) == "the results were wrong"
+
+
+def test_the_proof_waits_until_a_capture_is_over(gpu, torch, unproven):
+    unproven.is_capturing = True
+    with gpu.record() as seen, pytest.warns(RuntimeWarning, match="call xinv once before capturing"):
+        assert_close(inverse(torch.tensor(A)), np.linalg.inv(A))
+    assert not seen.work and cuda.verdict("PyTorch", DEVICE) is None
+    unproven.is_capturing = False
+    inverse(torch.tensor(A))
+    assert cuda.verdict("PyTorch", DEVICE)
+
+
+def test_a_graph_replays_a_call_on_new_values(gpu, torch, posing):
+    a, stream, posing.is_capturing = torch.tensor(A), posing.cuda_stream, True
+    checked(driver(), "cuStreamBeginCapture", stream, driver().CUstreamCaptureMode.CU_STREAM_CAPTURE_MODE_GLOBAL)
+    try:
+        x = inverse(a)
+    finally:
+        graph = checked(driver(), "cuStreamEndCapture", stream)
+    a *= 2
+    checked(driver(), "cuGraphLaunch", checked(driver(), "cuGraphInstantiate", graph, 0), stream)
+    assert_close(x, np.linalg.inv(2 * A))
+
+
+def test_rocm_gets_array_code_and_one_warning(gpu, torch, posing, monkeypatch):
+    monkeypatch.setattr(torch.version, "hip", "7.0")
+    with gpu.record() as seen, pytest.warns(RuntimeWarning, match="ROCm") as caught:
+        assert_close(inverse(torch.tensor(A)), np.linalg.inv(A))
+    assert len(caught) == 1 and not seen.work
+
+
+@pytest.mark.parametrize(
+    ("view", "copies"),
+    [
+        (lambda a: a[1:], 0),
+        (lambda a: a[1], 0),
+        (lambda a: a[1].expand(4, 2, 2), 0),
+        (lambda a: a.mT, 1),
+        (lambda a: a[::2], 1),
+        (lambda a: a.neg()._neg_view(), 1),
+    ],
+)
+def test_an_operand_is_copied_only_if_the_kernel_cannot_read_it(gpu, torch, posing, monkeypatch, view, copies):
+    a, b, launch, given = view(torch.tensor(A)), torch.tensor(B[:1]), launcher.launch, []
+    monkeypatch.setattr(launcher, "launch", lambda *arguments: (given.extend(arguments[1]), launch(*arguments)))
+    x = solve(a, b)
+    assert (given[0] != a.data_ptr()) == copies and given[1] == b.data_ptr()
+    assert_close(x, np.linalg.solve(np.tril(a.numpy(force=True)), B[:1]))
+
+
+def test_a_lazy_conjugate_is_resolved(torch, posing):
+    a = A + np.array([[0, 1j], [-1j, 0]])
+    assert_close(xinv.cholesky(torch.tensor(a).conj()), np.linalg.cholesky(a.conj()))
+
+
+def test_a_tensor_that_keeps_its_values_elsewhere_gets_array_code(gpu, torch, posing):
+    from torch.testing._internal.two_tensor import TwoTensor
+
+    with gpu.record() as seen:
+        x = xinv.cholesky(TwoTensor(torch.tensor(A), torch.tensor(4 * A)))
+    assert not seen.work
+    assert_close(x.b, np.linalg.cholesky(4 * A))
+
+
+def test_a_dispatch_mode_sees_one_operator(gpu, torch, posing):
+    from torch.utils._python_dispatch import TorchDispatchMode
+
+    class Watching(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), options=None):
+            names.append(function.name())
+            return function(*args, **options or {})
+
+    a, names = torch.tensor(A), []
+    with gpu.record() as seen, Watching():
+        x = inverse(a)
+    assert names == ["xinv::compute"] and len(seen.work) == 1
+    assert_close(x, np.linalg.inv(A))
+
+
+def by_autograd(torch, function, a, weights):
+    return torch.autograd.grad(function(a := a.clone().requires_grad_()), a, weights)[0]
+
+
+ROUTES = {
+    "autograd": by_autograd,
+    "vjp": lambda torch, function, a, weights: torch.func.vjp(function, a)[1](weights)[0],
+    "jvp": lambda torch, function, a, weights: torch.func.jvp(function, (a,), (weights,))[1],
+    "vmap": lambda torch, function, a, weights: torch.func.vmap(function)(a),
+    "constant under grad": lambda torch, function, a, weights: torch.func.grad(lambda w: (function(a) * w).sum())(
+        weights
+    ),
+    "compile": lambda torch, function, a, weights: by_autograd(
+        torch, torch.compile(function, backend="aot_eager", fullgraph=True), a, weights
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script:DeprecationWarning")
+@pytest.mark.parametrize("route", ROUTES)
+def test_derivatives_and_transforms_reach_the_kernels(gpu, torch, posing, route):
+    a, weights = torch.tensor(A), torch.tensor(A[::-1].copy())
+    with gpu.record() as seen:
+        found = ROUTES[route](torch, lambda a: inverse(a), a, weights)
+    assert len(seen.work) >= 1
+    assert_close(found, ROUTES[route](torch, lambda a: torch.linalg.inv(a), a, weights).numpy())
+
+
+def exported(torch, function, *args):
+    module = type("Module", (torch.nn.Module,), {"forward": lambda self, *args: function(*args)})()
+    return torch.export.export(module, args)
+
+
+def test_an_exported_program_launches_the_kernel(gpu, torch, posing):
+    program = exported(torch, inverse, torch.tensor(A)).module()
+    with gpu.record() as seen:
+        assert_close(program(torch.tensor(2 * A)), np.linalg.inv(2 * A))
+    assert len(seen.work) == 1
+
+
+def test_fake_cuda_tensors_record_operators_and_touch_no_device(torch, monkeypatch):
+    from torch._subclasses.fake_tensor import FakeTensorMode
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    monkeypatch.setattr(cuda, "can_launch", refused)
+    with FakeTensorMode():
+        a, x = torch.empty(5, 3, 3, device="cuda:1"), torch.empty(5, 3, device="cuda:1")
+        graph = make_fx(lambda a, x: pushed(xinv.inv(a, rtol=1e-3), x))(a, x).graph
+        result = pushed(xinv.inv(a), x)
+        assert xinv.explain(a).engine == "cuda-kernel"
+    names = [node.target.name() for node in graph.nodes if hasattr(node.target, "name")]
+    assert names == ["aten::full", "aten::expand", "xinv::compute", "xinv::step"]
+    assert (result.shape, str(result.device)) == ((5, 3), "cuda:1")
