@@ -1,13 +1,14 @@
 """Points CuPy at the simulator."""
 
 import weakref
+from pathlib import Path
 
 import cupy
 from cupy.cuda import compiler
 from cupy_backends.cuda.api import runtime as cupy_runtime
 
 from simulated_gpu import memory, native, recording, streams
-from simulated_gpu.libraries import runtime
+from simulated_gpu.libraries import linking, runtime, thrust
 
 _lent = {}  # the bytes that the pool has set aside, by address
 
@@ -45,6 +46,8 @@ def _allocate(size):
 
 def install():
     runtime.replace_in(cupy_runtime)
+    linking.replace_vendor_libraries(Path(cupy_runtime.__file__).parents[1] / "libs")
+    cupy.cuda.thrust.sort, cupy.cuda.thrust.argsort = thrust.sort, thrust.argsort
     compiler._use_ptx = True
     compiler._set_kernel_cache_backend(compiler._DiskKernelCacheBackend(str(native.cache_folder() / "cupy")))
     # CUB's routines come as machine code.

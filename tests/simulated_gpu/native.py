@@ -3,9 +3,12 @@
 import atexit
 import ctypes
 import fcntl
+import functools
 import hashlib
 import inspect
+import mmap
 import os
+import struct
 import subprocess
 import tempfile
 import traceback
@@ -67,7 +70,7 @@ def _callback(name, function):
 
     parameters = inspect.signature(function).parameters.values()
     types = [ctypes.c_int if parameter.annotation is int else ctypes.c_uint64 for parameter in parameters]
-    _callbacks.append(ctypes.CFUNCTYPE(ctypes.c_int, *types)(call))
+    _callbacks.append(ctypes.CFUNCTYPE(ctypes.c_uint64, *types)(call))
     return ctypes.cast(_callbacks[-1], ctypes.c_void_p).value
 
 
@@ -80,7 +83,12 @@ def export(library_name, functions):
     lines = [".text", ".globl succeed", "succeed: xor %eax, %eax; ret"]
     for slot, name in enumerate(functions):
         lines.append(f".globl {name}; .type {name}, @function; {name}: jmp *.Ltable+{8 * slot}(%rip)")
-    lines += [".data", ".globl table", f"table: .Ltable: .zero {8 * len(functions)}", '.section .note.GNU-stack, ""\n']
+    lines += [
+        ".data",
+        ".globl table",
+        f"table: .Ltable: .zero {8 * len(functions) or 8}",
+        '.section .note.GNU-stack, ""\n',
+    ]
     # NVIDIA's libraries give their symbols a version, which is the library's name.
     library = build(library_name, {"entries.s": "\n".join(lines)}, "-nostdlib", "-Wl,--default-symver")
     table = (ctypes.c_void_p * len(functions)).in_dll(library, "table")
@@ -96,6 +104,16 @@ def export(library_name, functions):
 
 def address_of(library, name):
     return ctypes.cast(library[name], ctypes.c_void_p).value
+
+
+def overwrite_with_jump(address, target):
+    start, length = address - address % mmap.PAGESIZE, 2 * mmap.PAGESIZE
+    protect = functools.partial(ctypes.CDLL(None).mprotect, ctypes.c_void_p(start), ctypes.c_size_t(length))
+    if protect(mmap.PROT_READ | mmap.PROT_WRITE | mmap.PROT_EXEC):
+        raise OSError("this system does not let a process change its own code")
+    jump = b"\x49\xbb" + struct.pack("Q", target) + b"\x41\xff\xe3"  # mov $target, %r11; jmp *%r11
+    ctypes.memmove(address, jump, len(jump))
+    protect(mmap.PROT_READ | mmap.PROT_EXEC)
 
 
 def symbols(path, *options):

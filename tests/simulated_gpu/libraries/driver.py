@@ -32,12 +32,13 @@ class Event(Handled):
 
 
 @functools.cache
-def lasting_string(text):
+def _lasting_string(text):
     return ctypes.create_string_buffer(text.encode())
 
 
 def describe(code):
-    return native.last_messages.get(code, "no error" if code == Code.SUCCESS else "an error of the simulated GPU")
+    """The address of the last message that went with the code."""
+    return ctypes.addressof(_lasting_string(native.last_messages.get(code, f"error {code}" if code else "no error")))
 
 
 def _text(address):
@@ -69,11 +70,11 @@ def cuGetExportTable():
 
 
 def cuGetErrorName(code: int, name):
-    store(name, ctypes.addressof(lasting_string(f"CUDA_{'ERROR_' * bool(code)}{Code(code).name}")))
+    store(name, ctypes.addressof(_lasting_string(f"CUDA_{'ERROR_' * bool(code)}{Code(code).name}")))
 
 
 def cuGetErrorString(code: int, message):
-    store(message, ctypes.addressof(lasting_string(describe(code))))
+    store(message, describe(code))
 
 
 # Devices and contexts

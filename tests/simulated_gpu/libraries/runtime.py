@@ -6,7 +6,6 @@ overwritten, in this process's memory, with a jump to the function of that name 
 
 import ctypes
 import functools
-import mmap
 import re
 import struct
 
@@ -18,9 +17,9 @@ from simulated_gpu.streams import NULL, Stream
 _SAME_AS_DRIVER = """StreamDestroy StreamSynchronize StreamIsCapturing StreamBeginCapture StreamEndCapture
 StreamWaitEvent ThreadExchangeStreamCaptureMode GraphInstantiateWithFlags GraphLaunch GraphDestroy GraphExecDestroy
 EventCreate EventDestroy EventQuery EventRecord EventSynchronize"""
-# These need no device. The two that describe errors return text, and the real ones serve.
-_LEFT_ALONE = ("cudaGetErrorName", "cudaGetErrorString", "cudaRuntimeGetVersion")
-_WITHOUT_CONTEXT = ("cudaGetDevice", "cudaGetDeviceCount", "cudaDriverGetVersion", "cudaGetLastError", "cudaSetDevice")
+_LEFT_ALONE = ("cudaGetErrorName", "cudaRuntimeGetVersion")
+_WITHOUT_CONTEXT = ("cudaGet", "cudaSetDevice", "cudaDriverGetVersion", "cudaDeviceGetAttribute")
+_PROPERTIES_BYTES = 1008
 _COPY_KINDS = {1: "copies_to_device", 2: "copies_to_host", 3: "copies_on_device"}
 
 cudaDriverGetVersion = driver.cuDriverGetVersion
@@ -35,6 +34,10 @@ cudaMemsetAsync = driver.cuMemsetD8Async
 
 def cudaGetLastError():
     """Errors are reported by the call that causes them, and do not stick."""
+
+
+def cudaGetErrorString(code: int):
+    return driver.describe(code)
 
 
 def cudaGetDevice(device):
@@ -52,8 +55,12 @@ def cudaDeviceGetAttribute(value, attribute: int, device: int):
 
 
 def cudaGetDeviceProperties(properties, device: int):
-    """Only the name is filled in."""
-    ctypes.memset(properties, 0, 700)
+    """cudaDeviceProp as far as the number of multiprocessors. The rest reads as zero."""
+    limits = [
+        contexts.ATTRIBUTES.get(number, 0) for number in (8, 12, 10, 11, 1, 2, 3, 4, 5, 6, 7, 9, 75, 76, 14, 51, 16)
+    ]
+    packed = struct.pack("284xQQiiQi3i3iQiiQQi", memory.CAPACITY, *limits).ljust(_PROPERTIES_BYTES, b"\0")
+    ctypes.memmove(properties, packed, len(packed))
     driver.cuDeviceGetName(properties, 256, device)
 
 
@@ -128,21 +135,11 @@ def _entry(name):
     @functools.wraps(function)
     def entry(*arguments):
         driver.cuInit(0)
-        if name not in _WITHOUT_CONTEXT:
+        if not name.startswith(_WITHOUT_CONTEXT):
             contexts.bind()
-        function(*arguments)
+        return function(*arguments)
 
     return entry
-
-
-def _overwrite_with_jump(address, target):
-    start, length = address - address % mmap.PAGESIZE, 2 * mmap.PAGESIZE
-    protect = functools.partial(ctypes.CDLL(None).mprotect, ctypes.c_void_p(start), ctypes.c_size_t(length))
-    if protect(mmap.PROT_READ | mmap.PROT_WRITE | mmap.PROT_EXEC):
-        raise OSError("this system does not let a process change its own code")
-    jump = b"\x49\xbb" + struct.pack("Q", target) + b"\x41\xff\xe3"  # mov $target, %r11; jmp *%r11
-    ctypes.memmove(address, jump, len(jump))
-    protect(mmap.PROT_READ | mmap.PROT_EXEC)
 
 
 def replace_in(module):
@@ -152,4 +149,4 @@ def replace_in(module):
     names = [name for name in offsets if re.fullmatch(r"cuda[A-Z]\w+", name) and name not in _LEFT_ALONE]
     library = native.export("libsimulated_cudart.so", {name: _entry(name) for name in names})
     for name in names:
-        _overwrite_with_jump(base + offsets[name], native.address_of(library, name))
+        native.overwrite_with_jump(base + offsets[name], native.address_of(library, name))

@@ -46,6 +46,7 @@ def decode(text):
     family, *words = re.sub(r"::cta\b|\.L[12]::\w+", "", text).split(".")
     family = "bar" if family == "barrier" else family
     name, types, space, rounding, width = [family], [], "", 0, 1
+    modes = ("ftz", "sat") if family == "cvt" or text.endswith(("f16", "f32", "f64")) else ()
     for word in words:
         if re.fullmatch(r"[busf](8|16|32|64)|pred", word):
             types.append(word.replace("b", "u"))
@@ -56,9 +57,7 @@ def decode(text):
             name += ["whole"] * word.endswith("i")
         elif word in _WIDTHS:
             width = _WIDTHS[word]
-        elif (word == "sat" and family != "cvt" and words[-1][0] != "f") or (
-            word not in _HINTS and word not in ("ftz", "sat")
-        ):
+        elif word not in _HINTS and word not in modes:
             name.append(word)
     name = _SYNONYMS.get(".".join(name), ".".join(name))
     return Opcode(
