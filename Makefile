@@ -9,7 +9,7 @@ CUDA ?= 13
 # Python compiles what is imported, once, where pip would compile every file that it installs.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test fuzz fuzz-fused lint docs bench setup-all test-gpu bench-gpu test-oldest
+.PHONY: demo test fuzz fuzz-fused lint docs bench setup-all test-simulated test-gpu bench-gpu test-oldest
 
 demo: $(VENV)/demo.done
 	$(BIN)/python examples/guided_filter.py
@@ -37,6 +37,11 @@ bench: $(VENV)/peers.done $(VENV)/numba.done
 
 # JAX, PyTorch and the CUDA compiler are large, so `make test` leaves out their tests until this has run.
 setup-all: $(VENV)/peers.done $(VENV)/nvrtc.done
+
+# The tests that every array library passes, on CuPy and a simulated GPU. It lists those that are too large for it.
+test-simulated: $(VENV)/test.done $(VENV)/nvrtc.done
+	OMP_NUM_THREADS=1 XINV_TEST_SIMULATED=1 XINV_TEST_BACKENDS=cupy \
+		$(BIN)/python -m pytest -q -rfEs -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 test-gpu: $(VENV)/test.done $(VENV)/gpu.done
 	XINV_TEST_BACKENDS=cupy,jax-gpu $(BIN)/python -m pytest -q $(ARGS)
@@ -68,7 +73,7 @@ $(VENV)/numba.done: | $(BIN)/python
 	$(PIP) numba && touch $@
 
 $(VENV)/nvrtc.done: pyproject.toml | $(BIN)/python
-	$(PIP) -e '.[cuda13]' nvidia-cuda-nvrtc && touch $@
+	$(PIP) -e '.[cuda13]' nvidia-cuda-nvrtc 'cuda-bindings==13.*' && touch $@
 
 $(VENV)/gpu.done: pyproject.toml | $(BIN)/python
 	$(PIP) -e '.[sparse]' 'cupy-cuda$(CUDA)x[ctk]' 'jax[cuda$(CUDA)]' torch && touch $@

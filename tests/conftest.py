@@ -28,12 +28,18 @@ import simulated_gpu
 from hypothesis import settings
 from support import CUDA_NEEDS, has_cuda_toolchain
 
-from xinv.testing import BACKEND_NAMES
+from xinv.testing import BACKEND_NAMES, Backend
 from xinv.testing.plugin import require
 
 gc.set_threshold(50_000)  # importing and compiling make many objects, and few cycles
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+# `make test-simulated` runs the tests that take `xp`, on CuPy alone, and those that take `gpu`.
+SIMULATED = bool(os.environ.get("XINV_TEST_SIMULATED"))
+MOST_SIMULATED_ENTRIES = 100_000
+if SIMULATED:
+    simulated_gpu.install()
 
 
 def what_is_missing():
@@ -98,12 +104,16 @@ def needs(item):
     return found
 
 
+def is_wanted(item):
+    return not needs(item) & MISSING.keys() and (not SIMULATED or {"xp", "gpu"} & set(item.fixturenames))
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_pycollect_makeitem():
     made = yield
     if not isinstance(made, list):
         return made
-    return [item for item in made if not (isinstance(item, pytest.Function) and needs(item) & MISSING.keys())]
+    return [item for item in made if not isinstance(item, pytest.Function) or is_wanted(item)]
 
 
 def pytest_collection_finish():
@@ -120,11 +130,19 @@ def pytest_terminal_summary(terminalreporter):
         terminalreporter.write_line(pytest_report_header())
 
 
-@pytest.fixture(params=[name for name in BACKEND_NAMES if name not in MISSING])
+class SmallArraysOnly(Backend):
+    def asarray(self, x, **options):
+        array = super().asarray(x, **options)
+        if array.size > MOST_SIMULATED_ENTRIES:
+            pytest.skip(f"an array of more than {MOST_SIMULATED_ENTRIES:,} entries is too large for the simulated GPU")
+        return array
+
+
+@pytest.fixture(params=["cupy"] if SIMULATED else [name for name in BACKEND_NAMES if name not in MISSING])
 def xp(request):
     backend = require(request.param)
     with backend.context():
-        yield backend
+        yield SmallArraysOnly(**vars(backend)) if SIMULATED else backend
 
 
 @pytest.fixture(params=["jax", "torch"])
