@@ -3,6 +3,7 @@
 import re
 import socket
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -27,12 +28,10 @@ OPERATIONS = {
 
 
 def for_cuda(jax, function, *shapes):
-    return (
-        jax.jit(function)
-        .trace(*(jax.ShapeDtypeStruct(s, "float32") for s in shapes))
-        .lower(lowering_platforms=("cuda",))
-        .as_text()
-    )
+    """The array code, which runs where the CUDA kernels cannot."""
+    traced = jax.jit(function).trace(*(jax.ShapeDtypeStruct(s, "float32") for s in shapes))
+    with mock.patch("xinv._backends.jax_cuda.serves", return_value=False):
+        return traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
 @pytest.mark.parametrize("n", [3, 20])

@@ -15,13 +15,16 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from xinv._backends import jax_ffi, jax_linear
+from xinv._backends import jax_cuda, jax_ffi, jax_linear
 from xinv._backends.base import Backend, Engine, Job
+from xinv._backends.jax_batches import summed_to_rank, whole, whole_or_single
 from xinv._backends.jax_exports import as_exported, is_exported, with_own_second_look
 from xinv._backends.jax_sharding import are_sharded_alike, batch_spec, sharded_as, varying_alike, with_parts_sharded
+from xinv._backends.step_derivatives import mapped
 from xinv._contract import Array, Arrays, State, Toolkit
 from xinv._kernels.cpu.runtime.threads import default_count
 from xinv._kernels.fused import FusedOperation
+from xinv._kernels.signature import Buffer
 
 # XLA calls a library for each member of a batched product, which costs more than a tiny product does.
 _FUSED_PRODUCT_UP_TO = 64
@@ -148,17 +151,23 @@ class _Jax(Backend):
         return np.asarray(x)
 
     def engine(self, job: Job, like: Array) -> Engine:
+        if job.cuda_kernel and jax_cuda.is_on_cuda(like) and jax_cuda.is_expected_to_serve(job):
+            return "cuda-kernel"
         return "cpu-kernel" if self.is_on_cpu(like) and jax_ffi.serves(job) else super().engine(job, like)
 
     def execute(self, job: Job, operands: Arrays) -> Arrays:
-        return super().execute(replace(job, threads=job.threads or default_count()), operands)
+        job = replace(job, threads=job.threads or default_count())
+        if isinstance(job.signature.operation, FusedOperation):
+            return super().execute(job, operands)
+        cast = tuple(self.cast(x, buffer.dtype) for x, buffer in zip(operands, job.signature.operands, strict=True))
+        return self.narrow(job, self.compute(job, whole_or_single(job, cast)))
 
     def compute(self, job: Job, operands: Arrays) -> Arrays:
         if isinstance(job.signature.operation, FusedOperation):
             return import_module("xinv._backends.jax_steps").bind(job, operands)
         if job.signature.operation.is_plain:
             operands = with_parts_sharded(job, operands)
-            if not (jax_ffi.serves(job) and are_sharded_alike(job, operands)):
+            if not ((jax_ffi.serves(job) or jax_cuda.has_plan(job)) and are_sharded_alike(job, operands)):
                 return array_code(job, *varying_alike(operands))
         return tuple(_primitive.bind(*varying_alike(operands), job=job.in_working_precision()))
 
@@ -213,7 +222,7 @@ def _standard_promotion() -> Iterator[None]:
 
 def array_code(job: Job, *operands: Array) -> Arrays:
     with _standard_promotion():
-        return BACKEND.run_array_code(job, operands, vendor=False)
+        return BACKEND.run_array_code(job, whole(job, operands), vendor=False)
 
 
 def result_types(*operands: Any, job: Job) -> list[Any]:
@@ -234,10 +243,7 @@ def _batch(axis_data: Any, operands: Arrays, axes: tuple[int | None, ...], *, jo
         return _primitive.bind(*operands, job=job), [None] * len(job.signature.results)
     if job.signature.operation.is_plain and axes[0] is None:  # as in a Jacobian: many changes of the same members
         return jax.vmap(partial(array_code, job), tuple(axes))(*operands), [0] * len(job.signature.results)
-    moved = tuple(
-        jnp.broadcast_to(x, (axis_data.size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
-        for x, axis in zip(operands, axes, strict=True)
-    )
+    moved = whole_or_single(job, mapped(BACKEND, job, tuple(map(jnp.asarray, operands)), axes))
     return BACKEND.compute(job, moved), [0] * len(job.signature.results)
 
 
@@ -250,12 +256,18 @@ def differentiate_array_code(operands: Arrays, changes: Arrays, job: Job) -> tup
     return jax.jvp(moved, ({number: operands[number] for number in moving},), (moving,))
 
 
+def _instantiated(changes: Arrays, buffers: Sequence[Buffer]) -> Arrays:
+    """One member of zeros stands for a batch of them."""
+    pairs = zip(changes, buffers, strict=False)
+    return tuple(jnp.zeros(buffer.shape, buffer.dtype) if isinstance(x, ad.Zero) else x for x, buffer in pairs)
+
+
 def _differentiate(operands: Arrays, changes: Arrays, *, job: Job) -> tuple[Arrays, Sequence[Any]]:
     if job.signature.operation.is_plain:
         return differentiate_array_code(operands, changes, job)
     count, job = len(job.signature.results), BACKEND.to_differentiate(job, operands[0])
     results = BACKEND.compute(job, operands)
-    changes = tuple(map(ad.instantiate_zeros, changes))
+    changes = _instantiated(changes, job.signature.operands)
     with _standard_promotion():
         tangents = job.signature.operation.rules().forward(BACKEND.toolkit(job.dispatch), operands, results, changes)
     pairs = zip(tangents[:count], results, strict=False)
@@ -270,24 +282,29 @@ def _transpose(cotangents: Arrays, *operands: Array, job: Job) -> list[Any]:
         or not all(isinstance(x, ad.Zero) for x in cotangents[linear.results :])
     ):
         raise NotImplementedError(f"xinv's {job.signature.operation} is not linear in that argument; solve is, in b")
+    if all(isinstance(x, ad.Zero) for x in cotangents):
+        return [None] * len(operands)
     others = tuple(x for number, x in enumerate(operands) if number not in linear.operands)
-    weights = tuple(map(ad.instantiate_zeros, cotangents[: linear.results]))
+    weights = _instantiated(cotangents[: linear.results], job.signature.results)
     with _standard_promotion():
         found = linear.transposed(BACKEND.toolkit(job.dispatch), others, weights)
     shares = dict(zip(linear.operands, found, strict=True))
-    return [sharded_as(shares[i], x.aval.sharding) if asked[i] else None for i, x in enumerate(operands)]
+    return [
+        sharded_as(summed_to_rank(shares[i], x.aval.ndim), x.aval.sharding) if asked[i] else None
+        for i, x in enumerate(operands)
+    ]
 
 
-def _lower_array_code(ctx: Any, *operands: Any, job: Job, vendor: bool, if_alone: Backend) -> Any:
+def _array_code_to_lower(ctx: Any, job: Job, vendor: bool, if_alone: Backend) -> Callable[..., Arrays]:
     backend = if_alone if getattr(ctx.module_context.axis_context, "num_devices", None) == 1 else BACKEND
     if vendor and ctx.module_context.lowering_parameters.for_export:
         job = replace(job, signature=with_own_second_look(job.signature))
 
     def run(*arrays: Array) -> Arrays:
         with _standard_promotion():
-            return backend.run_array_code(job, arrays, vendor)
+            return backend.run_array_code(job, whole(job, arrays), vendor)
 
-    return lower_without_mesh_types(run, ctx, *operands)
+    return run
 
 
 def lower_without_mesh_types(run: Callable[..., Arrays], ctx: Any, *operands: Any) -> Any:
@@ -303,23 +320,52 @@ def lower_without_mesh_types(run: Callable[..., Arrays], ctx: Any, *operands: An
         )
 
 
+# The CPU's custom call alone.
+_cpu_call = Primitive("xinv_kernel")
+_cpu_call.multiple_results = True
+_cpu_call.def_abstract_eval(lambda *operands, job, types: types)
+mlir.register_lowering(_cpu_call, lambda ctx, *operands, job, types: jax_ffi.lower(ctx, operands, job), platform="cpu")
+
+
+def cpu_call(job: Job, passed: Arrays, operands: Arrays) -> Arrays:
+    """``passed`` are the operands as the kernel takes them."""
+    return tuple(_cpu_call.bind(*passed, job=job, types=tuple(result_types(*map(jax.typeof, operands), job=job))))
+
+
+def _lower_cpu_kernel(ctx: Any, operands: Sequence[Any], job: Job) -> Any:
+    return lower_without_mesh_types(lambda *arrays: cpu_call(job, whole(job, arrays), arrays), ctx, *operands)
+
+
 def _lower_for_cpu(ctx: Any, *operands: Any, job: Job) -> Any:
     if jax_ffi.serves(job):
         if not ctx.module_context.lowering_parameters.for_export:
-            return jax_ffi.lower(ctx, operands, job)
+            return _lower_cpu_kernel(ctx, operands, job)
         # Every custom call in an artifact has to be allowed by name, so where array code will do, it is used.
         if is_exported(signature := as_exported(job.signature)):
-            return jax_ffi.lower(ctx, operands, replace(job, signature=signature))
+            return _lower_cpu_kernel(ctx, operands, replace(job, signature=signature))
     return lower_in_place_of_kernel(ctx, *operands, job=job)
 
 
 def lower_in_place_of_kernel(ctx: Any, *operands: Any, job: Job) -> Any:
     if_alone = _ON_ONE_DEVICE if job.forced else _ON_ONE_CPU
-    return _lower_array_code(ctx, *operands, job=job, vendor=job.vendor_on_cpu, if_alone=if_alone)
+    return lower_without_mesh_types(_array_code_to_lower(ctx, job, job.vendor_on_cpu, if_alone), ctx, *operands)
 
 
 def _lower_elsewhere(ctx: Any, *operands: Any, job: Job) -> Any:
-    return _lower_array_code(ctx, *operands, job=job, vendor=job.vendor_on_gpu, if_alone=_ON_ONE_DEVICE)
+    return lower_without_mesh_types(_array_code_to_lower(ctx, job, job.vendor_on_gpu, _ON_ONE_DEVICE), ctx, *operands)
+
+
+def _lower_for_cuda(ctx: Any, *operands: Any, job: Job) -> Any:
+    if ctx.module_context.lowering_parameters.for_export or not jax_cuda.serves(job):
+        return _lower_elsewhere(ctx, *operands, job=job)
+
+    def run(*arrays: Array) -> Arrays:
+        revised: Arrays = ()
+        if job.cuda_plan().revises:
+            revised = _array_code_to_lower(ctx, job.at_first_look(), job.vendor_on_gpu, _ON_ONE_DEVICE)(*arrays)
+        return jax_cuda.launch(job, jax_ffi.automatic_devices(ctx), arrays, revised)
+
+    return lower_without_mesh_types(run, ctx, *operands)
 
 
 def define_rules(primitive: Primitive, batch: Any, differentiate: Any, transpose: Any, lower_for_cpu: Any) -> None:
@@ -330,6 +376,7 @@ def define_rules(primitive: Primitive, batch: Any, differentiate: Any, transpose
     ad.primitive_jvps[primitive] = differentiate
     ad.primitive_transposes[primitive] = transpose
     mlir.register_lowering(primitive, lower_for_cpu, platform="cpu")
+    mlir.register_lowering(primitive, _lower_for_cuda, platform="cuda")
     mlir.register_lowering(primitive, _lower_elsewhere)
 
 

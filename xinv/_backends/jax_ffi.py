@@ -17,6 +17,7 @@ from jax.extend.mlir import ir
 
 from xinv._backends.base import Job
 from xinv._backends.jax_exports import as_exported, is_exported, target_name
+from xinv._contract import Arrays
 from xinv._kernels.cpu import target
 from xinv._kernels.cpu.build import Chooser, callees
 from xinv._kernels.cpu.runtime import xla
@@ -40,9 +41,12 @@ def ffi_version() -> tuple[int, int] | None:
     return (int(major[1]), int(minor[1])) if major and minor else None
 
 
+def is_spoken() -> bool:
+    return bool(ffi_version() in xla.KNOWN_VERSIONS and os.name == "posix" and target.host())
+
+
 def serves(job: Job) -> bool:
-    known = ffi_version() in xla.KNOWN_VERSIONS and os.name == "posix"
-    return bool(job.cpu_kernel and known and target.host())
+    return bool(job.cpu_kernel) and is_spoken()
 
 
 class _Registration:
@@ -108,15 +112,32 @@ def _sharding_rule(operands: Sequence[Any], results: Sequence[Any], batch_rank: 
     return ir.Attribute.parse(f"#sdy.op_sharding_rule<({left})->({right}) {{{lengths}}}, custom>")
 
 
+def split_along_batch(ctx: Any, batch_rank: int) -> dict[str, Any]:
+    """The attributes of a custom call that each device runs on its own shard."""
+    attributes = {"mhlo.frontend_attributes": ir.DictAttr.get({"num_batch_dims": ir.StringAttr.get(str(batch_rank))})}
+    if jax.config.jax_use_shardy_partitioner:
+        attributes["sdy.sharding_rule"] = _sharding_rule(ctx.avals_in, ctx.avals_out, batch_rank)
+    return attributes
+
+
+def once_for_each_device(operands: Arrays, single: Sequence[int], batch_rank: int, devices: int) -> Arrays:
+    """XLA splits a custom call only if every operand has batch axes. The kernel reads the first copy of its shard."""
+    return tuple(jax.lax.broadcast(x, (devices,) * batch_rank) if i in single else x for i, x in enumerate(operands))
+
+
+def automatic_devices(ctx: Any) -> int:
+    """Among how many devices XLA may split what is being lowered."""
+    context = ctx.module_context.axis_context
+    if not hasattr(context, "mesh"):
+        return int(context.num_devices)
+    return math.prod(size for axis, size in context.mesh.shape.items() if axis not in context.manual_axes)
+
+
 def lower(ctx: Any, operands: Sequence[Any], job: Job) -> Any:
     assert job.cpu_kernel and job.threads
     registration = _registered(job.signature, job.choose_cpu_kernel, job.threads)
     batch = ctx.avals_out[0].shape[: ctx.avals_out[0].ndim - len(job.signature.results[0].shape)]
-    attributes = {}
     is_known = all(isinstance(size, int) for size in batch)
     registration.prepare(math.prod(batch) if is_known else sys.maxsize)
-    if is_known:
-        attributes["mhlo.frontend_attributes"] = ir.DictAttr.get({"num_batch_dims": ir.StringAttr.get(str(len(batch)))})
-        if jax.config.jax_use_shardy_partitioner:
-            attributes["sdy.sharding_rule"] = _sharding_rule(ctx.avals_in, ctx.avals_out, len(batch))
+    attributes = split_along_batch(ctx, len(batch)) if is_known else {}
     return jax.ffi.ffi_lowering(registration.name, extra_attributes=attributes)(ctx, *operands)

@@ -8,13 +8,15 @@ from typing import Any
 import jax
 
 from xinv._backends.base import Job
+from xinv._backends.jax_batches import single_operands
 from xinv._contract import Array, Arrays
 
 
 def batch_spec(job: Job, types: Sequence[Any]) -> tuple[Any, tuple[Any, ...]]:
     """The first type whose batch is sharded explicitly, and how."""
     rank = len(job.batch_of(tuple(types)))
-    batched = [x for number, x in enumerate(types) if number not in job.signature.operation.shared] or types
+    single = single_operands(job, tuple(types))
+    batched = [x for number, x in enumerate(types) if number not in single]
     base = next((x for x in batched if any(x.sharding.spec[:rank])), batched[0])
     return base, tuple(base.sharding.spec[:rank])
 
@@ -23,15 +25,17 @@ def with_parts_sharded(job: Job, operands: Arrays) -> Arrays:
     """Of a linear map: all but its changes."""
     assert job.signature.operation.linear
     count, (base, spec) = job.signature.operation.linear.operands.start, batch_spec(job, [*map(jax.typeof, operands)])
-    shardings = [base.sharding.update(spec=jax.P(*spec, *[None] * len(shape))) for shape in job.signature.shapes]
+    pairs = zip(job.batch_shapes(operands), job.signature.shapes, strict=True)
+    shardings = [base.sharding.update(spec=jax.P(*spec[: len(own)], *[None] * len(shape))) for own, shape in pairs]
     return (*map(sharded_as, operands[:count], shardings), *operands[count:])
 
 
 def are_sharded_alike(job: Job, operands: Arrays) -> bool:
     """If not, a kernel's cotangent would be gathered before it is summed, where array code sums first."""
-    rank = len(job.batch_shapes(operands)[0])
-    specs = [tuple(jax.typeof(x).sharding.spec) for x in operands]
-    return all(spec[:rank] == specs[0][:rank] and not any(spec[rank:]) for spec in specs)
+    types = [*map(jax.typeof, operands)]
+    common = batch_spec(job, types)[1]
+    specs = ((tuple(x.sharding.spec), len(own)) for x, own in zip(types, job.batch_shapes(operands), strict=True))
+    return all(spec[:rank] == common[:rank] and not any(spec[rank:]) for spec, rank in specs)
 
 
 def sharded_as(x: Array, sharding: Any) -> Array:

@@ -3,24 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import jax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, mlir
+from jax.interpreters import ad
 
 from xinv._backends import jax_ffi, step_derivatives
 from xinv._backends.base import Job
 from xinv._backends.jax import (
     BACKEND,
     array_code,
+    cpu_call,
     define_rules,
     differentiate_array_code,
     lower_in_place_of_kernel,
     lower_without_mesh_types,
-    result_types,
 )
+from xinv._backends.jax_batches import summed_to_rank
 from xinv._backends.jax_sharding import sharded_as, varying_alike
 from xinv._backends.step_derivatives import step_of
 from xinv._contract import Array, Arrays
@@ -77,29 +77,21 @@ def _transpose(cotangents: Arrays, *operands: Array, job: Job) -> list[Any]:
         others = [x for number, x in enumerate(operands) if number not in asked]
         backward = step_derivatives.transposed(step_of(job), tuple(asked), tuple(given))
         pairs = zip(asked.items(), _run(job, backward, (*others, *given.values())), strict=True)
-        shares = {number: x.sum(tuple(range(x.ndim - own.ndim))) for (number, own), x in pairs}
+        shares = {number: summed_to_rank(x, own.ndim) for (number, own), x in pairs}
     return [sharded_as(shares[i], asked[i].sharding) if i in asked else None for i in range(len(operands))]
-
-
-def _once_for_each_device(job: Job, devices: int, *operands: Array) -> Arrays:
-    """XLA splits a custom call only if every operand has batch axes. The kernel reads the first copy of its shard."""
-    copies, shared = (devices,) * len(job.batch_of(operands)), job.signature.operation.shared
-    spread = (jax.lax.broadcast(x, copies) if number in shared else x for number, x in enumerate(operands))
-    return tuple(_kernel.bind(*spread, job=job, types=tuple(result_types(*map(jax.typeof, operands), job=job))))
 
 
 def _lower_for_cpu(ctx: Any, *operands: Any, job: Job) -> Any:
     if not jax_ffi.serves(job) or ctx.module_context.lowering_parameters.for_export:
         return lower_in_place_of_kernel(ctx, *operands, job=job)
-    context = ctx.module_context.axis_context
-    devices = context.mesh.size if hasattr(context, "mesh") else context.num_devices
-    return lower_without_mesh_types(partial(_once_for_each_device, job, devices), ctx, *operands)
+    rank, devices = len(job.batch_of(tuple(ctx.avals_in))), jax_ffi.automatic_devices(ctx)
 
+    def run(*arrays: Array) -> Arrays:
+        return cpu_call(
+            job, jax_ffi.once_for_each_device(arrays, job.signature.operation.shared, rank, devices), arrays
+        )
 
-# The custom call alone.
-_kernel = Primitive("xinv_kernel")
-_kernel.multiple_results = True
-_kernel.def_abstract_eval(lambda *operands, job, types: types)
-mlir.register_lowering(_kernel, lambda ctx, *operands, job, types: jax_ffi.lower(ctx, operands, job), platform="cpu")
+    return lower_without_mesh_types(run, ctx, *operands)
+
 
 define_rules(_primitive, _batch, _differentiate, _transpose, _lower_for_cpu)
