@@ -25,6 +25,7 @@ if not os.environ.get("XINV_CACHE_DIR"):
 
 import pytest
 import simulated_gpu
+import xla_a100
 from hypothesis import settings
 from support import CUDA_NEEDS, has_cuda_toolchain
 
@@ -57,6 +58,8 @@ def what_is_missing():
         missing["CUDA kernels"] = CUDA_NEEDS
     if (reason := simulated_gpu.why_unavailable()) and not os.environ.get("XINV_TEST_CUDA"):
         missing["the simulated GPU"] = reason
+    if not xla_a100.FOLDER.exists() and not os.environ.get("XINV_TEST_CUDA"):
+        missing["XLA's CUDA plugin"] = f"make setup-all puts it in {xla_a100.FOLDER}"
     if not os.environ.get("XINV_MATRICES"):
         missing["real matrices"] = "XINV_MATRICES is not set"
     if not os.environ.get("XINV_TEST_HUGE"):
