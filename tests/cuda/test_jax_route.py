@@ -19,6 +19,7 @@ from xinv.testing import gallery
 
 A = gallery.with_condition(3, 10.0, batch=(4, 3), dtype="float32")
 B = np.float32([[1, 2], [3, 4], [5, 7]])
+DEFINITE = np.float32([[[4, 2], [2, 5]], [[1, -1], [-1, 3]]])
 BYTES = {1: 1, 4: 4, 5: 8, 6: 1, 11: 4, 12: 8, 15: 8, 18: 16}  # by XLA_FFI_DataType
 
 
@@ -145,20 +146,22 @@ def test_a_failed_proof_gives_one_warning_and_array_code(jax, seen, monkeypatch,
     monkeypatch.setattr("xinv._kernels.cuda.launcher.launch", lambda *_: 1 / (fault == "wrong results"))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        inverse, det = jax.jit(lambda a: (xinv.inv(a), xinv.det(a)))(A[0, :2])
+        lower, upper = jax.jit(lambda a: (xinv.cholesky(a), xinv.cholesky(a, upper=True)))(DEFINITE)
     assert [re.search("failed a first test from JAX", str(x.message)) is not None for x in caught] == [True]
-    assert_close(inverse, np.linalg.inv(A[0, :2]), 1e-5)
-    assert_close(det, np.linalg.det(A[0, :2]), 1e-5)
-    assert xinv.explain(inverse).engine == "portable"
+    assert_close(lower, np.linalg.cholesky(DEFINITE), 1e-5)
+    assert_close(upper, np.linalg.cholesky(DEFINITE).mT, 1e-5)
+    assert xinv.explain(lower).engine == "portable"
 
 
 @pytest.mark.parametrize("platforms", [["cuda"], ["cuda", "rocm", "tpu"]])
 def test_an_export_has_no_kernel(jax, platforms):
-    exported = jax.export.export(jax.jit(jax.grad(squares_of_solution)), platforms=platforms)(A, B)
-    assert "custom_call" not in exported.mlir_module()
+    squared = xinv.fuse("(n,n)->(n,n)")(lambda a: a @ a)
+    function = jax.jit(jax.grad(lambda a: squared(xinv.cholesky(a)).sum()))
+    assert "custom_call" not in jax.export.export(function, platforms=platforms)(DEFINITE).mlir_module()
+    assert "@xinv_cuda" in function.trace(DEFINITE).lower(lowering_platforms=("cuda",)).as_text()
 
 
 @pytest.mark.parametrize(("platform", "has_kernel"), [("cuda", True), ("rocm", False), ("tpu", False)])
 def test_only_cuda_gets_the_kernels(jax, platform, has_kernel):
-    text = jax.jit(lambda a: xinv.det(a)).trace(A).lower(lowering_platforms=(platform,)).as_text()
+    text = jax.jit(lambda a: xinv.cholesky(a)).trace(DEFINITE).lower(lowering_platforms=(platform,)).as_text()
     assert ("custom_call" in text) == ("@xinv_cuda" in text) == has_kernel
