@@ -34,6 +34,13 @@ DOUBLE = Limits(2.0**-52, -1022, 1023)
 DIVIDES_UP_TO = 8
 
 
+class Sweep(NamedTuple):
+    """A substitution with the lower or the upper part of a matrix, whose diagonal counts as ones if ``unit``."""
+
+    lower: bool
+    unit: bool
+
+
 class Toolkit:
     """An array API namespace, and the few things that the standard lacks.
 
@@ -43,6 +50,7 @@ class Toolkit:
     """
 
     has_library = True  # whether ``xp.linalg`` exists
+    has_factors = False  # whether ``library_factors``, ``library_cholesky`` and ``library_substitute`` do
     # A zero of the structure. A kernel may leave out its terms, even where the other factor is not finite.
     zero = 0.0
 
@@ -163,9 +171,29 @@ class Toolkit:
         """The matrix product at the full precision of the dtype."""
         return self.xp.matmul(a, b)
 
+    def times_adjoint(self, a: Array) -> Array:
+        """``a aᴴ``, for which a library may need no copy of a."""
+        is_complex = self.xp.isdtype(a.dtype, "complex floating")
+        return self.matmul(a, (self.xp.conj(a) if is_complex else a).mT)
+
     def library_solve(self, a: Array, b: Array) -> Array:
         """The library's own solver. It must not raise for a singular member."""
         return self.xp.linalg.solve(a, b)
+
+    def library_factors(self, a: Array) -> Arrays:
+        """``(packed, order, sign)`` with ``a[:, order] = L U`` and a unit U. It may overwrite a.
+
+        That is LAPACK's factorisation of the transpose, which is how LAPACK reads a matrix stored by rows.
+        """
+        raise NotImplementedError
+
+    def library_cholesky(self, a: Array) -> Arrays:
+        """R with ``a = Rᴴ R``, above anything at all, and whether there is one. It may overwrite a."""
+        raise NotImplementedError
+
+    def library_substitute(self, packed: Array, b: Array, *sweeps: Sweep, overwrite: bool = False) -> Array:
+        """b after each of the sweeps in turn."""
+        raise NotImplementedError
 
     def library_triangle(self, a: Array) -> Array:
         """R of the library's own QR factorisation."""

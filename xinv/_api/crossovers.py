@@ -11,7 +11,7 @@ from xinv._kernels import layouts
 from xinv._kernels.fused import FusedOperation
 from xinv._kernels.layouts import ELIMINATES_IN_ORDER_UP_TO, IN_ORDER_UP_TO, WARP_LANES, Layout
 from xinv._kernels.signature import Signature
-from xinv._methods import kinds, orthogonal, twins
+from xinv._methods import kinds, orthogonal, triangular, twins, vendor_cholesky, vendor_lu
 from xinv._methods import operations as ops
 
 
@@ -65,6 +65,7 @@ class Crossovers(NamedTuple):
     thread: Limit = ByDtype(4, 3, 3, 2)
     warp: Limit = WARP_LANES
     block: Limit = 128
+    block_product: float = math.inf  # the most that the product of the operation's sizes, with n twice, may be
     size: Callable[[Signature], float] = _longest_axis
     long_side: float = math.inf  # if set, a member in each lane has to be within this, and within ``lanes``
 
@@ -133,6 +134,10 @@ _SECOND_LOOK = Crossovers(fixed=0, lanes=16, thread=0)
 _LINEAR_MAP = Crossovers(_up_to(5, 3), fixed=24, lanes=32, rows=128, thread=ByDtype(4, 3, 3, 2))
 # Array code would have no use for what a twin has kept.
 _SHORTCUT = _LINEAR_MAP._replace(unrolled=_up_to(8, 5), rows=math.inf)
+# These make a few passes over a member, and so suit a block at any order.
+_AROUND_VENDOR = Crossovers(fixed=0, lanes=0, thread=0, warp=0, block=math.inf)
+# With many right sides that is no longer so, and array code leaves the substitutions and products to the library.
+_SUBSTITUTING = _AROUND_VENDOR._replace(block_product=2**27)
 _REUSING = {
     **{twin: CROSSOVERS[operation] for operation, twin in twins.TWINS.items()},
     twins.TWINS[ops.SOLVE]: CROSSOVERS[ops.SOLVE]._replace(fixed=_up_to(32, 16)),
@@ -144,6 +149,8 @@ _OF_PARTS = {
     **{operation.looks[0]: limits for operation, limits in _REUSING.items() if operation.looks},
     **{operation.looks[1]: _SECOND_LOOK for operation in _REUSING if operation.looks},
     **{operation: _LINEAR_MAP for each in ops.LINEAR_MAPS for operation in (each.forward, each.backward)},
+    **dict.fromkeys((*vendor_lu.PARTS, *vendor_cholesky.PARTS, *triangular.VENDOR_PARTS), _AROUND_VENDOR),
+    **dict.fromkeys((vendor_lu.JUDGE_SOLUTION, vendor_cholesky.JUDGE_SOLUTION), _SUBSTITUTING),
     ops.SETTLE: _SECOND_LOOK,
     ops.INV_IN_PLAN: CROSSOVERS[ops.INV],
     ops.SOLVE_IN_PLAN: CROSSOVERS[ops.SOLVE],
@@ -199,6 +206,8 @@ def choose_cuda_kernel(signature: Signature) -> Layout | None:
     if signature.longest_axis <= for_dtype(limits.thread, signature.dtype):
         return layouts.THREAD
     if signature.operation.vendor and order > WARP_LANES:
+        return None
+    if order * math.prod(signature.sizes.values()) > limits.block_product:
         return None
     for layout in (layouts.WARP, layouts.BLOCK):
         limit = for_dtype(getattr(limits, layout.name), signature.dtype)

@@ -37,14 +37,16 @@ def plan(operation: Operation, shapes: tuple[Shape, ...], dtype: str, index_dtyp
     forced_vendor = settings.engine == "vendor" and operation.vendor is not None
     compiles = settings.engine != "portable" and not forced_vendor
     vendor_is_faster = not settings.engine and bool(operation.vendor) and signature.longest_axis >= GPU_VENDOR_FROM
+    # For the kinds of matrix without a second look, the vendor's route is only for a GPU.
+    forced_on_cpu = forced_vendor and bool(operation.looks or operation.first_look_of)
     return Job(
         signature,
         result_dtype=dtype,
-        cpu_kernel=choose_cpu_kernel(signature) if compiles else None,
+        cpu_kernel=choose_cpu_kernel(signature) if settings.engine != "portable" and not forced_on_cpu else None,
         choose_cpu_kernel=choose_cpu_kernel,
         cuda_kernel=choose_cuda_kernel(signature) if compiles else None,
         cuda_second_look=compiles and has_cuda_second_look(signature),
-        vendor_on_cpu=forced_vendor,
+        vendor_on_cpu=forced_on_cpu,
         vendor_on_gpu=forced_vendor or vendor_is_faster,
         forced=settings.engine,
         threads=settings.threads,

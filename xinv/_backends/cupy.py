@@ -13,6 +13,7 @@ from cupy_backends.cuda.stream import get_default_stream_ptr
 from xinv._backends import cuda
 from xinv._backends.base import Engine, FrexpToolkit, Job
 from xinv._backends.cuda_eager import LaunchingBackend
+from xinv._backends.cupy_linalg import Factorizations
 from xinv._backends.devices import device_of
 from xinv._backends.numpy import NUMPY
 from xinv._contract import Array, Arrays, Shape
@@ -38,7 +39,7 @@ def _check_own_compiler() -> None:
         raise RuntimeError(f"NVRTC cannot be loaded, and both xinv and CuPy need it; install {extra}") from error
 
 
-class _Toolkit(FrexpToolkit):
+class _Toolkit(Factorizations, FrexpToolkit):
     def matmul(self, a: Array, b: Array) -> Array:
         # With CUPY_TF32 set, single precision products fall to TF32. Double precision ones never do.
         dtype = xp.result_type(a, b)

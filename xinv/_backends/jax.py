@@ -19,9 +19,10 @@ from xinv._backends import jax_cuda, jax_ffi, jax_linear
 from xinv._backends.base import Backend, Engine, Job
 from xinv._backends.jax_batches import summed_to_rank, whole, whole_or_single
 from xinv._backends.jax_exports import as_exported, is_exported, with_own_second_look
+from xinv._backends.jax_linalg import Factorizations
 from xinv._backends.jax_sharding import are_sharded_alike, batch_spec, sharded_as, varying_alike, with_parts_sharded
 from xinv._backends.step_derivatives import mapped
-from xinv._contract import Array, Arrays, State, Toolkit
+from xinv._contract import Array, Arrays, State
 from xinv._kernels.cpu.runtime.threads import default_count
 from xinv._kernels.fused import FusedOperation
 from xinv._kernels.signature import Buffer
@@ -30,7 +31,7 @@ from xinv._kernels.signature import Buffer
 _FUSED_PRODUCT_UP_TO = 64
 
 
-class _Toolkit(Toolkit):
+class _Toolkit(Factorizations):
     def loop(self, count: int, step: Callable[[Any, State], State], state: State) -> State:
         if count == 0:
             return state

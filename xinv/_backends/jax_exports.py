@@ -35,7 +35,12 @@ def as_exported(signature: Signature) -> Signature:
 
 
 def with_own_second_look(signature: Signature) -> Signature:
-    """The vendor's second look would bring in custom calls of the library that are not in the format."""
+    """The vendor's second look would bring in custom calls of the library that are not in the format.
+
+    So would its routines for definite and triangular matrices, which look only once.
+    """
+    if not (signature.operation.looks or signature.operation.first_look_of):
+        return replace(signature, operation=replace(signature.operation, vendor=None))
     if not signature.operation.looks or not (first := signature.operation.looks[0].vendor):
         return signature
     second = signature.operation.looks[1].function

@@ -17,6 +17,7 @@ from xinv._backends.base import Engine, Job
 from xinv._backends.cuda_eager import LaunchingBackend
 from xinv._backends.numpy import NUMPY
 from xinv._backends.torch_autograd import conjugated, pulled_back, with_rules
+from xinv._backends.torch_linalg import Factorizations
 from xinv._backends.torch_precision import full_product
 from xinv._backends.torch_state import (
     has_modes,
@@ -27,7 +28,7 @@ from xinv._backends.torch_state import (
     is_wrapped,
     needs_rules,
 )
-from xinv._contract import Array, Arrays, Shape, Toolkit
+from xinv._contract import Array, Arrays, Shape
 from xinv._kernels.cpu.runtime.threads import default_count
 from xinv._kernels.fused import FusedOperation
 from xinv._kernels.ir.kinds import DTYPES
@@ -38,7 +39,7 @@ def _once_if_repeated(x: np.ndarray, batch_rank: int) -> np.ndarray:
     return x if any(x.strides[:batch_rank]) else np.array(x[(0,) * batch_rank])
 
 
-class _Toolkit(Toolkit):
+class _Toolkit(Factorizations):
     def known_empty(self, mask: Array) -> bool:
         while is_wrapped(mask):  # under ``vmap`` it then holds the flags of all the mapped calls
             mask = torch._C._functorch.get_unwrapped(mask)

@@ -27,11 +27,11 @@ from xinv._methods.arrays import (
     real_part,
     squared_modulus,
 )
-from xinv._methods.condition import corrected
+from xinv._methods.condition import Solver, corrected
 from xinv._methods.fields import SQUARE
 from xinv._methods.scaling import Balance, split_product
 from xinv._methods.solving import solve_with
-from xinv._methods.splitting import INVERT_UNIT_LOWER, substitute
+from xinv._methods.splitting import INVERT_UNIT_LOWER, WITH_UNIT_LOWER, substitute_in_turn
 from xinv._methods.verdict import escapes_flushing, is_above_tolerance, is_hermitian, reciprocal
 
 
@@ -60,26 +60,39 @@ def _factorize(tk: Toolkit, s: Array) -> Arrays:
 
 def _hermitian_product(tk: Toolkit, v: Array, y: Array) -> Arrays:
     """``vᵀ y`` for two lower triangles whose product is Hermitian, from its lower triangle."""
-    xp, product = tk.xp, tk.matmul(v.mT, y)
-    mirrored = xp.where(lower_mask(tk, y), product, adjoint(tk, product))
-    return (xp.where(diagonal_mask(tk, y), real_part(tk, product), mirrored),)
+    return (mirrored(tk, tk.matmul(v.mT, y)),)
+
+
+def mirrored(tk: Toolkit, a: Array) -> Array:
+    """The Hermitian matrix with the lower triangle of a."""
+    xp = tk.xp
+    return xp.where(diagonal_mask(tk, a), real_part(tk, a), xp.where(lower_mask(tk, a), a, adjoint(tk, a)))
 
 
 _FACTORIZE = Operation("factorize_hermitian", _factorize, (SQUARE,), (SQUARE,))
 _PRODUCT = Operation("hermitian_product", _hermitian_product, (SQUARE, SQUARE), (SQUARE,))
 
 
-def split_of(tk: Toolkit, a: Array) -> Split:
+def scaled_part(tk: Toolkit, a: Array) -> Arrays:
+    """The first two fields of ``Split``, and whether a is near enough to Hermitian."""
     xp, diagonal = tk.xp, real_part(tk, tk.diagonal(a))
     halves = xp.floor(at_least(tk, tk.exponent(xp.abs(diagonal)), tk.limits(a).min_exponent) * 0.5)
     factors = tk.power(-halves)
     scaled, diagonal = a * outer(factors, factors), diagonal * (factors * factors)
     s = xp.concat([(scaled + adjoint(tk, a) * outer(factors, factors)) * 0.5], axis=-1)  # a kernel transposes it once
     is_near = is_hermitian(4 * squared_modulus(tk, scaled - s), outer(diagonal, diagonal), tk.limits(a).eps)
+    return s, halves, xp.all(is_near, axis=MATRIX_AXES)
+
+
+def are_positive(tk: Toolkit, pivots: Array) -> Array:
+    return tk.xp.all((pivots > 0) & (pivots < math.inf), axis=-1)
+
+
+def split_of(tk: Toolkit, a: Array) -> Split:
+    s, halves, is_near = scaled_part(tk, a)
     (packed,) = tk.routine(_FACTORIZE, s)
     pivots = real_part(tk, tk.diagonal(packed))
-    ok = xp.all(is_near, axis=MATRIX_AXES) & xp.all((pivots > 0) & (pivots < math.inf), axis=-1)
-    return Split(s, halves, packed, pivots, ok)
+    return Split(s, halves, packed, pivots, is_near & are_positive(tk, pivots))
 
 
 def mirrored_if_near(tk: Toolkit, a: Array, eps: float) -> Array:
@@ -92,7 +105,11 @@ def mirrored_if_near(tk: Toolkit, a: Array, eps: float) -> Array:
 def cholesky(tk: Toolkit, a: Array, *, upper: bool) -> Arrays:
     xp, (_, halves, packed, pivots, ok) = tk.xp, split_of(tk, a)
     unit = xp.where(diagonal_mask(tk, a), 1.0, xp.where(lower_mask(tk, a), packed, 0.0))
-    lower = or_nan(tk, ok, unit * xp.sqrt(pivots)[..., None, :] * tk.power(halves)[..., :, None])
+    return restored_factor(tk, unit * xp.sqrt(pivots)[..., None, :], halves, ok, upper)
+
+
+def restored_factor(tk: Toolkit, lower: Array, halves: Array, ok: Array, upper: bool) -> Arrays:
+    lower = or_nan(tk, ok, lower * tk.power(halves)[..., :, None])
     return adjoint(tk, lower) if upper else lower, ok
 
 
@@ -106,12 +123,20 @@ def invert_split(tk: Toolkit, split: Split, a: Array, rtol: Array) -> Arrays:
     ``Y M`` stands in the middle of ``A X``. Because that is the side on which Y is accurate, the residual is a few
     rounding errors times ``‖A‖ ‖X‖`` in any units, and need not be computed.
     """
-    xp, (s, halves, packed, pivots, is_definite) = tk.xp, split
+    s, halves, packed, pivots, is_definite = split
     size = norm(tk, s, near_one=True)
     (unit,) = tk.routine(INVERT_UNIT_LOWER, packed)
     (y,) = tk.routine(_PRODUCT, conjugate(tk, unit) * (1 / pivots)[..., :, None], unit)
+    return concluded_inverse(tk, s, size, halves, is_definite, y, rtol)
+
+
+def concluded_inverse(
+    tk: Toolkit, s: Array, size: Array, halves: Array, is_definite: Array, y: Array, rtol: Array
+) -> Arrays:
+    """From the scaled matrix, its norm and its inverse y."""
+    xp = tk.xp
     rcond = xp.where(is_definite, reciprocal(tk, size * norm(tk, y)), 0.0)
-    rcond = corrected(tk, rcond, a, lambda: s, partial(tk.matmul, y))
+    rcond = corrected(tk, rcond, s, lambda: s, partial(tk.matmul, y))
     factors = tk.power(-halves)
     # No entry is larger than those on the diagonal.
     top = tk.fast_max(real_part(tk, tk.diagonal(y)) * (factors * factors), axis=-1)
@@ -124,14 +149,19 @@ def solve(tk: Toolkit, a: Array, b: Array, rtol: Array = None) -> Arrays:
 
 
 def substituted(tk: Toolkit, packed: Array, right: Array) -> Array:
-    return substitute(tk, packed, substitute(tk, packed, right, lower=True, unit=True), lower=False, unit=False)
+    return substitute_in_turn(tk, packed, right, *WITH_UNIT_LOWER)
 
 
 def solve_split(tk: Toolkit, split: Split, a: Array, b: Array, rtol: Array) -> Arrays:
-    xp, (s, halves, packed, _, is_definite) = tk.xp, split
+    return solve_scaled(tk, split.matrix, split.halves, split.ok, partial(substituted, tk, split.packed), a, b, rtol)
+
+
+def solve_scaled(
+    tk: Toolkit, s: Array, halves: Array, is_definite: Array, forward: Solver, a: Array, b: Array, rtol: Array
+) -> Arrays:
+    xp = tk.xp
     most = tk.fast_max(halves, axis=-1, keepdims=True)
     scales = Balance(s, xp.zeros_like(halves), -halves - most, most - halves, 2 * most[..., 0])
-    forward = partial(substituted, tk, packed)
     x, rcond, ok, _ = solve_with(tk, a, b, rtol, scales, forward, lambda right: forward(conjugate(tk, right)))
     return or_nan(tk, is_definite, x), xp.where(is_definite, rcond, 0.0), ok & is_definite
 
@@ -141,6 +171,9 @@ def det(tk: Toolkit, a: Array, *, finish: Callable[..., Arrays]) -> Arrays:
 
 
 def det_of_split(tk: Toolkit, split: Split, finish: Callable[..., Arrays]) -> Arrays:
-    mantissa, exponent = split_product(tk, split.pivots)
-    mantissa = or_nan(tk, split.ok, mantissa)
-    return finish(tk, mantissa, exponent + 2 * tk.xp.sum(split.halves, axis=-1))
+    return det_of_pivots(tk, split.pivots, split.halves, split.ok, finish)
+
+
+def det_of_pivots(tk: Toolkit, pivots: Array, halves: Array, ok: Array, finish: Callable[..., Arrays]) -> Arrays:
+    mantissa, exponent = split_product(tk, pivots)
+    return finish(tk, or_nan(tk, ok, mantissa), exponent + 2 * tk.xp.sum(halves, axis=-1))

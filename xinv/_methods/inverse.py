@@ -39,23 +39,24 @@ def by_projector(tk: Toolkit, a: Array, rtol: Array = None) -> Arrays:
     """This and the next are first looks, and end in the flag ``doubt``."""
     scales, size = _balance(tk, a)
     y, growth = invert_in_order(tk, partial(tk.routine, projector.INVERT), scales.matrix)
-    return _conclude(tk, a, scales, size, y, rtol, suspect=has_grown(growth, a.shape[-1]), looks_again=True)
+    return conclude(tk, a, scales, size, y, rtol, suspect=has_grown(growth, a.shape[-1]), looks_again=True)
 
 
 def by_library(tk: Toolkit, a: Array, rtol: Array = None) -> Arrays:
+    """For a library that keeps its factors to itself."""
     scales, size = _balance(tk, a)
-    return _conclude(tk, a, scales, size, solve_by_library(tk, scales.matrix), rtol, looks_again=True)
+    return conclude(tk, a, scales, size, solve_by_library(tk, scales.matrix), rtol, looks_again=True)
 
 
 def by_splitting(tk: Toolkit, a: Array, rtol: Array = None, *, triangles: Operation) -> Arrays:
     y = invert_in_order(tk, lambda a: splitting.invert(tk, a, triangles)[:1], a)[0]
-    return _conclude(tk, a, *_balance(tk, a), y, rtol)[:3]
+    return conclude(tk, a, *_balance(tk, a), y, rtol)[:3]
 
 
 def by_annihilation(tk: Toolkit, a: Array, rtol: Array = None) -> Arrays:
     scales, size = _balance(tk, a)
     (y,) = invert_in_order(tk, lambda s: (annihilation.invert(tk, s),), scales.matrix)
-    return _conclude(tk, a, scales, size, y, rtol)[:3]
+    return conclude(tk, a, scales, size, y, rtol)[:3]
 
 
 def by_faddeev(tk: Toolkit, a: Array, rtol: Array = None) -> Arrays:
@@ -67,7 +68,7 @@ def by_faddeev(tk: Toolkit, a: Array, rtol: Array = None) -> Arrays:
     y = tk.select(whole, balance_inverse(tk, scales, y), y)
     # For a singular matrix the recurrence returns noise whose rcond can look fine.
     converged = norm(tk, tk.matmul(scales.matrix, y) - identity_like(tk, y)) < 0.5
-    x, rcond, ok, _ = _conclude(tk, a, scales, size, y, rtol)
+    x, rcond, ok, _ = conclude(tk, a, scales, size, y, rtol)
     ok = ok & unless_waived(converged, rtol)
     return or_nan(tk, ok, x), xp.where(converged | ok, rcond, 0.0), ok
 
@@ -77,7 +78,7 @@ def factors(tk: Toolkit, a: Array, *, triangles: Operation) -> Arrays:
     xp = tk.xp
     scales, size = _balance(tk, a)
     y, upper, lower, position = splitting.invert(tk, a, triangles)
-    ok = _conclude(tk, a, scales, size, y, None)[2]
+    ok = conclude(tk, a, scales, size, y, None)[2]
     order = invert_permutation(tk, position)
     columns = xp.take_along_axis(scales.lift + scales.columns, order, axis=-1)
     upper = times_power(tk, upper, columns[..., :, None] - columns[..., None, :])
@@ -94,7 +95,7 @@ def _balance(tk: Toolkit, a: Array) -> tuple[Balance, Array]:
     return scales, norm(tk, scales.matrix, near_one=True)
 
 
-def _conclude(
+def conclude(
     tk: Toolkit,
     a: Array,
     scales: Balance,

@@ -7,7 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 from xinv._contract import Array, Arrays, Derivative, Field, Operation, Toolkit
-from xinv._methods import definite, derivatives, determinant, operations, triangular
+from xinv._methods import definite, derivatives, determinant, operations, triangular, vendor_cholesky
 from xinv._methods.arrays import adjoint, hermitian_part, or_nan, triangle
 from xinv._methods.fields import INVERTS, OK, REAL, SCALAR, SIDES, SOLVES, SQUARE
 from xinv._methods.linear_maps import LinearMap
@@ -41,6 +41,7 @@ def _kind(
     invert: Method,
     solvers: Mapping[str, Method],
     det: Method,
+    vendors: Mapping[str, Method],
 ) -> Kind:
     """The derivatives are the general ones, of the part that is used. The second suffix is that of the transpose."""
     suffix, transposed = suffixes
@@ -63,25 +64,31 @@ def _kind(
     of_solve = of_used_part(derivatives.solve, (SQUARE, OK, SIDES, OK), {0: SQUARE, 1: SIDES}, SIDES)
     of_det = of_used_part(derivatives.det, (SQUARE, SQUARE), {0: SQUARE}, SCALAR).made_of(with_cofactors)
     of_slogdet = of_used_part(derivatives.slogdet, (SQUARE, OK, SCALAR, REAL), {0: SQUARE}, SCALAR, REAL)
-    inv = Operation(f"inv_{suffix}", invert, *INVERTS, of_inverse.made_of(lambda tk, _, results: results[::2]))
+    from_inverse = of_inverse.made_of(lambda tk, _, results: results[::2])
+    inv = Operation(f"inv_{suffix}", invert, *INVERTS, from_inverse, vendors["inv"])
     solve = [
         Operation(
             f"{prefix}_{suffix}",
             solver,
             *SOLVES,
             with_inverse(of_solve, slice(None, None, 2)),
+            vendors.get(prefix),
             linear=linear_in_b(f"{prefix}_{transposed}"),
         )
         for prefix, solver in solvers.items()
     ]
-    number, logarithm = (partial(det, finish=finish) for finish in (determinant.as_number, determinant.as_logarithm))
+
+    def finished(prefix: str, finish: Method, results: tuple[Field, ...], derivative: Derivative) -> Operation:
+        vendor = partial(vendors["det"], finish=finish) if "det" in vendors else None
+        return Operation(f"{prefix}_{suffix}", partial(det, finish=finish), (SQUARE,), results, derivative, vendor)
+
     return Kind(
         name,
         inv,
         solve[0],
         solve[-1],
-        Operation(f"det_{suffix}", number, (SQUARE,), (SCALAR,), of_det),
-        Operation(f"slogdet_{suffix}", logarithm, (SQUARE,), (SCALAR, REAL), with_inverse(of_slogdet, slice(None))),
+        finished("det", determinant.as_number, (SCALAR,), of_det),
+        finished("slogdet", determinant.as_logarithm, (SCALAR, REAL), with_inverse(of_slogdet, slice(None))),
         used_part,
         of_solve,
         of_slogdet,
@@ -95,7 +102,8 @@ def _triangular(side: str, other: str) -> Kind:
         for prefix in ("solve", "solve_only")
     }
     invert, det = partial(triangular.invert, lower=lower), partial(triangular.det, lower=lower)
-    return _kind(f"{side} triangular", (side, other), partial(triangle, lower=lower), invert, solvers, det)
+    vendors = {"inv": partial(triangular.invert_by_library, lower=lower)}  # the others take only O(n²) steps
+    return _kind(f"{side} triangular", (side, other), partial(triangle, lower=lower), invert, solvers, det, vendors)
 
 
 GENERAL = Kind(
@@ -110,7 +118,13 @@ GENERAL = Kind(
     operations.SLOGDET_MAP,
 )
 DEFINITE = _kind(
-    "positive definite", ("pos", "pos"), hermitian_part, definite.invert, {"solve": definite.solve}, definite.det
+    "positive definite",
+    ("pos", "pos"),
+    hermitian_part,
+    definite.invert,
+    {"solve": definite.solve},
+    definite.det,
+    {"inv": vendor_cholesky.invert, "solve": vendor_cholesky.solve, "det": vendor_cholesky.det},
 )
 LOWER, UPPER = _triangular("lower", "upper"), _triangular("upper", "lower")
 KINDS = {"gen": GENERAL, "pos": DEFINITE} | {kind.name: kind for kind in (GENERAL, DEFINITE, LOWER, UPPER)}
@@ -122,7 +136,8 @@ def _cholesky(name: str, upper: bool) -> Operation:
         return lower, *best_inverse(tk, lower, LOWER.inv)
 
     change = linear_map(name, partial(derivatives.cholesky, upper=upper), (SQUARE, SQUARE, OK), {0: SQUARE}, (SQUARE,))
-    return Operation(name, partial(definite.cholesky, upper=upper), (SQUARE,), (SQUARE, OK), change.made_of(parts))
+    ours, vendor = (partial(method, upper=upper) for method in (definite.cholesky, vendor_cholesky.cholesky))
+    return Operation(name, ours, (SQUARE,), (SQUARE, OK), change.made_of(parts), vendor)
 
 
 CHOLESKY, CHOLESKY_UPPER = _cholesky("cholesky", upper=False), _cholesky("cholesky_upper", upper=True)

@@ -25,6 +25,7 @@ from xinv._methods import (
     splitting,
     units,
     updates,
+    vendor_lu,
 )
 from xinv._methods.arrays import real_part
 from xinv._methods.fields import INVERTS, ITS_INVERSE, OBLONG, OK, RANK, REAL, SCALAR, SIDES, SOLVES, SQUARE, VECTOR
@@ -115,7 +116,7 @@ INV = _in_two_looks(
     INVERTS,
     _OF_INVERSE,
     _INV_LOOKS,
-    (inverse.by_library, partial(second_look.invert, settle=_settle_by_library)),
+    (vendor_lu.invert, partial(second_look.invert, settle=_settle_by_library)),
 )
 INV_ONCE = _in_one_look(INV)
 INVERSIONS = {
@@ -136,7 +137,7 @@ SOLVE = _in_two_looks(
     SOLVES,
     _of_solve(INV),
     _SOLVE_LOOKS,
-    (solving.solve_by_library, partial(second_look.solve, settle=_settle_by_library, persists=False)),
+    (vendor_lu.solve, partial(second_look.solve, settle=_settle_by_library, persists=False)),
     linear_in_b("solve"),
 )
 # For the members that a sparse plan is in doubt about. Under these names a saved JAX program gains no custom call.
@@ -163,7 +164,7 @@ def _determinant(name: str, results: tuple[Field, ...], derivative: Derivative, 
         partial(second, settle=_settle, in_order=determinant.in_order),
     )
     vendors = (
-        partial(first, factorize=determinant.by_library),
+        partial(vendor_lu.det, finish=finish),
         partial(second, settle=_settle_by_library, in_order=determinant.in_order_by_library),
     )
     return _in_two_looks(name, ((SQUARE,), results), derivative, ours, vendors)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from xinv._methods.condition import Solver, corrected, inverse_norm_estimate, pr
 from xinv._methods.pivoting import invert_permutation, take_rows
 from xinv._methods.residuals import accurate_residual
 from xinv._methods.scaling import Balance, balance, balance_right_side, times_power
-from xinv._methods.splitting import FACTORIZE, substitute
+from xinv._methods.splitting import FACTORIZE, WITH_UNIT_LOWER, WITH_UNIT_UPPER, substitute_in_turn
 from xinv._methods.verdict import (
     HARMLESS_ORDER,
     PLAIN_SUMS_UP_TO,
@@ -46,23 +47,25 @@ def solve(tk: Toolkit, a: Array, b: Array, rtol: Array = None) -> Arrays:
     return solve_factored(tk, factored(tk, a), a, b, rtol)
 
 
-def solve_factored(tk: Toolkit, factors: Factored, a: Array, b: Array, rtol: Array) -> Arrays:
+def solve_factored(
+    tk: Toolkit, factors: Factored, a: Array, b: Array, rtol: Array, sweep: Callable[..., Array] = substitute_in_turn
+) -> Arrays:
     scales, backwards, packed, position = factors
 
     def forward(right: Array) -> Array:
-        right = substitute(tk, packed, structure.flipped(tk, backwards, right, -2), lower=True, unit=False)
-        return take_rows(tk, substitute(tk, packed, right, lower=False, unit=True), position)
+        right = structure.flipped(tk, backwards, right, -2)
+        return take_rows(tk, sweep(tk, packed, right, *WITH_UNIT_UPPER), position)
 
     def transposed(right: Array) -> Array:
         """Only its norm is needed, so its rows may stay backwards."""
         right = take_rows(tk, right, invert_permutation(tk, position))
-        right = substitute(tk, packed.mT, right, lower=True, unit=True)
-        return substitute(tk, packed.mT, right, lower=False, unit=False)
+        return sweep(tk, packed.mT, right, *WITH_UNIT_LOWER)
 
     return solve_with(tk, a, b, rtol, scales, forward, transposed)
 
 
 def solve_by_library(tk: Toolkit, a: Array, b: Array, rtol: Array = None) -> Arrays:
+    """For a library that keeps its factors to itself, and so makes them again for every solve."""
     scales = balance(tk, a)
     forward, transposed = (
         partial(structure.solve_by_library, tk, scales.matrix),

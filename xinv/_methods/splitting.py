@@ -10,7 +10,7 @@ from __future__ import annotations
 from functools import partial
 from typing import Any, NamedTuple
 
-from xinv._contract import DIVIDES_UP_TO, Array, Arrays, Field, Operation, Toolkit
+from xinv._contract import DIVIDES_UP_TO, Array, Arrays, Field, Operation, Sweep, Toolkit
 from xinv._methods.arrays import identity_like, is_complex, nonzero, outer, real_part
 from xinv._methods.fields import REAL, SIDES, SQUARE
 from xinv._methods.pivoting import choose, follow_swap, swap_columns, take_rows, unmoved
@@ -21,6 +21,11 @@ class Factors(NamedTuple):
     packed: Array  # L on and below the diagonal, U above it
     position: Array  # where each column of A went
     sign: Array  # of that permutation
+
+
+# The sweeps that solve with a packed matrix, if the ones are on the diagonal of its upper part, or of its lower.
+WITH_UNIT_UPPER = Sweep(lower=True, unit=False), Sweep(lower=False, unit=True)
+WITH_UNIT_LOWER = Sweep(lower=True, unit=True), Sweep(lower=False, unit=False)
 
 
 def _over_pivot(tk: Toolkit, row: Array, pivot: Array) -> Array:
@@ -84,6 +89,12 @@ _SUBSTITUTIONS = {
 def substitute(tk: Toolkit, triangle: Array, b: Array, *, lower: bool, unit: bool) -> Array:
     """Solve with the lower or upper part of ``triangle``, taking its diagonal as ones if ``unit``."""
     return tk.routine(_SUBSTITUTIONS[lower, unit], triangle, b)[0]
+
+
+def substitute_in_turn(tk: Toolkit, packed: Array, b: Array, *sweeps: Sweep) -> Array:
+    for lower, unit in sweeps:
+        b = substitute(tk, packed, b, lower=lower, unit=unit)
+    return b
 
 
 def _invert_unit_lower(tk: Toolkit, a: Array) -> Arrays:

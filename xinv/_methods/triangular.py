@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 
-from xinv._contract import Array, Arrays, Field, Operation, Toolkit
+from xinv._contract import Array, Arrays, Field, Operation, Sweep, Toolkit
 from xinv._methods.arrays import (
     all_finite,
     at_least,
@@ -24,7 +24,7 @@ from xinv._methods.arrays import (
     triangle,
 )
 from xinv._methods.condition import inverse_norm_estimate, probe
-from xinv._methods.fields import SQUARE
+from xinv._methods.fields import INVERTS, SQUARE
 from xinv._methods.residuals import accurate_residual
 from xinv._methods.scaling import balance, balance_inverse, normalize, shrinking_exponent, split_product, times_power
 from xinv._methods.splitting import INVERT_UNIT_LOWER, substitute
@@ -67,9 +67,33 @@ def invert(tk: Toolkit, a: Array, rtol: Array = None, *, lower: bool) -> Arrays:
     finite = all_finite(tk, x)
     # A row over its diagonal entry can overflow where the inverse does not.
     x, finite = tk.where_needed(is_regular & ~finite, with_divisions, (x, finite), rare=True)
+    return _concluded(tk, t, x, reciprocals, is_regular & finite, rtol)
+
+
+def invert_by_library(tk: Toolkit, a: Array, *rtol: Array, lower: bool) -> Arrays:
+    if not tk.has_factors:
+        return invert(tk, a, *rtol, lower=lower)
+    x = tk.library_substitute(a, *tk.call(IDENTITY, a), Sweep(lower, unit=False), overwrite=True)
+    return tk.call(JUDGE_INVERSE[lower], a, x, *rtol)
+
+
+def _judge_inverse(tk: Toolkit, a: Array, x: Array, rtol: Array = None, *, lower: bool) -> Arrays:
+    x = triangle(tk, x, lower)
+    return _concluded(tk, triangle(tk, a, lower), x, tk.diagonal(x), _is_regular(tk, a) & all_finite(tk, x), rtol)
+
+
+IDENTITY = Operation("identity", lambda tk, a: (identity_like(tk, a),), (SQUARE,), (SQUARE,))
+JUDGE_INVERSE = {
+    lower: Operation(name, partial(_judge_inverse, lower=lower), (SQUARE, *INVERTS[0]), INVERTS[1])
+    for lower, name in ((True, "judge_inverse_lower"), (False, "judge_inverse_upper"))
+}
+VENDOR_PARTS = (IDENTITY, *JUDGE_INVERSE.values())
+
+
+def _concluded(tk: Toolkit, t: Array, x: Array, reciprocals: Array, exists: Array, rtol: Array) -> Arrays:
     scales = balance(tk, t)
     condition = norm(tk, scales.matrix, near_one=True) * norm(tk, balance_inverse(tk, scales, x))
-    rcond = _rcond(tk, is_regular & finite, condition)
+    rcond = _rcond(tk, exists, condition)
     ok = is_above_tolerance(tk, rcond, rtol) & escapes_flushing(tk, tk.fast_max(magnitude(tk, reciprocals), axis=-1))
     return or_nan(tk, ok, x), rcond, ok
 

@@ -8,6 +8,8 @@ from xinv._contract import Array, Toolkit
 
 # LAPACK accepts residual ratios below 30. The rest is room for the rounding of the check itself.
 RATIO_LIMIT = 24.0
+# An inverse from a library has its whole residual computed if that on one probe has a ratio above this.
+PROBE_LIMIT = 6.0
 # A solution whose backward error is above this many rounding errors gets one step of refinement.
 REFINE_ABOVE = 8.0
 # Up to this order, pivoting cannot grow entries enough to break the accuracy promise.
