@@ -20,6 +20,17 @@ In a test, ask for the `gpu` fixture. Elsewhere, with `tests` on the path, call 
 `recording.Record` lists all that is seen. A kernel's launch fails, with a message, on an unknown instruction, a
 deadlock, a misaligned address, or an access outside the live allocations of its device. Fresh memory holds garbage.
 The driver reports compute capability 8.1, for which NVRTC makes no cubin, and takes PTX up to compute_80.
+
+| part | job |
+|---|---|
+| `libraries/` | the entry points of the driver, the runtime, cuBLAS, cuSOLVER and Thrust |
+| `contexts`, `streams`, `memory`, `kernels` | the state behind those, and the driver's rules |
+| `ptx/` | parses a module, and assembles a kernel for the interpreter |
+| `interpreter/` | runs it; C++, compiled once into a temporary folder, beside CuPy's kernels |
+| `native`, `cupy_setup` | puts all this in the place of the real libraries |
+
+Work runs as soon as it is submitted, so a missing wait between two streams goes unnoticed. cuRAND, cuFFT, cuSPARSE
+and CUB are not simulated.
 """
 
 import ctypes

@@ -49,6 +49,7 @@ def install():
     linking.replace_vendor_libraries(Path(cupy_runtime.__file__).parents[1] / "libs")
     cupy.cuda.thrust.sort, cupy.cuda.thrust.argsort = thrust.sort, thrust.argsort
     compiler._use_ptx = True
+    compiler._use_pch = True  # CuPy's headers take longer to compile than its kernels
     compiler._set_kernel_cache_backend(compiler._DiskKernelCacheBackend(str(native.cache_folder() / "cupy")))
     # CUB's routines come as machine code.
     cupy._core.set_routine_accelerators([])

@@ -48,6 +48,11 @@ class Stream(Handled):
     def of(cls, handle):
         return cls(contexts.current(), default_handle=handle) if handle <= PER_THREAD else super().of(handle)
 
+    def destroy(self):
+        if self.capture:
+            _capturing.remove(self.capture)
+        super().destroy()
+
     @property
     def capture_status(self):
         self._check_implicit_order(invalidate=False)

@@ -205,8 +205,7 @@ class _Routine:
         self._emit(opcode, *values, self._value(base), self._value(offset or "0"), space=space)
 
     def _lower_ld(self, opcode, values, address):
-        as_bits = replace(opcode, types=tuple(name.replace("f", "u") for name in opcode.types))
-        self._access(as_bits, self._values(values), address)
+        self._access(opcode, self._values(values), address)
 
     def _lower_st(self, opcode, address, values):
         self._lower_ld(opcode, values, address)

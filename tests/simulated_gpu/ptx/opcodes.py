@@ -49,7 +49,7 @@ def decode(text):
     modes = ("ftz", "sat") if family == "cvt" or text.endswith(("f16", "f32", "f64")) else ()
     for word in words:
         if re.fullmatch(r"[busf](8|16|32|64)|pred", word):
-            types.append(word.replace("b", "u"))
+            types.append(re.sub("[bf]" if family in ("ld", "ldu", "st") else "b", "u", word))  # these only move bits
         elif word in SPACES:
             space = word
         elif word.removesuffix("i") in _ROUNDINGS:
