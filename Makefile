@@ -73,7 +73,7 @@ $(VENV)/numba.done: | $(BIN)/python
 	$(PIP) numba && touch $@
 
 $(VENV)/nvrtc.done: pyproject.toml | $(BIN)/python
-	$(PIP) -e '.[cuda13]' nvidia-cuda-nvrtc 'cuda-bindings==13.*' && touch $@
+	$(PIP) -e '.[cuda13]' && touch $@
 
 $(VENV)/gpu.done: pyproject.toml | $(BIN)/python
 	$(PIP) -e '.[sparse]' 'cupy-cuda$(CUDA)x[ctk]' 'jax[cuda$(CUDA)]' torch && touch $@

@@ -108,7 +108,8 @@ def needs(item):
 
 
 def is_wanted(item):
-    return not needs(item) & MISSING.keys() and (not SIMULATED or {"xp", "gpu"} & set(item.fixturenames))
+    on_cupy = hasattr(item, "callspec") and item.callspec.params.get("xp") == "cupy"
+    return not needs(item) & MISSING.keys() and (not SIMULATED or on_cupy or "gpu" in item.fixturenames)
 
 
 @pytest.hookimpl(wrapper=True)
