@@ -98,7 +98,7 @@ ON_ANOTHER_DEVICE = {
     "number and list": lambda a: solve(a, [1.0, 2.0], rtol=1e-9),
     "half precision": xinv.cholesky,
     "empty batch": lambda a: xinv.inv(a[:0]),
-    "steps": lambda a: next(xinv.steps(a, method="annihilation", pivoting=False)).matrix,
+    "steps": lambda a: next(xinv.steps(a, method="faddeev")).matrix,
     "fused": lambda a: scaled(a, 2.0),
     "sparse": lambda a: xinv.sparse.inv(a, on_singular="nan"),
 }

@@ -159,12 +159,23 @@ def test_a_lazy_conjugate_is_resolved(torch, posing):
 
 
 def test_a_tensor_that_keeps_its_values_elsewhere_gets_array_code(gpu, torch, posing):
-    from torch.testing._internal.two_tensor import TwoTensor
+    from torch.utils._pytree import tree_map_only
+
+    class Boxed(torch.Tensor):
+        def __new__(cls, inner):
+            box = torch.Tensor._make_wrapper_subclass(cls, inner.shape, inner.stride(), dtype=inner.dtype)
+            box.inner = inner
+            return box
+
+        @classmethod
+        def __torch_dispatch__(cls, function, types, args=(), options=None):
+            args, options = tree_map_only(cls, lambda x: x.inner, (args, options or {}))
+            return tree_map_only(torch.Tensor, cls, function(*args, **options))
 
     with gpu.record() as seen:
-        x = xinv.cholesky(TwoTensor(torch.tensor(A), torch.tensor(4 * A)))
+        x = xinv.cholesky(Boxed(torch.tensor(A)))
     assert not seen.work
-    assert_close(x.b, np.linalg.cholesky(4 * A))
+    assert_close(x.inner, np.linalg.cholesky(A))
 
 
 def test_a_dispatch_mode_sees_one_operator(gpu, torch, posing):
@@ -200,14 +211,31 @@ ROUTES = {
 }
 
 
+def pushed_by_torch(a, x):
+    return (a @ x[..., None])[..., 0] * x
+
+
 @pytest.mark.filterwarnings("ignore:.*torch.jit.script:DeprecationWarning")
 @pytest.mark.parametrize("route", ROUTES)
-def test_derivatives_and_transforms_reach_the_kernels(gpu, torch, posing, route):
-    a, weights = torch.tensor(A), torch.tensor(A[::-1].copy())
+@pytest.mark.parametrize("is_fused", [False, True])
+def test_a_call_and_its_derivative_are_one_launch_each(gpu, torch, posing, route, is_fused):
+    a, weights, x = torch.tensor(A), torch.tensor(A[::-1].copy()), torch.tensor([2.0, -3], dtype=torch.float64)
+    ours, theirs = (lambda a: inverse(a)), torch.linalg.inv
+    if is_fused:
+        ours, theirs = (lambda a: pushed(a, x)[..., None] + a), (lambda a: pushed_by_torch(a, x)[..., None] + a)
     with gpu.record() as seen:
-        found = ROUTES[route](torch, lambda a: inverse(a), a, weights)
-    assert len(seen.work) >= 1
-    assert_close(found, ROUTES[route](torch, lambda a: torch.linalg.inv(a), a, weights).numpy())
+        found = ROUTES[route](torch, ours, a, weights)
+    assert len(seen.work) == (1 if route in ("vmap", "constant under grad") else 2) and not seen.waits
+    assert_close(found, ROUTES[route.replace("compile", "autograd")](torch, theirs, a, weights).numpy())
+
+
+def test_a_backward_pass_fills_one_zero_for_all_unused_results(torch):
+    from xinv._backends.torch_autograd import _or_zeros
+
+    like = torch.ones(3), torch.ones(3, 2, 2), torch.ones(3, dtype=torch.bool), torch.ones(3)
+    first, second, flag, given = _or_zeros((None, None, None, like[3]), like)
+    assert first.data_ptr() == second.data_ptr() and second.shape == (3, 2, 2) and not second.any()
+    assert flag is None and given is like[3]
 
 
 def exported(torch, function, *args):

@@ -42,13 +42,13 @@ class Differentiable(torch.autograd.Function):
             saved = tuple(forward_ad.unpack_dual(x, level=0).primal for x in ctx.saved_tensors)
             operands, results = saved[: len(changes) - 3], saved[len(changes) - 3 :]
             with without_autocast(operands[0]):
-                return _forward(ctx.backend, ctx.job, operands, results, _or_zeros(ctx.backend, changes[3:], operands))
+                return _forward(ctx.backend, ctx.job, operands, results, _or_zeros(changes[3:], operands))
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Array) -> Arrays:
         saved = ctx.saved_tensors
         operands, results = saved[: -len(cotangents)], saved[-len(cotangents) :]
-        cotangents = _or_zeros(ctx.backend, cotangents, results)
+        cotangents = _or_zeros(cotangents, results)
         with without_autocast(operands[0]):
             return None, None, None, *_backward(ctx.backend, ctx.job, operands, results, cotangents)
 
@@ -74,9 +74,12 @@ def is_inexact(x: Array) -> bool:
     return bool(x.is_floating_point() or x.is_complex())
 
 
-def _or_zeros(backend: Backend, arrays: Arrays, like: Arrays) -> Arrays:
-    zeros = backend.toolkit().zeros_to_read
-    return tuple(zeros(y) if x is None and is_inexact(y) else x for x, y in zip(arrays, like, strict=True))
+def _or_zeros(arrays: Arrays, like: Arrays) -> Arrays:
+    """On a GPU each new zero is a launch, so one serves every array of its dtype."""
+    missing = {y.dtype: y for x, y in zip(arrays, like, strict=True) if x is None and is_inexact(y)}
+    zeros = {dtype: y.new_zeros(()) for dtype, y in missing.items()}
+    pairs = zip(arrays, like, strict=True)
+    return tuple(zeros[y.dtype].expand(y.shape) if x is None and is_inexact(y) else x for x, y in pairs)
 
 
 def _array_code(backend: Backend, job: Job, *operands: Array) -> Arrays:
