@@ -12,7 +12,7 @@ from xinv._kernels.ir.loops import Region
 from xinv._kernels.signature import Signature
 
 # With more for each warp, too few warps would share a multiprocessor. Global memory then serves, through the caches.
-_MOST_SHARED_BYTES = 36 * 1024
+_MOST_SHARED_BYTES = 40 * 1024
 _MOST_THREADS, _ENTRIES_PER_THREAD = 512, 8
 
 

@@ -144,15 +144,14 @@ class _TeamStatements(Statements):
         for slab in slabs:
             origin, index = index[: len(slab.region.shape)], index[len(slab.region.shape) :]
             arrays.append(self._argument(slab, f"&{self.place(Access(slab.region, 0), origin)}"))
-        n = self.text(slabs[0].shape[-1])
+        options, sizes = [], [self.text(slabs[0].shape[-1])]
         if name.startswith("substitute"):
-            options = ", ".join(str(word in name).lower() for word in ("lower", "unit"))
-            call = f"substitute<{options}>(lane, {n}, {self.text(slabs[1].shape[-1])}"
-        else:
-            call = f"{name}<{n}>(lane" if self._group else f"{name}(lane, {n}"
+            name, options = "substitute", [str(word in name).lower() for word in ("lower", "unit")]
+            sizes.append(self.text(slabs[1].shape[-1]))
+        constants, numbers = (options + sizes, []) if self._group else (options, sizes)
         # Each works in place, or else has no matrix among its results.
         distinct = dict(zip((slab.region for slab in slabs), arrays, strict=True)).values()
-        return [f"{call}, {', '.join(distinct)});"]
+        return [f"{name}<{', '.join(constants)}>({', '.join(['lane', *numbers, *distinct])});"]
 
     def _argument(self, slab: Slab, address: str) -> str:
         region = slab.region

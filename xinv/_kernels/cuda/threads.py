@@ -10,7 +10,10 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from xinv._kernels.cuda.statements import Statements, element_bytes, kernel_header, port_parameters
-from xinv._kernels.ir.loops import Instruction, Program, Region
+from xinv._kernels.cuda.scalars import c_type
+from xinv._kernels.ir.kinds import scalar_type
+from xinv._kernels.ir.loops import Instruction, Program, Region, walk
+from xinv._kernels.passes.memory import plan_memory
 from xinv._kernels.signature import Signature
 
 SHARED_BYTES = 48 * 1024  # what a kernel may declare on every GPU
@@ -58,10 +61,29 @@ def _shared_bytes(stages: dict[Region, _Stage]) -> int:
     return max((stage.end for stage in stages.values()), default=8)
 
 
+def _indexed_by(x: Instruction) -> list[Region]:
+    index = x.args[x.op == "store" :] if x.op in ("load", "store") else ()
+    return [x.attribute[0]] if x.op == "read" or Instruction in map(type, index) else []
+
+
 class _ThreadStatements(Statements):
-    def __init__(self, signature: Signature) -> None:
+    """Arrays with a computed index cannot be in registers. They share their memory, which no compiler would do."""
+
+    def __init__(self, signature: Signature, program: Program) -> None:
         super().__init__(signature)
         self.stores: list[str] = []
+        self._in_memory = {region for x in walk(program.body) for region in _indexed_by(x) if region.port is None}
+        self._scratch = plan_memory(program, lambda x: x.scalars if self._is_in_scratch(x) else None)
+        if self._scratch.length:
+            self.declarations.append(f"{c_type(signature.real_dtype)} scratch[{self._scratch.length}];")
+
+    def _is_in_scratch(self, region: Region) -> bool:
+        return region in self._in_memory and scalar_type(region.kind) == "real"
+
+    def declare(self, region: Region, name: str) -> str:
+        if not self._is_in_scratch(region):
+            return super().declare(region, name)
+        return f"const auto {name} = scratch + {self._scratch.offsets[region]};"
 
     def array(self, region: Region) -> str:
         return super().array(region) if region.port is None else f"own{region.port}"
@@ -117,7 +139,7 @@ def _pointers(port: Region, stage: _Stage | None, element: str, is_operand: bool
 
 def emit(signature: Signature, program: Program) -> tuple[str, int]:
     """The kernel, and its threads in a block."""
-    ports, count, statements = program.ports, len(signature.operands), _ThreadStatements(signature)
+    ports, count, statements = program.ports, len(signature.operands), _ThreadStatements(signature, program)
     threads = block_size(lambda threads: _shared_bytes(_stages(ports, threads, signature)))
     stages, body = _stages(ports, threads, signature), statements.lines(program.body)
 

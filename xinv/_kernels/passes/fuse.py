@@ -60,7 +60,7 @@ class _Planner:
     def __init__(self, graph: Block, layout: Layout) -> None:
         self.fusion, self._layout = Fusion(set(), {}, set()), layout
         self._uses: dict[Node, set[_Use]] = defaultdict(set)
-        self._time = 0
+        self._time, self._in_rare_branch = 0, False
         self._packed = {*graph.parameters, *(x for node in graph.walk() if node.op == "call" for x in node.outputs)}
         self._users: dict[Node, int] = defaultdict(int)
         for x in (x for node in graph.walk() for x in set(node.args)):
@@ -94,6 +94,8 @@ class _Planner:
         elif node.op in _FREE or (node.op == "abs" and not is_complex(node.args[0].kind)):
             return False
         uses, passes = self._uses[node], 0.0
+        if self._layout.on_gpu and self._in_rare_branch and node.rank > 1:
+            return len(uses) > _MOST_COPIES  # a GPU sets memory aside for every thread, needed or not
         if len(uses) > 1 and any(isinstance(use.taker, Node) and use.taker.op == "routine" for use in uses):
             return True  # a tuned loop needs it in memory anyway
         for use in uses:
@@ -138,7 +140,10 @@ class _Planner:
             for output in node.outputs:
                 self._note_last_user(output, blocks)
             if node.body:
+                outside = self._in_rare_branch
+                self._in_rare_branch |= node.op == "when" and node.attribute
                 self.plan(node.body, (*blocks, node.op))
+                self._in_rare_branch = outside
             if node.op == "routine":
                 self._plan_routine(node, blocks)
             elif node.outputs:

@@ -1,4 +1,4 @@
-// Factorisation of any order, in memory, by the threads of a block.
+// Factorisation and substitution of any order, in memory, by the threads of a block.
 
 template <class Entry, class Real>
 XINV_INLINE void factorize(int lane, int n, Matrix<Entry, Size> a, Real* positions, Real* sign) {
@@ -32,6 +32,27 @@ XINV_INLINE void factorize(int lane, int n, Matrix<Entry, Size> a, Real* positio
     for (Cursor at(lane, n - 1 - k); at.row < n - 1 - k; at.advance()) {
       const int i = k + 1 + at.row, j = k + 1 + at.column;
       a(i, j) = less_product(a(i, j), a(i, k), a(k, j));
+    }
+    meet();
+  }
+}
+
+// The lanes share out the entries of x that a step changes.
+template <bool LOWER, bool UNIT, class Array>
+XINV_INLINE void substitute(int lane, int n, int columns, Array triangle, Array x) {
+  const Cursor start(lane, columns);
+#pragma unroll 1
+  for (int turn = 0; turn < n; ++turn) {
+    const int k = LOWER ? turn : n - 1 - turn;
+    if (!UNIT) {
+#pragma unroll 1
+      for (int j = lane; j < columns; j += LANES) x(k, j) = quotient(x(k, j), triangle(k, k));
+      meet();
+    }
+#pragma unroll 1
+    for (Cursor at = start; at.row < n - 1 - turn; at.advance()) {
+      const int i = LOWER ? k + 1 + at.row : at.row;
+      x(i, at.column) = less_product(x(i, at.column), triangle(i, k), x(k, at.column));
     }
     meet();
   }

@@ -33,24 +33,3 @@ template <class Entry, class Stride> struct Matrix {
   Stride down, along;
   XINV_INLINE Entry& operator()(int i, int j) const { return first[i * down + j * along]; }
 };
-
-// Stands in for the four substitutions. The lanes share out the entries of x that a step changes.
-template <bool LOWER, bool UNIT, class Array>
-XINV_INLINE void substitute(int lane, int n, int columns, Array triangle, Array x) {
-  const Cursor start(lane, columns);
-#pragma unroll 1
-  for (int turn = 0; turn < n; ++turn) {
-    const int k = LOWER ? turn : n - 1 - turn;
-    if (!UNIT) {
-#pragma unroll 1
-      for (int j = lane; j < columns; j += LANES) x(k, j) = quotient(x(k, j), triangle(k, k));
-      meet();
-    }
-#pragma unroll 1
-    for (Cursor at = start; at.row < n - 1 - turn; at.advance()) {
-      const int i = LOWER ? k + 1 + at.row : at.row;
-      x(i, at.column) = less_product(x(i, at.column), triangle(i, k), x(k, at.column));
-    }
-    meet();
-  }
-}

@@ -1,5 +1,5 @@
-// Elimination and factorisation of order N, with one column in the registers of each lane. Columns never move: each
-// lane knows the position that exchanges would have given its own, and the results are written there.
+// Elimination, factorisation and substitution of order N, with one column in the registers of each lane. Columns never
+// move: each lane knows the position that exchanges would have given its own, and results are written there.
 
 template <int N, class Entry> XINV_INLINE void read_column(int lane, Matrix<Entry, int> a, Entry (&w)[N]) {
 #pragma unroll
@@ -98,5 +98,49 @@ template <int N, class Entry> XINV_INLINE void factorize_hermitian(int lane, Mat
     if (lane > k && lane < N) a(k, lane) = w[k], a(lane, k) = share;
 #pragma unroll
     for (int i = k + 1; i < N; ++i) w[i] = less_product(w[i], from_lane(share, i), w[k]);
+  }
+}
+
+// So few columns would leave most lanes idle, so here each takes a row.
+template <bool LOWER, bool UNIT, int N, int COLUMNS, class Entry>
+XINV_INLINE void substitute_by_rows(int lane, Matrix<Entry, int> triangle, Matrix<Entry, int> x) {
+  const int row = smaller(lane, N - 1);
+  Entry w[COLUMNS];
+#pragma unroll
+  for (int j = 0; j < COLUMNS; ++j) w[j] = x(row, j);
+  meet();
+#pragma unroll 2
+  for (int turn = 0; turn < N; ++turn) {
+    const int k = LOWER ? turn : N - 1 - turn;
+    const Entry weight = triangle(row, k);
+#pragma unroll
+    for (int j = 0; j < COLUMNS; ++j) {
+      if (!UNIT && lane == k) w[j] = quotient(w[j], weight);
+      const Entry known = from_lane(w[j], k);
+      if (LOWER ? lane > k : lane < k) w[j] = less_product(w[j], weight, known);
+    }
+  }
+#pragma unroll
+  for (int j = 0; j < COLUMNS; ++j)
+    if (lane < N) x(row, j) = w[j];
+}
+
+template <bool LOWER, bool UNIT, int N, int COLUMNS, class Entry>
+XINV_INLINE void substitute(int lane, Matrix<Entry, int> triangle, Matrix<Entry, int> x) {
+  if constexpr (COLUMNS * 4 <= N || COLUMNS == 1) {
+    substitute_by_rows<LOWER, UNIT, N, COLUMNS>(lane, triangle, x);
+  } else {
+#pragma unroll 1
+    for (int j = lane; j < COLUMNS; j += LANES) {
+      Entry w[N];
+#pragma unroll
+      for (int turn = 0; turn < N; ++turn) {
+        const int i = LOWER ? turn : N - 1 - turn;
+        w[turn] = x(i, j);
+#pragma unroll
+        for (int k = 0; k < turn; ++k) w[turn] = less_product(w[turn], triangle(i, LOWER ? k : N - 1 - k), w[k]);
+        x(i, j) = w[turn] = UNIT ? w[turn] : quotient(w[turn], triangle(i, i));
+      }
+    }
   }
 }
