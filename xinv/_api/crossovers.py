@@ -53,7 +53,7 @@ class Crossovers(NamedTuple):
     ``lanes`` and ``rows`` go by ``size``, and the others by the longest axis. ``unrolled`` is bounded by the time
     to compile.
 
-    A GPU tries the last three. ``thread`` goes by the longest axis, and is what fits in registers. ``warp`` and
+    A GPU tries the last three. ``thread`` is the order that fits in registers without spills. ``warp`` and
     ``block`` go by the short side of the first operand. A member with more entries than a square of the larger of that
     limit and ``_SIDE_OF_TEAMS`` would leave too many multiprocessors idle, if it came alone.
     """
@@ -76,15 +76,16 @@ _INVERSE = Crossovers(
     unrolled=ByDtype(5, 5, 4, 4),
     fixed=ByDtype(**ELIMINATES_IN_ORDER_UP_TO),
     lanes=0,
-    thread=ByDtype(6, 4, 4, 2),
+    thread=ByDtype(8, 6, 5, 4),
 )
 _DETERMINANT = Crossovers(_up_to(7, 6), fixed=ByDtype(32, 28, 24, 20), lanes=0, thread=ByDtype(8, 6, 6, 4))
 _REPLACEMENT = Crossovers(_up_to(8, 6), fixed=_up_to(32, 16), thread=ByDtype(7, 4, 4, 3))
 # Beyond these sizes LAPACK's singular values beat Jacobi's, and no kernel can call LAPACK.
 _ON_SINGULAR_VALUES = Crossovers(lanes=ByDtype(40, 24, 32, 20), rows=0, thread=ByDtype(4, 4, 4, 3), size=_jacobi_order)
 _ON_RANGES = _ON_SINGULAR_VALUES._replace(unrolled=_up_to(4, 2), thread=ByDtype(3, 2, 2, 2))
-_DEFINITE = Crossovers(_up_to(10, 6), fixed=16)
-_TRIANGULAR = Crossovers(_up_to(8, 6))
+_SOLVING_IN_A_THREAD = ByDtype(5, 4, 4, 3)
+_DEFINITE = Crossovers(_up_to(10, 6), fixed=16, thread=ByDtype(8, 5, 6, 4))
+_TRIANGULAR = Crossovers(_up_to(8, 6), thread=ByDtype(8, 6, 6, 4))
 # Reflections are not blocked, so with many columns LAPACK's are faster. Products add up in order to a depth of 128.
 _REFLECTIONS = Crossovers(_up_to(10, 5), fixed=64, lanes=24, rows=128, thread=0, size=_reflected_order, long_side=128)
 # The second look needs singular values.
@@ -100,7 +101,7 @@ CROSSOVERS = {
     ops.TRIANGLES: Crossovers(_up_to(8, 6), lanes=ByDtype(16, 12, 12, 10)),
     ops.DET: _DETERMINANT,
     ops.SLOGDET: _DETERMINANT,
-    ops.SOLVE: Crossovers(_up_to(8, 5), fixed=ByDtype(20, 24, 16, 16), lanes=0),
+    ops.SOLVE: Crossovers(_up_to(8, 5), fixed=ByDtype(20, 24, 16, 16), lanes=0, thread=_SOLVING_IN_A_THREAD),
     ops.UPDATE: Crossovers(_up_to(8, 6), fixed=_up_to(32, 16), thread=ByDtype(4, 2, 2, 1)),
     ops.REPLACE_COLUMN: _REPLACEMENT,
     ops.REPLACE_ROW: _REPLACEMENT,
@@ -127,11 +128,17 @@ CROSSOVERS = {
     ops.EIGENVECTORS: Crossovers(fixed=0, thread=0),
     **dict.fromkeys(kinds.ON_DEFINITE, _DEFINITE),
     **dict.fromkeys((*kinds.LOWER.operations, *kinds.UPPER.operations), _TRIANGULAR),
+    kinds.DEFINITE.solve: _DEFINITE._replace(thread=_SOLVING_IN_A_THREAD),
+    **{
+        operation: _TRIANGULAR._replace(thread=_SOLVING_IN_A_THREAD)
+        for kind in (kinds.LOWER, kinds.UPPER)
+        for operation in (kind.solve, kind.solve_only)
+    },
 }
 # So that one compilation serves every order, only layouts with open sizes take a second look.
 _SECOND_LOOK = Crossovers(fixed=0, lanes=16, thread=0)
 # Beyond order 128 the library's own products are as fast.
-_LINEAR_MAP = Crossovers(_up_to(5, 3), fixed=24, lanes=32, rows=128, thread=ByDtype(4, 3, 3, 2))
+_LINEAR_MAP = Crossovers(_up_to(5, 3), fixed=24, lanes=32, rows=128, thread=ByDtype(4, 4, 3, 2))
 # Array code would have no use for what a twin has kept.
 _SHORTCUT = _LINEAR_MAP._replace(unrolled=_up_to(8, 5), rows=math.inf)
 # These make a few passes over a member, and so suit a block at any order.
@@ -199,11 +206,20 @@ def choose_cpu_kernel(signature: Signature, is_callee: bool = False) -> Layout |
     return _first_that_fits(signature, *unrolled, layouts.FIXED, layouts.LANES, layouts.ROWS)
 
 
+def _fits_in_a_thread(signature: Signature, order: int) -> bool:
+    """Whether it has no more entries than if every axis had this length. A thin member may be somewhat longer."""
+    square = signature.of_call(signature.operation, tuple((order,) * len(shape) for shape in signature.shapes))
+    entries, room = (sum(x.entries for x in (*each.operands, *each.results)) for each in (signature, square))
+    return (
+        entries <= room and signature.longest_axis <= 2 * order and min(signature.shapes[0], default=1) <= 1.5 * order
+    )
+
+
 def choose_cuda_kernel(signature: Signature) -> Layout | None:
     if isinstance(signature.operation, FusedOperation):
         return fusion_layouts.choose_for_gpu(signature.operation.step, signature.operation.shared).layout
     limits, order = _limits_of(signature), min(signature.shapes[0], default=1)
-    if signature.longest_axis <= for_dtype(limits.thread, signature.dtype):
+    if _fits_in_a_thread(signature, int(for_dtype(limits.thread, signature.dtype))):
         return layouts.THREAD
     if signature.operation.vendor and order > WARP_LANES:
         return None
