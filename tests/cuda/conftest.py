@@ -3,8 +3,10 @@ import os
 import platform
 import shutil
 import subprocess
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,9 +14,13 @@ from support import CUDA_NEEDS, has_cuda_toolchain
 
 from xinv._api.routing import job_for
 from xinv._api.settings import Settings
+from xinv._backends import cuda
 from xinv._backends.base import broadcast_batches
 from xinv._backends.numpy import NUMPY
+from xinv._kernels.cuda import launcher
+from xinv._kernels.cuda.bindings import checked, driver
 
+POSED_DEVICE = 1
 MAIN = "\nint main(int argc, char** argv) { return launch(xinv_kernel, argc, argv); }\n"
 
 
@@ -87,3 +93,35 @@ def run(harness):
         return tuple(results)
 
     return run
+
+
+@pytest.fixture
+def unproven(gpu, torch, monkeypatch):
+    """Every PyTorch tensor claims to be on a GPU, and becomes its memory when its address is asked for."""
+    from xinv._backends import torch_cuda
+    from xinv._backends.torch import BACKEND
+
+    stream = int(launcher._in_context(POSED_DEVICE, checked, driver(), "cuStreamCreate", 1))
+    state = SimpleNamespace(cuda_stream=stream, is_capturing=False)
+    with ExitStack() as registered:
+
+        def address(x, own=BACKEND.address):
+            registered.enter_context(gpu.as_device_memory(x, device=POSED_DEVICE))
+            return own(x)
+
+        monkeypatch.setattr(BACKEND, "address", address)
+        monkeypatch.setattr(BACKEND, "is_on_cpu", lambda x: False)
+        monkeypatch.setattr(BACKEND, "host_views", lambda operands: None)
+        monkeypatch.setattr(torch_cuda, "device_of", lambda x: POSED_DEVICE)
+        monkeypatch.setattr(torch.cuda, "current_stream", {POSED_DEVICE: state}.__getitem__)
+        monkeypatch.setattr(torch.cuda, "device", nullcontext)
+        monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: state.is_capturing)
+        monkeypatch.setattr(cuda, "_proofs", {})
+        monkeypatch.setattr(cuda, "_warned", {})
+        yield state
+
+
+@pytest.fixture
+def posing(unproven):
+    cuda._proofs["PyTorch", POSED_DEVICE] = True
+    return unproven

@@ -3,9 +3,7 @@
 Fake CUDA tensors show what is recorded. CPU tensors that pose as CUDA tensors run the kernels on the simulated GPU.
 """
 
-from contextlib import ExitStack, nullcontext
 from functools import partial
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -17,39 +15,7 @@ from xinv._kernels.cuda.bindings import checked, driver
 
 A = np.array([[[4.0, 2], [2, 5]], [[2, 1], [1, 3]], [[9, 3], [3, 2]]])
 B = np.arange(6.0).reshape(3, 2, 1)
-DEVICE = 1
-
-
-@pytest.fixture
-def unproven(gpu, torch, monkeypatch):
-    """Every tensor claims to be on a GPU, and becomes its memory when its address is asked for."""
-    from xinv._backends import torch_cuda
-    from xinv._backends.torch import BACKEND
-
-    stream = int(launcher._in_context(DEVICE, checked, driver(), "cuStreamCreate", 1))
-    state = SimpleNamespace(cuda_stream=stream, is_capturing=False)
-    with ExitStack() as registered:
-
-        def address(x, own=BACKEND.address):
-            registered.enter_context(gpu.as_device_memory(x, device=DEVICE))
-            return own(x)
-
-        monkeypatch.setattr(BACKEND, "address", address)
-        monkeypatch.setattr(BACKEND, "is_on_cpu", lambda x: False)
-        monkeypatch.setattr(BACKEND, "host_views", lambda operands: None)
-        monkeypatch.setattr(torch_cuda, "device_of", lambda x: DEVICE)
-        monkeypatch.setattr(torch.cuda, "current_stream", {DEVICE: state}.__getitem__)
-        monkeypatch.setattr(torch.cuda, "device", nullcontext)
-        monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: state.is_capturing)
-        monkeypatch.setattr(cuda, "_proofs", {})
-        monkeypatch.setattr(cuda, "_warned", {})
-        yield state
-
-
-@pytest.fixture
-def posing(unproven):
-    cuda._proofs["PyTorch", DEVICE] = True
-    return unproven
+DEVICE = 1  # on which the tensors pose
 
 
 def inverse(a):

@@ -52,7 +52,7 @@ def _invert(tk: Toolkit, a: Array) -> Arrays:
     """The inverse, and the growth: the largest entry of any pivot column."""
     xp, n = tk.xp, a.shape[-1]
     no_growth = xp.zeros_like(magnitude(tk, a[..., 0, 0]))
-    if n >= BLOCKED_FROM:
+    if tk.has_library and n >= BLOCKED_FROM:
         # Growth inside the products is not watched, so the caller has to check the residual.
         return _invert_blocked(tk, a), no_growth + math.inf
 

@@ -13,7 +13,7 @@ from xinv._kernels.fused import Step
 from xinv._kernels.ir.functions import IN_C_FOR_BOTH, IN_C_FOR_REALS
 from xinv._kernels.ir.graph import Node
 from xinv._kernels.ir.kinds import REAL_PARTS, dtype_of, is_complex
-from xinv._kernels.layouts import FIXED, LOOPS, MOSTLY_UNROLLED, THREAD, WARP, Layout
+from xinv._kernels.layouts import BLOCK, FIXED, LOOPS, MOSTLY_UNROLLED, THREAD, WARP, WARP_LANES, Layout
 
 # Instructions that compile in about two seconds: in one piece, and in loops.
 _MOST_UNROLLED, _MOST_IN_LOOPS = 6000, 8000
@@ -130,5 +130,6 @@ def choose_for_gpu(step: Step, shared: tuple[int, ...]) -> Choice:
     largest = max((x for x in graph.nodes if x.op not in _MOVES), key=lambda x: x.entries, default=graph.results[0])
     is_small = sum(x.entries * dtype_of(x.kind).itemsize for x in (*moved, largest)) <= _MOST_IN_REGISTERS
     is_short = sum(_unrolled(x, step.dtype, math.inf) for x in graph.nodes) <= _MOST_IN_A_THREAD
-    layout = THREAD if is_small and is_short and all(is_inlined(x, step.dtype) for x in step.calls) else WARP
+    layout = BLOCK if any(min(x.args[0].lengths[-2:]) > WARP_LANES for x in step.calls) else WARP
+    layout = THREAD if is_small and is_short and all(is_inlined(x, step.dtype) for x in step.calls) else layout
     return Choice(layout, f"the step is a kernel with {layout.description.replace('matrix', 'member')}")
