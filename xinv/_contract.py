@@ -163,6 +163,14 @@ class Toolkit:
         """``2**exponent`` exactly, for whole exponents in the normal range."""
         return 2.0**exponent
 
+    def scaled(self, x: Array, factor: Array) -> Array:
+        """x times a real factor, where x or the product is in the caller's units and so may be subnormal."""
+        return x * factor
+
+    def flushes(self, x: Array) -> bool:
+        """Whether ``scaled`` is the only arithmetic that keeps subnormal numbers of this dtype."""
+        return False
+
     def indices(self, n: int, like: Array) -> Array:
         """``arange(n)`` on the device of ``like``."""
         return self.xp.arange(n, device=like.device)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
@@ -140,6 +140,10 @@ class Backend:
     def adopt(self, x: np.ndarray, like: Array) -> Array:
         """Host data as an array beside ``like``."""
         return self.xp.asarray(x, device=like.device)
+
+    def place_to_keep(self, like: Array) -> Hashable | None:
+        """What later calls must have in common with this one to use what ``adopt`` makes now. None to keep nothing."""
+        return None
 
     def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """A function of arrays, as one program if the library can make one."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import threading
+from collections.abc import Hashable
 from functools import cache
 from typing import Any
 
@@ -10,7 +12,7 @@ import numpy as np
 from array_api_compat import cupy as xp
 from cupy_backends.cuda.stream import get_default_stream_ptr
 
-from xinv._backends import cuda
+from xinv._backends import cuda, cupy_subnormals
 from xinv._backends.base import Engine, FrexpToolkit, Job
 from xinv._backends.cuda_eager import LaunchingBackend
 from xinv._backends.cupy_linalg import Factorizations
@@ -51,11 +53,14 @@ class _Toolkit(Factorizations, FrexpToolkit):
             return cupy.matmul(a.astype(wide), b.astype(wide)).astype(dtype)
         return cupy.matmul(a, b)
 
-    def library_solve(self, a: Array, b: Array) -> Array:
-        import cupyx
+    def diagonal(self, a: Array) -> Array:
+        return cupy.diagonal(a, axis1=-2, axis2=-1)
 
-        with cupyx.errstate(linalg="ignore"):  # checking would wait for the device
-            return cupy.linalg.solve(a, b)
+    def flushes(self, x: Array) -> bool:
+        return cupy_subnormals.flushes(x)
+
+    def scaled(self, x: Array, factor: Array) -> Array:
+        return cupy_subnormals.product(x, factor)
 
     def zeros_to_read(self, like: Array) -> Array:
         return cupy.broadcast_to(cupy.zeros((), like.dtype), like.shape)
@@ -74,6 +79,12 @@ class _CuPy(LaunchingBackend):
         with like.device:
             # A scalar is filled in on the device, because a copy from the host would synchronise.
             return cupy.full((), x.item(), x.dtype) if x.ndim == 0 else cupy.asarray(x)
+
+    def place_to_keep(self, like: Array) -> Hashable | None:
+        """A copy is ordered on one stream only, and its memory returns to that stream's pool."""
+        stream = cupy.cuda.get_current_stream(like.device.id)
+        handle = stream.ptr or get_default_stream_ptr()
+        return like.device.id, handle, handle == cupy.cuda.Stream.ptds.ptr and threading.get_ident()
 
     def is_on_cpu(self, x: Array) -> bool:
         return False

@@ -1,4 +1,4 @@
-"""cuBLAS and cuSOLVER on CuPy's arrays, in place and without a wait. This has never run on a GPU.
+"""cuBLAS and cuSOLVER on CuPy's arrays, in place and without a wait. This has run only on a simulated GPU.
 
 They store by columns, so they see the transpose of each matrix. ``cupy.linalg`` would copy its operands, hide the
 factors, and loop over a batch of large matrices.
@@ -86,6 +86,12 @@ def _handle_for_host_scalars() -> Iterator[int]:
 
 class Factorizations(Toolkit):
     has_factors = True
+
+    def library_solve(self, a: Array, b: Array) -> Array:
+        packed, order, _ = self.library_factors(a.mT.copy())
+        moved = cupy.take_along_axis(b, order[..., None], axis=-2)
+        sweeps = Sweep(lower=True, unit=True), Sweep(lower=False, unit=False)
+        return self.library_substitute(packed.mT, moved, *sweeps, overwrite=True)
 
     def library_factors(self, a: Array) -> Arrays:
         a, n = cupy.ascontiguousarray(a), a.shape[-1]

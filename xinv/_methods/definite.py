@@ -78,8 +78,9 @@ def scaled_part(tk: Toolkit, a: Array) -> Arrays:
     xp, diagonal = tk.xp, real_part(tk, tk.diagonal(a))
     halves = xp.floor(at_least(tk, tk.exponent(xp.abs(diagonal)), tk.limits(a).min_exponent) * 0.5)
     factors = tk.power(-halves)
-    scaled, diagonal = a * outer(factors, factors), diagonal * (factors * factors)
-    s = xp.concat([(scaled + adjoint(tk, a) * outer(factors, factors)) * 0.5], axis=-1)  # a kernel transposes it once
+    scaled, diagonal = tk.scaled(a, outer(factors, factors)), tk.scaled(diagonal, factors * factors)
+    # Through the concatenation, a kernel transposes it only once.
+    s = xp.concat([(scaled + conjugate(tk, tk.scaled(a.mT, outer(factors, factors)))) * 0.5], axis=-1)
     is_near = is_hermitian(4 * squared_modulus(tk, scaled - s), outer(diagonal, diagonal), tk.limits(a).eps)
     return s, halves, xp.all(is_near, axis=MATRIX_AXES)
 
@@ -141,7 +142,8 @@ def concluded_inverse(
     # No entry is larger than those on the diagonal.
     top = tk.fast_max(real_part(tk, tk.diagonal(y)) * (factors * factors), axis=-1)
     ok = is_above_tolerance(tk, rcond, rtol) & (top < math.inf) & escapes_flushing(tk, top)
-    return y * outer(factors * xp.where(ok, xp.ones_like(top), math.nan)[..., None], factors), rcond, ok
+    or_nans = factors * xp.where(ok, xp.ones_like(top), math.nan)[..., None]
+    return tk.scaled(y, outer(or_nans, factors)), rcond, ok
 
 
 def solve(tk: Toolkit, a: Array, b: Array, rtol: Array = None) -> Arrays:

@@ -45,7 +45,7 @@ def for_one_value(tk: Toolkit, a: Array, eigenvalue: Array) -> Arrays:
     """By complete pivoting, in O(n³)."""
     xp, n = tk.xp, a.shape[-1]
     a, exponent = normalize(tk, a)
-    value = eigenvalue * tk.power(exponent)
+    value = tk.scaled(eigenvalue, tk.power(exponent))
     even, exponents = hessenberg.even_out(tk, a)
     shifted = xp.where(diagonal_mask(tk, a), even - value[..., None, None], even)
     w, pivots, row_position, column_position, _ = all_but_last(tk, shifted)
@@ -73,7 +73,7 @@ def _by_inverse_iteration(tk: Toolkit, a: Array, eigenvalues: Array) -> Arrays:
     """On a Hessenberg form, in O(n³) and then O(n²) for each value."""
     xp, index = tk.xp, tk.indices(a.shape[-1], a)
     a, exponent = normalize(tk, a)
-    values, leads = eigenvalues * tk.power(exponent)[..., None], _paths(tk, a)
+    values, leads = tk.scaled(eigenvalues, tk.power(exponent)[..., None]), _paths(tk, a)
     even, exponents = hessenberg.even_out(tk, a)
     (places,) = tk.where_needed(has_zeros(tk, a), lambda: (block_places(tk, a, leads),), (unmoved(tk, a),), rare=True)
     h, basis = hessenberg.by_reflections(tk, *hessenberg.reordered(tk, even, places))

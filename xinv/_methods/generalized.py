@@ -47,7 +47,7 @@ class Parts(NamedTuple):
 
 
 def _conclude(tk: Toolkit, spectrum: Spectrum, x: Array, ok: Array) -> Arrays:
-    x = x * spectrum.factor
+    x = tk.scaled(x, spectrum.factor)
     ok = ok & spectrum.ok & all_finite(tk, x)
     return or_nan(tk, ok, x), count(tk, spectrum.kept), ok
 
@@ -90,7 +90,8 @@ def pinv_if_full_rank(tk: Toolkit, a: Array, rtol: Array) -> Arrays:
     """Like ``inverse_if_full_rank``, for a matrix that is not square."""
     unit, exponent = normalize(tk, a)
     y = full_rank_inverse(tk, unit)
-    bound, x = tk.xp.sqrt(sum_of_squares(tk, unit) * sum_of_squares(tk, y)), y * tk.power(exponent)[..., None, None]
+    bound = tk.xp.sqrt(sum_of_squares(tk, unit) * sum_of_squares(tk, y))
+    x = tk.scaled(y, tk.power(exponent)[..., None, None])
     # The factorisation keeps the residual small on the long side only.
     product = tk.matmul(y, unit) if a.shape[-2] >= a.shape[-1] else tk.matmul(unit, y)
     residual, eps = tk.xp.sqrt(sum_of_squares(tk, product - identity_like(tk, product))), tk.limits(a).eps
@@ -105,7 +106,7 @@ def inverse_if_full_rank(tk: Toolkit, a: Array, rtol: Array, *, invert: Operatio
 
     def prove() -> Arrays:
         unit, exponent = normalize(tk, a)
-        y = x * (1 / tk.power(exponent))[..., None, None]
+        y = tk.scaled(x, (1 / tk.power(exponent))[..., None, None])
         # Frobenius norms bound the condition number from above, so they can prove that the rank is full.
         bound = xp.sqrt(sum_of_squares(tk, unit) * sum_of_squares(tk, y))
         # The inverse promises a small residual on one side only, and Penrose's conditions are on both.

@@ -33,7 +33,7 @@ def even_out(tk: Toolkit, a: Array) -> tuple[Array, Array]:
         # All indices move at once, so each takes only half of its step.
         move = xp.round((tk.exponent(rows) - tk.exponent(columns)) * 0.24)
         move = xp.where((rows > 0) & (columns > 0), at_most(tk, at_least(tk, move, -60.0), 60.0), 0.0)
-        return a * outer(tk.power(-move), tk.power(move)), exponents + move, xp.any(move != 0, axis=-1)
+        return tk.scaled(a, outer(tk.power(-move), tk.power(move))), exponents + move, xp.any(move != 0, axis=-1)
 
     a, exponents, _ = tk.iterate(16, sweep, (a, xp.zeros_like(magnitude(tk, a[..., 0, :])), everywhere(tk, a)))
     return a, exponents

@@ -171,5 +171,5 @@ def _keeps_promise(tk: Toolkit, a: Array, scales: Balance, x: Array) -> Array:
     weights = tk.power(a_shift)[..., None] / row_factors
     sums = column_sums(tk, residual * weights[..., :, None]) * (row_factors * x_factor)
     return balanced & (
-        tk.fast_max(sums, axis=-1) < allowed * norm(tk, a, near_one=True) * norm(tk, x * x_factor[..., None])
+        tk.fast_max(sums, axis=-1) < allowed * norm(tk, a, near_one=True) * norm(tk, tk.scaled(x, x_factor[..., None]))
     )

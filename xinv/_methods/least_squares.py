@@ -239,6 +239,6 @@ def solution_map(tk: Toolkit, a: Array, rtol: Array = None, *, svd: Operation) -
         x = _least_norm(tk, found, exponents, lengths, svd)
         return tk.matmul(x * tk.power(exponents)[..., :, None], adjoint(tk, found.u)), found.rank
 
-    plain = x * tk.power(exponents)[..., :, None], _rank_if(tk, is_full, a)
+    plain = tk.scaled(x, tk.power(exponents)[..., :, None]), _rank_if(tk, is_full, a)
     x, rank = tk.where_needed(is_finite & ~is_full, from_singular_values, plain)
     return x, rank, is_finite & all_finite(tk, x)

@@ -15,6 +15,7 @@ from xinv._methods import (
     determinant,
     eigenvectors,
     faddeev,
+    flushing,
     generalized,
     inverse,
     least_squares,
@@ -196,11 +197,23 @@ RESOLVENT: Operation = Operation(
 EIGENVECTOR = Operation("eigenvectors", eigenvectors.for_one_value, (SQUARE, SCALAR), (VECTOR, OK))
 EIGENVECTORS = Operation("eigenvectors_at_once", eigenvectors.for_all_values, (SQUARE, Field("k")), (Field("kn"), OK))
 
+
+def _change(
+    name: str,
+    function: Callable[..., Arrays],
+    operands: tuple[Field, ...],
+    results: tuple[Field, ...],
+    derivative: Derivative,
+) -> Operation:
+    guarded = partial(flushing.refusing_flushed, change=function, fields=operands)
+    return Operation(name, guarded, operands, results, derivative)
+
+
 _UPDATED = (SQUARE, SCALAR, OK)
 _UPDATE_MAP = _map(
     derivatives.update, (SIDES, Field("kn"), *_UPDATED), {0: SQUARE, 1: SIDES, 2: Field("kn")}, _UPDATED[:2]
 )
-UPDATE = Operation(
+UPDATE = _change(
     "update",
     partial(updates.update, invert=INV_ONCE, det=DET_ONCE),
     (SQUARE, SIDES, Field("kn"), REAL),
@@ -212,14 +225,14 @@ UPDATE = Operation(
 def _replacement(function: Callable[..., Arrays], rule: Callable[..., Arrays]) -> Operation:
     change = _map(rule, (SQUARE, REAL, VECTOR, *_UPDATED), {0: SQUARE, 2: VECTOR}, _UPDATED[:2])
     derivative = change.made_of(lambda tk, operands, results: (*operands[:3], *results))
-    return Operation(function.__name__, function, (SQUARE, REAL, VECTOR, REAL), _UPDATED, derivative)
+    return _change(function.__name__, function, (SQUARE, REAL, VECTOR, REAL), _UPDATED, derivative)
 
 
 REPLACE_COLUMN = _replacement(updates.replace_column, derivatives.replace_column)
 REPLACE_ROW = _replacement(updates.replace_row, derivatives.replace_row)
 _GROWN, _SHRUNK = (Field("pp"), SCALAR, OK), (Field("qq"), SCALAR, OK)
 _BORDERED = SQUARE, VECTOR, VECTOR, SCALAR
-GROW = Operation(
+GROW = _change(
     "grow",
     borders.grow,
     (*_BORDERED, REAL),
@@ -228,7 +241,7 @@ GROW = Operation(
         lambda tk, operands, results: (*operands[:3], *results)
     ),
 )
-SHRINK = Operation(
+SHRINK = _change(
     "shrink",
     borders.shrink,
     (SQUARE, REAL, REAL),

@@ -51,7 +51,7 @@ def solve_with_r(tk: Toolkit, r: Array, b: Array, operation: Operation = SOLVE_U
 def scaled_columns(tk: Toolkit, a: Array) -> tuple[Array, Array]:
     """``a * 2**exponents``, with the largest entry of each column near 1."""
     exponents = shrinking_exponent(tk, tk.fast_max(magnitude(tk, a), axis=-2))
-    return a * tk.power(exponents)[..., None, :], exponents
+    return tk.scaled(a, tk.power(exponents)[..., None, :]), exponents
 
 
 def _reflect(tk: Toolkit, w: Array, n: int) -> tuple[Array, Array]:
@@ -105,7 +105,7 @@ def _left_inverse(tk: Toolkit, a: Array) -> Array:
     qh, identity = solve_with_r(tk, r, adjoint(tk, a), SOLVE_ADJOINT), identity_like(tk, r)
     defect = identity - tk.matmul(qh, adjoint(tk, qh))
     correction = or_nan(tk, sum_of_squares(tk, defect) < 0.01, identity + defect)
-    return solve_with_r(tk, r, tk.matmul(correction, qh)) * tk.power(exponents)[..., :, None]
+    return tk.scaled(solve_with_r(tk, r, tk.matmul(correction, qh)), tk.power(exponents)[..., :, None])
 
 
 def full_rank_inverse(tk: Toolkit, a: Array) -> Array:

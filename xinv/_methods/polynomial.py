@@ -8,7 +8,9 @@ from xinv._contract import Array, Arrays, Operation, Toolkit
 from xinv._methods import faddeev, hessenberg, labudde, resolvent
 from xinv._methods.adjugate import by_elimination, without_zeros
 from xinv._methods.arrays import (
+    MATRIX_AXES,
     all_finite,
+    at_least,
     at_most,
     diagonal_mask,
     everywhere,
@@ -17,6 +19,7 @@ from xinv._methods.arrays import (
     magnitude,
     or_nan,
 )
+from xinv._methods.flushing import shift_from_ends
 from xinv._methods.reducible import block_places, has_zeros, is_hessenberg, paths
 from xinv._methods.scaling import normalize, times_power
 from xinv._methods.wide import EXPONENT_OF_ZERO, Wide, aligned
@@ -67,7 +70,7 @@ def _is_fragile(tk: Toolkit, even: Array) -> Array:
 def _with_headroom(tk: Toolkit, a: Array) -> tuple[Array, Array]:
     """``a * 2**shift`` in which no sum overflows, and that shift. It is 0 if it can be, so that nothing underflows."""
     shift = at_most(tk, tk.limits(a).max_exponent - 16 - tk.exponent(largest(tk, a)), 0.0)
-    return a * tk.power(shift)[..., None, None], shift
+    return tk.scaled(a, tk.power(shift)[..., None, None]), shift
 
 
 def _careful_charpoly(tk: Toolkit, a: Array) -> Array:
@@ -80,6 +83,15 @@ def _careful_charpoly(tk: Toolkit, a: Array) -> Array:
 
 
 def adjugate(tk: Toolkit, a: Array, *, invert: Operation, det: Operation) -> Arrays:
+    if not tk.flushes(a):
+        return _adjugate(tk, a, invert, det)
+    # Subnormal entries would pass for zeros of the structure.
+    shift = at_least(tk, shift_from_ends(tk, a, MATRIX_AXES), 0.0)
+    (x,) = _adjugate(tk, tk.scaled(a, tk.power(shift)), invert, det)
+    return (times_power(tk, x, shift * (1 - a.shape[-1])),)
+
+
+def _adjugate(tk: Toolkit, a: Array, invert: Operation, det: Operation) -> Arrays:
     xp, n = tk.xp, a.shape[-1]
 
     def exact() -> Arrays:

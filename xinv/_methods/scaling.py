@@ -47,7 +47,8 @@ def balance(tk: Toolkit, a: Array) -> Balance:
 
 
 def apply_scales(tk: Toolkit, a: Array, lift: Array, rows: Array, columns: Array) -> Array:
-    return a * tk.power(lift)[..., None, :] * tk.power(rows)[..., :, None] * tk.power(columns)[..., None, :]
+    lifted = tk.scaled(a, tk.power(lift)[..., None, :])
+    return tk.scaled(tk.scaled(lifted, tk.power(rows)[..., :, None]), tk.power(columns)[..., None, :])
 
 
 def rebalanced(tk: Toolkit, a: Array, scales: Balance) -> Array:
@@ -60,15 +61,22 @@ def restore_inverse(tk: Toolkit, scales: Balance, y: Array, factor: Array = None
     lift = tk.power(scales.lift)
     if factor is not None:
         lift = lift * factor[..., None]
-    x = y * tk.power(scales.rows)[..., None, :] * tk.power(scales.columns)[..., :, None]
-    return x * lift[..., :, None]
+    x = tk.scaled(tk.scaled(y, tk.power(scales.rows)[..., None, :]), tk.power(scales.columns)[..., :, None])
+    return tk.scaled(x, lift[..., :, None])
 
 
 def balance_inverse(tk: Toolkit, scales: Balance, x: Array) -> Array:
     """Undo ``restore_inverse``."""
     for exponent in (scales.lift[..., :, None], scales.columns[..., :, None], scales.rows[..., None, :]):
-        x = x * (1 / tk.power(exponent))
+        x = over_power(tk, x, exponent)
     return x
+
+
+def over_power(tk: Toolkit, x: Array, exponent: Array) -> Array:
+    """``x / 2**exponent``. The reciprocal of the largest power is subnormal."""
+    if tk.flushes(x):
+        return times_power(tk, x, -exponent)
+    return x * (1 / tk.power(exponent))
 
 
 def total_exponent(tk: Toolkit, scales: Balance) -> Array:
@@ -79,7 +87,7 @@ def total_exponent(tk: Toolkit, scales: Balance) -> Array:
 def normalize(tk: Toolkit, a: Array) -> tuple[Array, Array]:
     """``a * 2**exponent`` with its largest entry near 1, and that exponent."""
     exponent = shrinking_exponent(tk, largest(tk, a))
-    return a * tk.power(exponent)[..., None, None], exponent
+    return tk.scaled(a, tk.power(exponent)[..., None, None]), exponent
 
 
 def times_power(tk: Toolkit, x: Array, exponent: Array) -> Array:
@@ -88,7 +96,7 @@ def times_power(tk: Toolkit, x: Array, exponent: Array) -> Array:
     exponent = at_most(tk, at_least(tk, exponent, -bound), bound)
     third = tk.xp.floor(exponent * (1 / 3) + 0.5)
     factor = tk.power(third)
-    return x * factor * factor * tk.power(exponent - 2 * third)
+    return tk.scaled(tk.scaled(tk.scaled(x, factor), factor), tk.power(exponent - 2 * third))
 
 
 def balance_right_side(tk: Toolkit, rows: Array, b: Array) -> tuple[Array, Array]:
@@ -104,7 +112,7 @@ def split_product(tk: Toolkit, factors: Array) -> tuple[Array, Array]:
     """The product along the last axis as ``(mantissa, exponent)``, which cannot leave the range."""
     xp = tk.xp
     shifts = shrinking_exponent(tk, magnitude(tk, factors))
-    mantissas = factors * tk.power(shifts)
+    mantissas = tk.scaled(factors, tk.power(shifts))
     exponent = -xp.sum(shifts, axis=-1)
     group = 32  # this many factors below 2√2 stay within float32
     if factors.shape[-1] <= group:

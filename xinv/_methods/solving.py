@@ -100,7 +100,7 @@ def _refined(tk: Toolkit, a: Array, scales: Balance, c: Array, y: Array, wanted:
     s_norm = norm(tk, s, near_one=True)
     # Weights that turn the balanced residual into that of a. A lower bound does for the size of x.
     a_shift = at_least(tk, -scales.top, tk.limits(a).min_exponent)
-    a_norm = norm(tk, a * tk.power(a_shift)[..., None, None], near_one=True)
+    a_norm = norm(tk, tk.scaled(a, tk.power(a_shift)[..., None, None]), near_one=True)
     row_weights = (tk.power(a_shift)[..., None] / tk.power(scales.rows))[..., :, None]
     column_weights = tk.power(at_most(tk, scales.lift + scales.columns, 32.0))[..., :, None]
 

@@ -45,7 +45,7 @@ def spectrum_of(tk: Toolkit, a: Array, cutoffs: Cutoffs, svd: Operation) -> Spec
     a, exponent = normalize(tk, tk.select(ok, a, 0.0))
     u, s, v = tk.call(svd, a, xp.where(rtol < eps, rtol, eps) * largest(tk, a) * 0.25)
     top, factor = tk.fast_max(s, axis=-1), tk.power(exponent)
-    cutoff = rtol * top if cutoffs.atol is None else tk.fast_maximum(rtol * top, cutoffs.atol * factor)
+    cutoff = rtol * top if cutoffs.atol is None else tk.fast_maximum(rtol * top, tk.scaled(cutoffs.atol, factor))
     kept, rounding = s > cutoff[..., None], tk.fast_minimum(cutoff, default_rtol(tk, a) * top)
     if cutoffs.rank is not None:
         kept = kept & (xp.astype(descending_place(tk, s), s.dtype) < cutoffs.rank[..., None])

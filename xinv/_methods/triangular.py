@@ -12,6 +12,7 @@ from functools import partial
 
 from xinv._contract import Array, Arrays, Field, Operation, Sweep, Toolkit
 from xinv._methods.arrays import (
+    MATRIX_AXES,
     all_finite,
     at_least,
     column_sums,
@@ -25,8 +26,17 @@ from xinv._methods.arrays import (
 )
 from xinv._methods.condition import inverse_norm_estimate, probe
 from xinv._methods.fields import INVERTS, SQUARE
+from xinv._methods.flushing import shift_from_ends
 from xinv._methods.residuals import accurate_residual
-from xinv._methods.scaling import balance, balance_inverse, normalize, shrinking_exponent, split_product, times_power
+from xinv._methods.scaling import (
+    balance,
+    balance_inverse,
+    balance_right_side,
+    normalize,
+    shrinking_exponent,
+    split_product,
+    times_power,
+)
 from xinv._methods.splitting import INVERT_UNIT_LOWER, substitute
 from xinv._methods.verdict import (
     CLEAR_RCOND,
@@ -51,6 +61,16 @@ def _rcond(tk: Toolkit, is_regular: Array, condition: Array) -> Array:
 
 
 def invert(tk: Toolkit, a: Array, rtol: Array = None, *, lower: bool) -> Arrays:
+    if not tk.flushes(a):
+        return _invert(tk, a, rtol, lower)
+    factor = tk.power(shift_from_ends(tk, triangle(tk, a, lower), MATRIX_AXES))
+    x, rcond, ok = _invert(tk, tk.scaled(a, factor), rtol, lower)
+    x = tk.scaled(x, factor)
+    finite = all_finite(tk, x)
+    return or_nan(tk, finite, x), tk.xp.where(finite | ~ok, rcond, 0.0), ok & finite
+
+
+def _invert(tk: Toolkit, a: Array, rtol: Array, lower: bool) -> Arrays:
     xp, is_regular, t = tk.xp, _is_regular(tk, a), triangle(tk, a, lower)
 
     def as_lower(x: Array) -> Array:
@@ -105,13 +125,13 @@ def solve(tk: Toolkit, a: Array, b: Array, rtol: Array = None, *, lower: bool, e
     sizes = tk.fast_max(magnitude(tk, b), axis=-2, keepdims=True)
     is_tiny = sizes < 2.0 ** (limits.min_exponent + limits.digits)
     lift = xp.where(is_tiny, 2.0 ** (2 * limits.digits), xp.ones_like(sizes))
-    x = _substitute(tk, a, b * lift, lower) * (1 / lift)
+    x = _near_one(tk, a, b, lower) if tk.flushes(a) else _substitute(tk, a, b * lift, lower) * (1 / lift)
 
     def with_rows_near_one() -> Arrays:
         """Then no product overflows unless the solution does."""
         t = triangle(tk, a, lower)
         factors = tk.power(shrinking_exponent(tk, tk.fast_max(magnitude(tk, t), axis=-1, keepdims=True)))
-        x = _substitute(tk, t * factors, b * factors, lower)
+        x = _substitute(tk, tk.scaled(t, factors), tk.scaled(b, factors), lower)
         return x, all_finite(tk, x)
 
     finite = all_finite(tk, x)
@@ -119,6 +139,14 @@ def solve(tk: Toolkit, a: Array, b: Array, rtol: Array = None, *, lower: bool, e
     rcond = _estimate(tk, a, lower, is_regular) if estimates else xp.astype(is_regular, sizes.dtype)
     ok = finite & is_above_tolerance(tk, rcond, rtol)
     return or_nan(tk, ok, x), rcond, ok
+
+
+def _near_one(tk: Toolkit, a: Array, b: Array, lower: bool) -> Array:
+    """The solution, from a system in which no subnormal number matters."""
+    scales = balance(tk, triangle(tk, a, lower))
+    c, shift = balance_right_side(tk, scales.rows, b)
+    y = _substitute(tk, scales.matrix, c, lower)
+    return times_power(tk, y, (scales.lift + scales.columns)[..., :, None] + shift)
 
 
 def _substitute(tk: Toolkit, a: Array, b: Array, lower: bool) -> Array:

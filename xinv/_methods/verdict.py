@@ -62,7 +62,7 @@ def is_hermitian(squared_gaps: Array, diagonal_products: Array, eps: float) -> A
 
 def escapes_flushing(tk: Toolkit, size: Array) -> Array:
     """For an inverse with an entry of this size. False only where a library flushes entries that matter to 0."""
-    return size * (8 * tk.limits(size).eps) > 0
+    return (size if tk.flushes(size) else size * (8 * tk.limits(size).eps)) > 0
 
 
 def is_small(tk: Toolkit, size: Array) -> Array:

@@ -23,7 +23,7 @@ def widen(tk: Toolkit, x: Array, exponent: Array = 0.0, size: Array = None) -> W
     """``x * 2**exponent`` with a mantissa near 1. Entries that are given one ``size`` share their exponent."""
     size = magnitude(tk, x) if size is None else size
     shift = shrinking_exponent(tk, size)
-    return Wide(x * tk.power(shift), tk.xp.where(size == 0, EXPONENT_OF_ZERO, exponent - shift))
+    return Wide(tk.scaled(x, tk.power(shift)), tk.xp.where(size == 0, EXPONENT_OF_ZERO, exponent - shift))
 
 
 def term(x: Wide, y: Wide) -> Wide:
