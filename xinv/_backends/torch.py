@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from importlib import import_module
 from types import SimpleNamespace
@@ -95,6 +95,14 @@ class _Torch(LaunchingBackend):
         if like.is_cuda and x.ndim == 0 and x.dtype.name in DTYPES:  # a copy from the host would wait for the device
             return torch.full((), x.item(), dtype=self.dtype(x.dtype.name), device=like.device)
         return torch.tensor(np.ascontiguousarray(x).reshape(x.shape), device=like.device)
+
+    def place_to_keep(self, like: Array) -> Hashable | None:
+        """Memory returns to the pool of its own stream, and autograd refuses a tensor from inference mode."""
+        if self.is_on_cpu(like) or self.is_traced(like) or has_modes():
+            return None
+        device = torch_cuda.device_of(like)
+        stream = None if device is None else torch.cuda.current_stream(device).cuda_stream
+        return like.device, stream, torch.is_inference_mode_enabled()
 
     def is_on_cpu(self, x: Array) -> bool:
         return bool(x.is_cpu)

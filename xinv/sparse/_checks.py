@@ -14,6 +14,7 @@ from xinv._methods.residuals import Storage, accurate_residual
 from xinv._methods.scaling import shrinking_exponent
 from xinv._methods.verdict import PLAIN_SUMS_UP_TO, REFINE_ABOVE, has_values, is_solved
 from xinv.sparse._products import Part, take
+from xinv.sparse._resident import resident
 from xinv.sparse._scipy import sparse
 
 # A residual ratio of 30 gets under this limit, for all these Gaussian probes, less than once in 10⁶.
@@ -64,7 +65,7 @@ class Checker:
         )
 
         probes = np.random.default_rng(0).standard_normal((self._n, _PROBES), np.float32)
-        self._probes = backend.cast(backend.adopt(probes, values), backend.dtype_name(values)) + 0 * self.rows
+        self._probes = backend.cast(resident(backend, probes, values), backend.dtype_name(values)) + 0 * self.rows
 
     def _residual(self, x: Array, b: Array) -> Array:
         return b - self._whole.times(self.backend, self._values, x)

@@ -13,6 +13,7 @@ from xinv._backends.numpy import NUMPY
 from xinv._contract import Array
 from xinv._methods.operations import INV
 from xinv.sparse._products import take
+from xinv.sparse._resident import resident
 from xinv.sparse._schedule import Level, Schedule
 
 _CHUNK_ENTRIES = 1 << 20
@@ -92,7 +93,7 @@ class Elimination:
         return take(self.backend, self.xp.concat([top, corner], axis=-2), order, -2)
 
     def constant(self, x: np.ndarray) -> Array:
-        return self.backend.cast(self.backend.adopt(x, self.values), self.backend.dtype_name(self.values))
+        return self.backend.cast(resident(self.backend, x, self.values), self.backend.dtype_name(self.values))
 
     @cached_property
     def left(self) -> Array:

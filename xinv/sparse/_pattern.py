@@ -11,6 +11,7 @@ from numpy.linalg import LinAlgError
 from xinv._api.inputs import gather, order
 from xinv._backends.base import Backend
 from xinv._contract import Array
+from xinv.sparse._resident import resident
 from xinv.sparse._scipy import sparse
 
 
@@ -74,12 +75,12 @@ class Pattern:
 
     def dense_values(self, backend: Backend, a: Array) -> Array:
         flat = backend.xp.reshape(a, (*a.shape[:-2], self.n * self.n))
-        return backend.xp.take(flat, backend.adopt(self.flat, a), axis=-1)
+        return backend.xp.take(flat, resident(backend, self.flat, a), axis=-1)
 
     def contains(self, backend: Backend, a: Array) -> Array:
         """Which members are zero outside the pattern. Where that can be read at once, any other is an error."""
         xp = backend.xp
-        outside = (a != 0) & backend.adopt(self._gaps, a)
+        outside = (a != 0) & resident(backend, self._gaps, a)
         inside = ~xp.any(outside, axis=(-2, -1))
         if backend.is_readable_now(inside) and not xp.all(inside):
             raise _outside_error(np.argwhere(backend.to_numpy(outside)))

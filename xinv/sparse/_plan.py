@@ -21,6 +21,7 @@ from xinv._contract import Array, Arrays
 from xinv._methods.arrays import or_nan
 from xinv.sparse import _display, _graphs, _host, _structure
 from xinv.sparse._pattern import Pattern, canonical
+from xinv.sparse._resident import Residents
 from xinv.sparse._runner import Matrices, Runner, Task
 from xinv.sparse._scipy import sparse
 
@@ -100,7 +101,7 @@ class Plan:
         if backend.name == "dask":
             x, rcond, ok = self._run_lazily(task, given, first, sides)
         else:
-            with np.errstate(all="ignore"), backend.with_standard_rules():
+            with np.errstate(all="ignore"), backend.with_standard_rules(), self._residents.in_use():
                 x, rcond, ok = self._compute(task, given, first if csr is None else csr, sides)
         if csr is not None and task == "inverse":
             x = _as_sparse_like(a, x)
@@ -141,6 +142,10 @@ class Plan:
         else:
             x, rcond, ok = self._runner(task, backend, matrices, *sides)
         return _finished(given, x, rcond, ok, inside)
+
+    @cached_property
+    def _residents(self) -> Residents:
+        return Residents()
 
     @cached_property
     def _transposed(self) -> Plan:

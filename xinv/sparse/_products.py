@@ -10,6 +10,7 @@ import numpy as np
 from xinv._backends.base import Backend
 from xinv._backends.numpy import NUMPY
 from xinv._contract import Array
+from xinv.sparse._resident import resident
 from xinv.sparse._scipy import sparse
 
 # A part that is at least this full, in the columns that it uses, is multiplied as a dense matrix.
@@ -19,7 +20,7 @@ _DENSE_FROM = 1 / 8
 def take(backend: Backend, x: Array, places: np.ndarray, axis: int) -> Array:
     """``take`` along a negative axis, with places of any shape."""
     xp = backend.xp
-    taken = xp.take(x, backend.adopt(places.ravel(), x), axis=x.ndim + axis)
+    taken = xp.take(x, resident(backend, places.ravel(), x), axis=x.ndim + axis)
     return xp.reshape(taken, (*x.shape[:axis], *places.shape, *x.shape[x.ndim + axis + 1 :]))
 
 

@@ -15,7 +15,9 @@ from xinv._backends.base import Backend
 from xinv._backends.numpy import NUMPY
 from xinv._contract import Array, Arrays, Operation, Toolkit
 from xinv._methods.arrays import all_finite, or_nan
+from xinv._methods.flushing import shift_from_ends
 from xinv._methods.operations import INV, INV_IN_PLAN, SOLVE, SOLVE_IN_PLAN
+from xinv._methods.scaling import times_power
 from xinv._methods.verdict import is_clear
 from xinv.sparse import _host
 from xinv.sparse._checks import Checker
@@ -83,7 +85,8 @@ class Runner:
                 fields = (np.stack(field) for field in zip(*each, strict=True))
                 return tuple(x.reshape(batch + x.shape[1:]) for x in fields)
 
-        attempt = self._program(Runner._by_blocks, task, backend)(a, *b)
+        flushes = a.dense is not None and backend.toolkit().flushes(a.dense)
+        attempt = self._program(Runner._away_from_ends if flushes else Runner._by_blocks, task, backend)(a, *b)
         results = _, rcond, _ = _verdict(backend, attempt)
         # Without a border, a singular block proves the matrix singular.
         doubt = ~attempt.trusted if structure.border else ~attempt.trusted & attempt.blocks_ok
@@ -111,6 +114,16 @@ class Runner:
     def _values(self, backend: Backend, a: Matrices) -> Array:
         values = self.pattern.dense_values(backend, a.dense) if a.values is None else a.values
         return backend.xp.concat([values, backend.xp.zeros_like(values[..., :1])], axis=-1)
+
+    def _away_from_ends(self, task: Task, backend: Backend, a: Matrices, *b: Array) -> Attempt:
+        """The products by blocks are in the caller's units, in which subnormal numbers may matter."""
+        tk = backend.toolkit()
+        shift, b_shifts = shift_from_ends(tk, a.dense, (-2, -1)), [shift_from_ends(tk, x, (-2,)) for x in b]
+        sides = (times_power(tk, x, own) for x, own in zip(b, b_shifts, strict=True))
+        attempt = self._by_blocks(task, backend, Matrices(tk.scaled(a.dense, tk.power(shift))), *sides)
+        x = times_power(tk, attempt.x, shift[..., 0] if task == "diagonal" else shift - sum(b_shifts))
+        finite = all_finite(tk, x[..., None] if task == "diagonal" else x)
+        return attempt._replace(x=x, trusted=attempt.trusted & finite)
 
     def _by_blocks(self, task: Task, backend: Backend, a: Matrices, *b: Array) -> Attempt:
         values, tk = self._values(backend, a), backend.toolkit()
@@ -142,7 +155,13 @@ class Runner:
 
 def _densely(task: Task, backend: Backend, operation: Operation, a: Array, *b: Array) -> Arrays:
     x, rcond, ok = run(backend, operation, (a, *b), backend.dtype_name(a))
-    return backend.xp.linalg.diagonal(x) + 0 if task == "diagonal" else x, rcond, ok
+    return _own_diagonal(backend, x) if task == "diagonal" else x, rcond, ok
+
+
+def _own_diagonal(backend: Backend, x: Array) -> Array:
+    """Not a view, which would keep the whole inverse alive."""
+    diagonal = backend.xp.linalg.diagonal(x)
+    return backend.xp.asarray(diagonal, copy=True) if backend.toolkit().flushes(x) else diagonal + 0
 
 
 def _use_solver(solver: Elimination | _host.PivotedLU, checker: Checker, b: Array = None) -> Attempt:

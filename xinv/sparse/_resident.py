@@ -1,0 +1,57 @@
+"""Keeps a plan's index arrays, and its other constants, on the devices that it has run on."""
+
+from __future__ import annotations
+
+import hashlib
+import threading
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+
+from xinv._backends.base import Backend
+from xinv._contract import Array
+
+# A program may make streams without end.
+_MOST_PLACES = 16
+_in_use: ContextVar[Residents | None] = ContextVar("residents", default=None)
+
+
+class Residents:
+    """They are known by their contents, since most are put together afresh in each call."""
+
+    def __init__(self) -> None:
+        self._places: dict[Hashable, dict[Hashable, Array]] = {}
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Residents, ()
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        token = _in_use.set(self)
+        try:
+            yield
+        finally:
+            _in_use.reset(token)
+
+    def at(self, place: Hashable) -> dict[Hashable, Array]:
+        with self._lock:
+            self._places[place] = kept = self._places.pop(place, {})
+            if len(self._places) > _MOST_PLACES:
+                del self._places[next(iter(self._places))]
+        return kept
+
+
+def resident(backend: Backend, x: np.ndarray, like: Array) -> Array:
+    """``backend.adopt``, for an array that depends on the pattern alone and is only read."""
+    residents = _in_use.get()
+    if residents is None or (place := backend.place_to_keep(like)) is None:
+        return backend.adopt(x, like)
+    kept = residents.at((backend.name, place))
+    key = x.dtype, x.shape, hashlib.sha256(np.ascontiguousarray(x).data).digest()
+    if key not in kept:
+        kept[key] = backend.adopt(x, like)
+    return kept[key]
