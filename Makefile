@@ -9,7 +9,7 @@ CUDA ?= 13
 # Python compiles what is imported, once, where pip would compile every file that it installs.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test fuzz fuzz-fused lint docs bench setup-all test-simulated test-gpu bench-gpu test-oldest
+.PHONY: demo test fuzz fuzz-fused lint docs bench setup-all test-simulated bench-counts test-gpu bench-gpu test-oldest
 
 demo: $(VENV)/demo.done
 	$(BIN)/python examples/guided_filter.py
@@ -43,8 +43,11 @@ test-simulated: $(VENV)/test.done $(VENV)/nvrtc.done
 	OMP_NUM_THREADS=1 XINV_TEST_SIMULATED=1 XINV_TEST_BACKENDS=cupy \
 		$(BIN)/python -m pytest -q -rfEs -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
+bench-counts: $(VENV)/nvrtc.done
+	PYTHONPATH=tests $(BIN)/python -m bench.cuda_counts
+
 test-gpu: $(VENV)/test.done $(VENV)/gpu.done
-	XINV_TEST_BACKENDS=cupy,jax-gpu $(BIN)/python -m pytest -q $(ARGS)
+	XINV_TEST_BACKENDS=cupy,jax-gpu,torch-cuda $(BIN)/python -m pytest -q $(ARGS)
 
 bench-gpu: $(VENV)/gpu.done
 	$(BIN)/python -m bench.gpu
@@ -76,4 +79,4 @@ $(VENV)/nvrtc.done: pyproject.toml | $(BIN)/python
 	$(PIP) -e '.[cuda13]' && touch $@
 
 $(VENV)/gpu.done: pyproject.toml | $(BIN)/python
-	$(PIP) -e '.[sparse]' 'cupy-cuda$(CUDA)x[ctk]' 'jax[cuda$(CUDA)]' torch && touch $@
+	$(PIP) -e '.[sparse,nvrtc$(CUDA)]' 'cupy-cuda$(CUDA)x[ctk]' 'jax[cuda$(CUDA)]' torch && touch $@

@@ -25,11 +25,11 @@ SINGULAR_REAL = ["oscil_dcop_24", "bcsstm04", "gent113", "GD97_b"]
 SMALL_REAL = ["west0067", "west0156", "impcol_a", "bcsstk01", "bcsstk02", "arc130", "fs_183_1", "mcca", "w156"]
 LARGE_REAL = ["west0479", "494_bus", "1138_bus", "rajat19", "adder_dcop_05"]
 
-CUDA_NEEDS = "they need g++, cupy-cuda13x and nvidia-cuda-nvrtc, but no GPU"
+CUDA_NEEDS = "they need g++, cuda-bindings and nvidia-cuda-nvrtc, but no GPU"
 
 
 def has_cuda_toolchain():
-    return bool(find_spec("cupy") and shutil.which("g++"))
+    return bool(find_spec("cuda") and find_spec("cuda.bindings") and shutil.which("g++"))
 
 
 def real_matrix(name):

@@ -205,7 +205,7 @@ def test_threads_change_no_bit(n, count):
 
 
 def test_explain(xp):
-    engines = {"numpy-portable": "portable", "cupy": "cuda-kernel", "jax-gpu": "portable"}
+    engines = {"numpy-portable": "portable", **dict.fromkeys(("cupy", "jax-gpu", "torch-cuda"), "cuda-kernel")}
     expected = "portable" if "strict" in xp.name else engines.get(xp.name, "cpu-kernel")
     for method in ("auto", "projector", "splitting", "annihilation", "faddeev"):
         assert xinv.explain(xp.asarray(np.eye(3)), method=method).engine == expected

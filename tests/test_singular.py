@@ -105,7 +105,7 @@ def test_one_warning_unless_it_would_wait(xp):
         warnings.simplefilter("always")
         x = xp.run(xinv.inv, np.stack([np.eye(2), np.zeros((2, 2))]))
     assert (x[0] == np.eye(2)).all() and np.isnan(x[1]).all()
-    silent = xp.name in ("jax-jit", "cupy", "jax-gpu")
+    silent = xp.name in ("jax-jit", "cupy", "jax-gpu", "torch-cuda")
     assert [w.category for w in seen] == ([] if silent else [xinv.SingularMatrixWarning])
     assert silent or "(1,)" in str(seen[0].message)
 

@@ -230,7 +230,7 @@ def test_a_value_outside_the_pattern_is_never_dropped(xp, strategy):
     a[1, 0, 0] = 1e-300
     with pytest.raises(ValueError, match=r"outside .* \(0, 0\)"):
         plan.solve(sp.csr_array(a[1]), np.ones(5))
-    if xp.name in ("jax-jit", "cupy", "jax-gpu"):
+    if xp.name in ("jax-jit", "cupy", "jax-gpu", "torch-cuda"):
         x, _, ok = xp.run(plan.inv_ex, a)
         assert ok.tolist() == [True, False] and np.isnan(x[1]).all()
     else:

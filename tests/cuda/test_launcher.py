@@ -149,7 +149,7 @@ def test_the_disk_cache_keeps_an_image_for_each_text_target_options_and_compiler
     monkeypatch.setenv("XINV_CACHE_DIR", str(tmp_path))
     monkeypatch.delenv("XINV_CACHE", raising=False)
     image = compiler.image_of(HALVE, "compute_80")
-    monkeypatch.setattr(compiler, "_compile", lambda *_: b"anew")
+    monkeypatch.setattr(compiler, "compiled", lambda *_: compiler.Compiled(b"anew", ""))
     assert compiler.image_of(HALVE, "compute_80") == image
     assert compiler.image_of(HALVE + " ", "compute_80") == compiler.image_of(HALVE, "sm_80") == b"anew"
     for name, other in ("version", lambda: (99, 0)), ("_OPTIONS", ()):

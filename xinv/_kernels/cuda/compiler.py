@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 from xinv._kernels import disk_cache
 from xinv._kernels.cuda.bindings import checked, nvrtc
 from xinv._kernels.cuda.plan import OPTIONS
@@ -26,17 +28,21 @@ def target_for(architecture: int) -> str:
     return f"compute_{max(x for x in known if x < architecture)}"
 
 
+class Compiled(NamedTuple):
+    image: bytes  # a cubin, or PTX with its closing null
+    log: str
+
+
 def image_of(text: str, target: str) -> bytes:
-    """A cubin, or PTX with its closing null."""
-    options = (*_OPTIONS, f"--gpu-architecture={target}")
-    key = f"NVRTC {version()} {options}\n{text}"
+    key = f"NVRTC {version()} {_OPTIONS} {target}\n{text}"
     if (image := disk_cache.fetch(key)) is None:
-        image = _compile(text, options, "CUBIN" if target.startswith("sm_") else "PTX")
+        image = compiled(text, target).image
         disk_cache.store(key, image)
     return image
 
 
-def _compile(text: str, options: tuple[str, ...], output: str) -> bytes:
+def compiled(text: str, target: str, *more_options: str) -> Compiled:
+    options = (*_OPTIONS, f"--gpu-architecture={target}", *more_options)
     program = checked(nvrtc(), "nvrtcCreateProgram", text.encode(), b"xinv.cu", 0, [], [])
 
     def read(part: str) -> bytes:
@@ -44,12 +50,14 @@ def _compile(text: str, options: tuple[str, ...], output: str) -> bytes:
         checked(nvrtc(), f"nvrtcGet{part}", program, content)
         return bytes(content)
 
+    def log() -> str:
+        return read("ProgramLog").rstrip(b"\0").decode(errors="replace")
+
     try:
         checked(nvrtc(), "nvrtcCompileProgram", program, len(options), [x.encode() for x in options])
     except RuntimeError as error:
-        log = read("ProgramLog").rstrip(b"\0").decode(errors="replace")
-        raise RuntimeError(f"{error}\n{log}") from None
+        raise RuntimeError(f"{error}\n{log()}") from None
     else:
-        return read(output)
+        return Compiled(read("CUBIN" if target.startswith("sm_") else "PTX"), log())
     finally:
         nvrtc().nvrtcDestroyProgram(program)

@@ -9,8 +9,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from xinv._kernels.cuda.statements import Statements, element_bytes, kernel_header, port_parameters
 from xinv._kernels.cuda.scalars import c_type
+from xinv._kernels.cuda.statements import Statements, element_bytes, kernel_header, port_parameters
 from xinv._kernels.ir.kinds import scalar_type
 from xinv._kernels.ir.loops import Instruction, Program, Region, walk
 from xinv._kernels.passes.memory import plan_memory

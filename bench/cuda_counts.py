@@ -1,0 +1,91 @@
+"""Counts the instructions of the CUDA kernels on the simulated GPU, and sets them against the bytes that are moved.
+
+``make bench-counts`` runs it. It times nothing.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import simulated_gpu
+
+import xinv
+from bench.cuda_resources import first_kernel, job, measure
+from bench.timing import inverts
+from xinv._methods.operations import INV
+from xinv.testing import gallery
+
+_ORDERS = {"float32": (2, 3, 4, 8, 16, 32), "float64": (2, 3, 4, 6, 8, 16, 32)}
+# PTX has one instruction for a quotient or a root, where the machine has a sequence of about this many.
+_SEQUENCE = 8
+
+
+class Card(NamedTuple):
+    """From NVIDIA's data sheets. A multiprocessor issues 128 instructions in a cycle, and loads for 32 threads."""
+
+    name: str
+    multiprocessors: int
+    gigahertz: float
+    float64_units: int
+    gigabytes_per_second: float
+
+    def share_of_bandwidth(self, counts: Counts) -> float:
+        """If the busiest unit never waited. All of it means that memory is the bound."""
+        cycles = max(counts.all / 128, counts.float64 / self.float64_units, counts.moves / 32)
+        return min(counts.bytes / self.gigabytes_per_second / (cycles / self.multiprocessors / self.gigahertz), 1)
+
+
+class Counts(NamedTuple):
+    """For one matrix."""
+
+    executed: float
+    all: float  # as the model takes them, with quotients and roots at their length
+    float64: float
+    moves: float  # loads, stores and shuffles
+    bytes: float
+
+
+CARDS = Card("A100", 108, 1.41, 32, 2039), Card("RTX 4090", 128, 2.52, 2, 1008)
+
+
+def count(gpu: Any, n: int, dtype: str) -> Counts:
+    """Of the first look. The second reads a flag for each member."""
+    import cupy
+
+    host = gallery.random(n, batch=256, dtype=dtype)
+    a = cupy.asarray(host)
+    with gpu.record() as seen:
+        results = xinv.inv_ex(a)
+    if not inverts(host)(results.inverse.get()):
+        raise AssertionError(f"the inverse of order {n} is wrong in {dtype}")
+    first = seen.launches[0]
+
+    def executed(*names: str, type: str | None = None) -> int:
+        words = ((opcode.split("."), times) for opcode, times in first.opcodes.items())
+        return sum(
+            times for (name, *rest), times in words if name in names and "param" not in rest and type in (None, *rest)
+        )
+
+    more = {type: (_SEQUENCE - 1) * executed("div", "rcp", "sqrt", type=type) for type in (None, "f64")}
+    totals = first.instructions, first.instructions + more[None], first.float64_instructions + more["f64"]
+    moved = host.nbytes + sum(x.nbytes for x in results)
+    return Counts(*np.array([*totals, executed("ld", "st", "shfl"), moved]) / len(host))
+
+
+def main() -> None:
+    gpu = simulated_gpu.install()
+    columns = ["dtype", "n", "kernel", "instructions", "in float64", "bytes", "occupancy", *(x.name for x in CARDS)]
+    print(f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
+    for dtype, orders in _ORDERS.items():
+        for n in orders:
+            counts, routed = count(gpu, n, dtype), job(INV, n, dtype, operands=1)
+            assert routed.cuda_kernel
+            cells = [dtype, str(n), routed.cuda_kernel.name]
+            cells += [f"{x:,.0f}" for x in (counts.executed, counts.float64, counts.bytes)]
+            shares = measure(first_kernel(routed), 80).occupancy, *(x.share_of_bandwidth(counts) for x in CARDS)
+            print(f"| {' | '.join([*cells, *(f'{x:.0%}' for x in shares)])} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
