@@ -18,7 +18,9 @@ template <int N, class Real> XINV_INLINE int choose(int lane, int k, Real size, 
 }
 
 // The steps of the projector method. Each rotates the rows by one, so the pivot row is always w[0].
-template <int N, class Entry, class Real> XINV_INLINE void eliminate(int lane, Matrix<Entry, int> a, Real* largest) {
+// Inlined, the largest complex column would spill.
+template <int N, class Entry, class Real>
+__device__ __noinline__ void eliminate(int lane, Matrix<Entry, int> a, Real* largest) {
   Entry w[N];
   read_column(lane, a, w);
   int position = lane, chosen_at_lane = lane;
