@@ -129,5 +129,5 @@ class Statements:
         i, count = self.text(x), x.args[0]
         is_hot = x.attribute.role == "inner" and isinstance(count, int) and not self._is_rare
         turns = 1 if not is_hot else max(count, 1) if count <= _UNROLLED_UP_TO else _UNROLLED_UP_TO
-        header = f"for (int {i} = 0; {i} < int({self.text(count)}); ++{i}) {{"
+        header = f"for (int {i} = 0; {i} < int({self.text(count)}); {i} += {x.attribute.step}) {{"
         return [f"#pragma unroll {turns}", header, *self.lines(x.body or []), "}"]

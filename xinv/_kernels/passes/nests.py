@@ -250,11 +250,28 @@ class Nests:
         with self.loops(node.whole_shape, kept, across, paired=kept[-1:]) as indices:
             if op == "argmax":
                 totals = (self._search_lanes if across == axis else self._search)(node, indices)
+            elif op in ("add", "dot") and across != axis and self.layout.on_gpu and self.layout.has_open_sizes:
+                totals = [self._sum_in_strips(node, index) for index in indices]
             else:
                 fold = {"dot": "add"}.get(op, op) if across == axis else None
                 totals = self._along(node, indices, [_NEUTRAL[op]], lambda x, i: [self._combine(node, x[0], i)], fold)
             for index, entry in zip(indices, totals, strict=True):
                 self.store(region, index[:axis] + index[axis + 1 :], entry)
+
+    def _sum_in_strips(self, node: Node, index: Index) -> Entry:
+        """One thread may have thousands of terms, and their rounding errors add up less in two levels."""
+        b, (_, axis, length) = self.b, node.attribute
+        whole, strip = Region((), node.kind), Region((), node.kind)
+        self.store(whole, (), ZERO)
+        with b.loop(length, _STRIP_ROWS) as first:
+            self.store(strip, (), ZERO)
+            with b.loop(b.pure("clamp", b.shift(length, -1, first), _STRIP_ROWS + 1)) as i:
+                self._entries.clear()
+                term = (*index[:axis], b.shift(first, 1, i), *index[axis + 1 :])
+                self.store(strip, (), self._combine(node, self.load(strip, (), is_running_total=True), term))
+            both = [self.load(x, (), is_running_total=True) for x in (whole, strip)]
+            self.store(whole, (), self._arithmetic_of(node.kind).apply("add", *both))
+        return self.load(whole, (), is_running_total=True)
 
     def _along(
         self,
