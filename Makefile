@@ -36,7 +36,7 @@ bench: $(VENV)/peers.done $(VENV)/numba.done
 	$(BIN)/python -m bench $(ARGS)
 
 # JAX, PyTorch and the CUDA compiler are large, so `make test` leaves out their tests until this has run.
-setup-all: $(VENV)/peers.done $(VENV)/nvrtc.done
+setup-all: $(VENV)/peers.done $(VENV)/nvrtc.done $(VENV)/xla-cuda.done
 
 # The tests that every array library passes, on CuPy and a simulated GPU. It lists those that are too large for it.
 test-simulated: $(VENV)/test.done $(VENV)/nvrtc.done

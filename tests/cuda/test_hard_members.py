@@ -1,6 +1,5 @@
 """The verdicts of the CUDA kernels, and their second look, on the simulated GPU."""
 
-
 import numpy as np
 import pytest
 from support import assert_close, assert_same_rcond, lapack_types, singular_integers
