@@ -78,5 +78,11 @@ $(VENV)/numba.done: | $(BIN)/python
 $(VENV)/nvrtc.done: pyproject.toml | $(BIN)/python
 	$(PIP) -e '.[cuda13]' && touch $@
 
+# It compiles JAX programs for an A100. In a folder of its own, it does not make JAX look for a GPU in other tests.
+$(VENV)/xla-cuda.done: $(VENV)/peers.done
+	jaxlib=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)') && rm -rf $(VENV)/xla-cuda && \
+		$(PIP) --no-deps --target $(VENV)/xla-cuda jax-cuda13-pjrt==$$jaxlib jax-cuda13-plugin==$$jaxlib \
+		nvidia-cuda-nvcc nvidia-nvvm && touch $@
+
 $(VENV)/gpu.done: pyproject.toml | $(BIN)/python
 	$(PIP) -e '.[sparse,nvrtc$(CUDA)]' 'cupy-cuda$(CUDA)x[ctk]' 'jax[cuda$(CUDA)]' torch && touch $@
