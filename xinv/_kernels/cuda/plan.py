@@ -3,18 +3,29 @@
 Each is ``xinv_kernel(count, shared, *operands, *results, [doubt], workspace, *sizes)``. The numbers have 64 bits.
 Arrays are contiguous and have the dtypes of the signature. Bit i of ``shared`` says that operand i holds one member
 for the whole batch. ``doubt`` has a byte for each member. The workspace may hold anything, and is null if it is empty.
+
+Bit ``BY_VALUE + i`` says that operand i is one number, whose bits stand in the place of its address.
 """
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
+from xinv._kernels.signature import Signature
+
 KERNEL_NAME = "xinv_kernel"
 # The graph has decided which products are fused.
 OPTIONS = ("--std=c++17", "--fmad=false")
 MOST_BLOCKS = 2**31 - 1
+BY_VALUE = 32
 # Enough to fill any GPU.
 _MOST_BLOCKS_WITH_WORKSPACE, _MOST_ROOM = 4096, 1 << 28
+
+
+def may_be_number(signature: Signature, operand: int) -> bool:
+    """Whether it can be passed by value, as every tolerance, rank and index can."""
+    is_operand = operand < len(signature.operands) <= BY_VALUE
+    return is_operand and signature.operands[operand][:2] == ((), "real")
 
 
 class Kernel(NamedTuple):

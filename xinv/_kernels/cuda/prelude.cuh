@@ -21,6 +21,12 @@ XINV_INLINE double unit_scale(double a) { return __hiloint2double(0x7FE00000 - (
 XINV_INLINE float infinity() { return __int_as_float(0x7F800000); }
 XINV_INLINE float not_a_number() { return __int_as_float(0x7FC00000); }
 
+// For an operand that is passed by value.
+XINV_INLINE float in_place_of(const float* address) { return __int_as_float(int(Size(address))); }
+XINV_INLINE double in_place_of(const double* address) {
+  return __hiloint2double(int(Size(address) >> 32), int(Size(address)));
+}
+
 // A float beyond the range from `low` to `high` gives the nearest end of it, and NaN gives 0.
 template <class Integer, class Real> XINV_INLINE Integer saturated(Real x, Integer low, Integer high) {
   return x != x ? 0 : x <= Real(low) ? low : x >= Real(high) ? high : Integer(x);

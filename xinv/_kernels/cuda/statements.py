@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from xinv._kernels.cuda import scalars
-from xinv._kernels.cuda.plan import KERNEL_NAME
+from xinv._kernels.cuda.plan import BY_VALUE, KERNEL_NAME
 from xinv._kernels.ir.kinds import dtype_of, scalar_type
 from xinv._kernels.ir.loops import Access, Index, Instruction, Region, Scalar, type_of
 from xinv._kernels.passes.memory import Geometry, dense
@@ -29,6 +29,11 @@ def port_parameters(ports: Sequence[Region], signature: Signature) -> list[str]:
     """Flags are bytes, which any value but 0 sets."""
     types = [scalars.c_type(element_type(port, signature)).replace("bool", "unsigned char") for port in ports]
     return [f"{'const ' * (i < len(signature.operands))}{type}* __restrict__ port{i}" for i, type in enumerate(types)]
+
+
+def read_number(port: int, address: str) -> str:
+    """Declares the value of an operand that may be passed by value, and otherwise lies at this address."""
+    return f"const auto number{port} = shared >> {BY_VALUE + port} & 1 ? in_place_of(port{port}) : *({address});"
 
 
 def kernel_header(arrays: Sequence[str], sizes: Sequence[str], threads: int) -> list[str]:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from xinv._kernels.cuda.plan import Kernel
+from xinv._kernels.cuda.plan import Kernel, may_be_number
 from xinv._kernels.cuda.scalars import size_formula
-from xinv._kernels.cuda.statements import kernel_header, port_parameters
+from xinv._kernels.cuda.statements import kernel_header, port_parameters, read_number
 from xinv._kernels.cuda.threads import block_size
 from xinv._kernels.ir.loops import Region
 from xinv._kernels.signature import Signature
@@ -16,14 +16,17 @@ _MOST_SHARED_BYTES = 40 * 1024
 _MOST_THREADS, _ENTRIES_PER_THREAD = 512, 8
 
 
-def _own(ports: Sequence[Region], signature: Signature) -> list[str]:
-    """The pointers to one member."""
-    pointers = []
+def _own(ports: Sequence[Region], signature: Signature) -> tuple[list[str], list[str]]:
+    """The lines that read one member's numbers, and the pointers to that member."""
+    lines, pointers = [], []
     for number, port in enumerate(ports):
         own = f"member * {size_formula(str(port.scalars), 'Size')}"
         own = f"(shared >> {number} & 1 ? 0 : {own})" if number < len(signature.operands) else own
         pointers.append(f"port{number}" if port.is_shared else f"port{number} + {own}")
-    return pointers
+        if may_be_number(signature, number):
+            lines.append(read_number(number, pointers[-1]))
+            pointers[-1] = f"&number{number}"
+    return lines, pointers
 
 
 def for_warps(head: str, name: str, ports: Sequence[Region], signature: Signature, group: int, scratch: int) -> Kernel:
@@ -31,7 +34,7 @@ def for_warps(head: str, name: str, ports: Sequence[Region], signature: Signatur
     scratch += (group * signature.real_bytes - scratch) % 128 if group < 32 else 0
     is_shared = scratch * 32 // group <= _MOST_SHARED_BYTES
     threads = block_size(lambda threads: scratch * threads // group)
-    teams = threads // group
+    teams, (numbers, pointers) = threads // group, _own(ports, signature)
     lines = [
         *kernel_header(port_parameters(ports, signature), (), threads),
         *[f"__shared__ Size memory[{max(teams * scratch // 8, 1)}];"] * is_shared,
@@ -41,8 +44,9 @@ def for_warps(head: str, name: str, ports: Sequence[Region], signature: Signatur
         f"for (Size first = Size(blockIdx.x) * {teams}; first < count; first += Size(gridDim.x) * {teams}) {{",
         "const bool is_active = first + team < count;",
         "const Size member = is_active ? first + team : first;  // spare teams redo the first member",
+        *numbers,
         f"{name}(threadIdx.x % GROUP, is_active, (char*)memory + team * {scratch},",
-        f"{', '.join(_own(ports, signature))});",
+        f"{', '.join(pointers)});",
         "}",
     ]
     return Kernel(head + "\n".join([*lines, "}", ""]), threads, teams, 0 if is_shared else teams * scratch)
@@ -66,7 +70,7 @@ def for_blocks(
     head: str, name: str, ports: Sequence[Region], signature: Signature, scratch: int, revises: bool
 ) -> Kernel:
     """One text serves blocks of any size, and all sizes of members that its function is right for."""
-    arrays, pointers = port_parameters(ports, signature), _own(ports, signature)
+    arrays, (numbers, pointers) = port_parameters(ports, signature), _own(ports, signature)
     if revises:
         arrays = [
             *arrays[: len(signature.operands)],
@@ -78,6 +82,7 @@ def for_blocks(
     lines = [
         *kernel_header(arrays, ["room", *signature.sizes], _MOST_THREADS),
         _MEMBERS_IN_DOUBT if revises else _ALL_MEMBERS,
+        *numbers,
         f"{name}({', '.join(arguments)});",
         "meet();",
         "}",

@@ -9,8 +9,9 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from xinv._kernels.cuda.plan import may_be_number
 from xinv._kernels.cuda.scalars import c_type
-from xinv._kernels.cuda.statements import Statements, element_bytes, kernel_header, port_parameters
+from xinv._kernels.cuda.statements import Statements, element_bytes, kernel_header, port_parameters, read_number
 from xinv._kernels.ir.kinds import scalar_type
 from xinv._kernels.ir.loops import Instruction, Program, Region, walk
 from xinv._kernels.passes.memory import plan_memory
@@ -124,11 +125,14 @@ def _copy(port: Region, stage: _Stage, threads: int, is_operand: bool) -> list[s
     ]
 
 
-def _pointers(port: Region, stage: _Stage | None, element: str, is_operand: bool) -> list[str]:
-    number, scalars = port.port, port.scalars
+def _pointers(port: Region, stage: _Stage | None, element: str, number: int, signature: Signature) -> list[str]:
+    scalars, is_operand = port.scalars, number < len(signature.operands)
     is_one = "true" if port.is_shared else f"(shared >> {number} & 1)" if is_operand else "false"
     if not stage:
-        return [f"const auto own{number} = port{number} + ({is_one} ? 0 : first + mine);"]
+        own = f"port{number} + ({is_one} ? 0 : first + mine)"
+        if may_be_number(signature, number):
+            return [read_number(number, own), f"const auto own{number} = &number{number};"]
+        return [f"const auto own{number} = {own};"]
     return [
         f"const unsigned members{number} = {is_one} ? 1 : members;",
         f"const auto block{number} = port{number} + ({is_one} ? 0 : first * {scalars}) + thread;",
@@ -154,7 +158,7 @@ def emit(signature: Signature, program: Program) -> tuple[str, int]:
         "const unsigned mine = thread < members ? thread : 0;  // spare threads redo the first member",
     ]
     for number, port in enumerate(ports):
-        lines += _pointers(port, stages.get(port), statements.element(port), number < count)
+        lines += _pointers(port, stages.get(port), statements.element(port), number, signature)
     lines += [*copies(ports[:count], True), "__syncthreads();", *statements.declarations, *body, "__syncthreads();"]
     lines += ["if (thread < members) {", *statements.stores, "}", "__syncthreads();", *copies(ports[count:], False)]
     return "\n".join([*lines, "}", ""]), threads
