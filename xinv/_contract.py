@@ -50,6 +50,7 @@ class Toolkit:
     """
 
     has_library = True  # whether ``xp.linalg`` exists
+    is_kernel = False  # whether the code is being compiled, so that no library will differentiate it
     has_factors = False  # whether ``library_factors``, ``library_cholesky`` and ``library_substitute`` do
     # A zero of the structure. A kernel may leave out its terms, even where the other factor is not finite.
     zero = 0.0
@@ -212,7 +213,7 @@ class Toolkit:
         return x
 
     def zeros_to_read(self, like: Array) -> Array:
-        """``zeros_like``, for which a library need not fill any memory."""
+        """Real zeros as an operand of ``call``, for which a library need not fill any memory."""
         return self.xp.zeros_like(like)
 
     def transposed(self, linear: Callable[..., Arrays], like: Arrays, cotangents: Arrays) -> Arrays:
@@ -233,12 +234,13 @@ Rule: TypeAlias = Callable[[Toolkit, Arrays, Arrays, Arrays], Arrays]
 class Derivative(NamedTuple):
     """``forward(toolkit, operands, results, changes)`` gives the change of each result, or None where it has none.
 
-    It is linear in ``changes``. ``backward`` is its transpose, from cotangents of the results to those of the
-    operands. Without it, the library transposes ``forward``.
+    It is linear in ``changes``. ``backward`` is its transpose, from cotangents of the first ``results``, which
+    are those that change, to those of the operands.
     """
 
     forward: Rule
-    backward: Rule | None = None
+    backward: Rule
+    results: int
 
 
 class Linear(NamedTuple):

@@ -54,6 +54,8 @@ def on_device(gpu):
         return cupy.asarray(np.array(x, order="C")) if isinstance(x, np.ndarray | list) else x
 
     def call(function, *arguments, **options):
+        # An operand of another dtype would cost a launch to convert.
+        arguments = [np.array(x, arguments[0].dtype) if isinstance(x, list) else x for x in arguments]
         arguments, options = [*map(moved, arguments)], {name: moved(x) for name, x in options.items()}
         with gpu.record() as seen:
             result = function(*arguments, **options)
@@ -105,6 +107,18 @@ def test_values_beyond_the_warp_s_range(on_device, name):
         np.testing.assert_allclose(x, y, rtol=0, atol=1e-8 * np.nanmax(abs(y * 1.0)))
 
 
+# These only allocate, or make views.
+FREE = "empty empty_strided as_strided detach view view_as_real alias conj _conj real resolve_conj resolve_neg to"
+FREE += " expand select slice transpose mT unsqueeze new_empty empty_like"
+
+
+def launching_operators(event):
+    """The innermost of PyTorch's operators under an event of its profiler that would launch a kernel on a GPU."""
+    inner = [name for child in event.cpu_children for name in launching_operators(child)]
+    is_own = event.name.startswith("aten::") and event.name.removeprefix("aten::") not in FREE.split()
+    return inner or [event.name] * is_own
+
+
 @pytest.mark.parametrize(("n", "dtype"), CASES)
 @pytest.mark.parametrize("name", DIFFERENTIABLE)
 def test_gradients_against_differences(request, gpu, torch, name, n, dtype):
@@ -119,7 +133,78 @@ def test_gradients_against_differences(request, gpu, torch, name, n, dtype):
         expected = (loss(a + step * direction) - loss(a - step * direction)) / (2 * step)
     request.getfixturevalue("posing")
     value = loss(tensor := torch.tensor(a, requires_grad=True), torch.tensor)
-    with gpu.record() as seen:
+    with gpu.record() as seen, torch.autograd.profiler.profile() as profile:
         value.backward()
     assert_close((tensor.grad.numpy(force=True).conj() * direction).sum().real, expected, 1e-5)
-    assert 1 <= len(seen.work) <= (6 if name == "cholesky" else 3)  # that entry of the table makes two calls
+    calls = [event for event in profile.function_events if event.name == "DifferentiableBackward"]
+    others = [name for call in calls for name in launching_operators(call)]
+    # Each complex cotangent and each complex gradient is conjugated by a copy.
+    allowed = 3 * len(calls) if dtype == "float64" else 3 * len(calls) + others.count("aten::copy_")
+    assert seen.work and len(seen.work) + len(others) <= allowed, others
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(2, "float32"), (9, "float64")])
+def test_numbers_reach_a_kernel_by_value_and_to_the_bit(gpu, n, dtype):
+    import cupy
+
+    a = cupy.asarray(matrices(n, dtype).astype(dtype))
+    rcond = xinv.inv_ex(a, rtol=0).rcond.get()
+    for rtol in rcond[1], np.nextafter(rcond[1], 0 * rcond[1]):
+        with gpu.record() as seen:
+            ok = xinv.inv_ex(a, rtol=float(rtol)).ok
+        assert [x.name for x in seen.work] == ["xinv_kernel"] * 2
+        assert ok.get().tolist() == (rcond > rtol).tolist()
+
+
+def test_several_eigenvectors_of_small_matrices(gpu):
+    import cupy
+
+    a = np.triu(matrices(3, "float64"))
+    values = a.diagonal(0, -2, -1)[:, :2] + [[0, 0], [0, 0.5], [0, 0]]
+    operands = cupy.asarray(a), cupy.asarray(values)
+    with gpu.record() as seen:
+        result = xinv.eigenvectors(*operands)
+    vectors, ok = (x.get() for x in result)
+    assert len(seen.work) == 3 and ok.tolist() == [True, False, True] and np.isnan(vectors[1]).all()
+    assert_close((a @ vectors)[ok], (vectors * values[:, None])[ok])
+    assert_close(np.linalg.norm(vectors[ok], axis=-2), np.ones((2, 2)))
+
+
+def minors_change(a, da):
+    """The derivative of the adjugate: a determinant is linear in each of its columns."""
+    n, change = len(a), np.zeros_like(a)
+    for i, j, k in np.ndindex(n, n, n - 1):
+        minor, moved = (np.delete(np.delete(x, i, 0), j, 1) for x in (a, da))
+        minor[:, k] = moved[:, k]
+        change[j, i] += (-1) ** (i + j) * np.linalg.det(minor)
+    return change
+
+
+SMALL_CASES = [(1, "float32"), (2, "complex128"), (3, "float32"), (5, "complex64")]
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script:DeprecationWarning")
+@pytest.mark.parametrize(("n", "dtype"), [(9, "float64")] + IS_THOROUGH * SMALL_CASES)
+def test_the_adjugate_s_derivative_at_every_rank(gpu, torch, posing, n, dtype):
+    """To a few roundings of its norm, which is the product of all singular values but the last two."""
+    dense, index = gallery.random(n, dtype=dtype), np.arange(n)
+    kahan = (np.eye(n) - 0.9 * np.triu(np.ones((n, n)), 1)) * 0.43 ** index[:, None]
+    members = [dense, kahan, np.diag(1e-3**index), *(dense * (index < rank) for rank in range(n - 3, n))]
+    members += [*gallery.with_rank(n, np.maximum([n - 2, n - 1], 0), dtype=dtype), dense * np.nan]
+    a, da = np.array(members, dtype), gallery.random(n, batch=len(members), dtype=dtype, seed=1)
+    with gpu.record() as seen:
+        found = torch.func.jvp(xinv.adjugate, (torch.tensor(a),), (torch.tensor(da),))[1].numpy(force=True)
+    assert len(seen.work) == 2 and not found[-1].any()
+    for member, direction, change in zip(a[:-1].astype(complex), da.astype(complex), found, strict=False):
+        size = np.linalg.svdvals(member)[:-2].prod() * np.linalg.norm(direction, 2)
+        assert abs(change - minors_change(member, direction)).max() <= 4 * n * np.finfo(dtype).eps * size
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script:DeprecationWarning")
+@pytest.mark.parametrize(("n", "dtype"), [(2, "float64")] + IS_THOROUGH * [(1, "float64"), (5, "complex128")])
+@pytest.mark.parametrize("name", ["resolvent_coefficients", "pinv, hermitian"] + IS_THOROUGH * ["adjugate"])
+def test_both_modes_and_second_order_where_only_a_gpu_has_kernels(torch, posing, name, n, dtype):
+    torch.manual_seed(0)
+    a = torch.tensor(matrices(n, dtype)[:1], requires_grad=True)
+    assert torch.autograd.gradcheck(FUNCTIONS[name], a, check_forward_ad=True, fast_mode=True)
+    assert torch.autograd.gradgradcheck(FUNCTIONS[name], a, fast_mode=True)

@@ -195,13 +195,32 @@ def test_a_call_and_its_derivative_are_one_launch_each(gpu, torch, posing, route
     assert_close(found, ROUTES[route.replace("compile", "autograd")](torch, theirs, a, weights).numpy())
 
 
-def test_a_backward_pass_fills_one_zero_for_all_unused_results(torch):
-    from xinv._backends.torch_autograd import _or_zeros
+def replaced(a):
+    return xinv.replace_row(a, -1, a[..., 0] + 1, rtol=1e-9).inverse
 
-    like = torch.ones(3), torch.ones(3, 2, 2), torch.ones(3, dtype=torch.bool), torch.ones(3)
-    first, second, flag, given = _or_zeros((None, None, None, like[3]), like)
-    assert first.data_ptr() == second.data_ptr() and second.shape == (3, 2, 2) and not second.any()
-    assert flag is None and given is like[3]
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script:DeprecationWarning")
+def test_numbers_serve_every_route_to_a_derivative(torch, posing):
+    def by_torch(x):
+        return torch.linalg.inv(torch.cat([torch.linalg.inv(x)[..., :1, :], x[..., None, :, 0] + 1], -2))
+
+    def second_order(torch, function, a, weights):
+        (first,) = torch.autograd.grad(function(a := a.clone().requires_grad_()), a, weights, create_graph=True)
+        return torch.autograd.grad(first, a, weights)[0]
+
+    def batched(torch, function, a, weights):
+        return torch.autograd.grad(function(a := a.clone().requires_grad_()), a, weights[None], is_grads_batched=True)[
+            0
+        ]
+
+    def mapped(torch, function, a, weights):
+        x = function(a := a.clone().requires_grad_())
+        return torch.func.vmap(lambda w: torch.autograd.grad(x, a, w)[0])(weights[None])
+
+    a, weights = torch.tensor(A), torch.tensor(A[::-1].copy())
+    for route in by_autograd, ROUTES["jvp"], ROUTES["vmap"], second_order, batched, mapped:
+        found, expected = (route(torch, function, a, weights) for function in (replaced, by_torch))
+        np.testing.assert_allclose(found.numpy(force=True), expected.numpy(force=True), rtol=1e-10, atol=1e-10)
 
 
 def exported(torch, function, *args):

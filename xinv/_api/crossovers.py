@@ -145,6 +145,9 @@ _SHORTCUT = _LINEAR_MAP._replace(unrolled=_up_to(8, 5), rows=math.inf)
 _AROUND_VENDOR = Crossovers(fixed=0, lanes=0, thread=0, warp=0, block=math.inf)
 # With many right sides that is no longer so, and array code leaves the substitutions and products to the library.
 _SUBSTITUTING = _AROUND_VENDOR._replace(block_product=2**27)
+# On the CPU these run as array code.
+_GPU_ONLY = Crossovers(fixed=0, lanes=0, rows=0, thread=0)
+_REARRANGING = _GPU_ONLY._replace(thread=ByDtype(6, 4, 4, 3), block=math.inf)
 _REUSING = {
     **{twin: CROSSOVERS[operation] for operation, twin in twins.TWINS.items()},
     twins.TWINS[ops.SOLVE]: CROSSOVERS[ops.SOLVE]._replace(fixed=_up_to(32, 16)),
@@ -158,6 +161,10 @@ _OF_PARTS = {
     **{operation: _LINEAR_MAP for each in ops.LINEAR_MAPS for operation in (each.forward, each.backward)},
     **dict.fromkeys((*vendor_lu.PARTS, *vendor_cholesky.PARTS, *triangular.VENDOR_PARTS), _AROUND_VENDOR),
     **dict.fromkeys((vendor_lu.JUDGE_SOLUTION, vendor_cholesky.JUDGE_SOLUTION), _SUBSTITUTING),
+    **dict.fromkeys((ops.ADJUGATE_MAP.forward, ops.ADJUGATE_MAP.backward), _GPU_ONLY),
+    **dict.fromkeys((ops.RESOLVENT_MAP.forward, ops.RESOLVENT_MAP.backward), _GPU_ONLY._replace(thread=2)),
+    **dict.fromkeys((ops.MIRROR, ops.MIRROR_MAP.forward, ops.MIRROR_MAP.backward, ops.AS_COLUMNS), _REARRANGING),
+    **dict.fromkeys(kinds.PREPARATIONS, _REARRANGING),
     ops.SETTLE: _SECOND_LOOK,
     ops.INV_IN_PLAN: CROSSOVERS[ops.INV],
     ops.SOLVE_IN_PLAN: CROSSOVERS[ops.SOLVE],

@@ -8,12 +8,11 @@ import numpy as np
 
 from xinv._api.inputs import Inputs, common_batch, gather, integers, matrix_shape, order, tolerance
 from xinv._api.results import GinvResult, ProjectorResult
-from xinv._api.routing import run
+from xinv._api.routing import in_one_launch, run
 from xinv._api.settings import check_choice
 from xinv._api.tracing import one_step
 from xinv._contract import Array, Arrays, Operation, Shape
 from xinv._methods import operations
-from xinv._methods.arrays import from_lower_triangle
 from xinv._methods.spectrum import rtol_for
 
 Kind = Literal["annihilation", "reflexive", "moore-penrose", "faddeev", "group", "drazin"]
@@ -109,7 +108,7 @@ def pinv(a: Any, /, rcond: Any = None, hermitian: bool = False, *, rtol: Any = N
     given = gather(a)
     (a,) = given.arrays
     if hermitian and order(a):
-        a = from_lower_triangle(given.backend.toolkit(), given.backend.cast(a, given.dtype))
+        (a,) = in_one_launch(given.backend, operations.MIRROR, (given.backend.cast(a, given.dtype),), given.dtype)
     return given.like_input(_run(operations.PINV, given, a, rtol if rcond is None else rcond)[0])
 
 

@@ -185,7 +185,8 @@ def per_member(given: Inputs, name: str, value: Any) -> Array:
         raise TypeError(f"{name} must be of the same library as the matrices, but is of {owner and owner.name}")
     if owner is given.backend and owner is not NUMPY:
         return value
-    return given.backend.adopt(as_numpy(value), given.arrays[0])
+    value = as_numpy(value)
+    return (given.backend.adopt if value.ndim else given.backend.adopt_number)(value, given.arrays[0])
 
 
 def integers(given: Inputs, name: str, value: Any) -> Array:

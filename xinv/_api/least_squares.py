@@ -11,7 +11,7 @@ from xinv._api.crossovers import WORKING_DTYPES
 from xinv._api.inputs import common_batch, gather, matrix_shape, tolerance
 from xinv._api.inverse import right_sides
 from xinv._api.results import LstsqResult
-from xinv._api.routing import in_one_program, run
+from xinv._api.routing import cuda_kernel_for, in_one_program, run
 from xinv._api.tracing import one_step
 from xinv._backends.base import Backend
 from xinv._contract import Array, Arrays
@@ -19,6 +19,8 @@ from xinv._methods import operations
 from xinv._methods.arrays import or_nan
 
 _FEWEST_IN_A_GROUP = 256
+# With so few columns, a GPU factorises a shared design for each member, and saves the launches that would regroup.
+_UNGROUPED_UP_TO = 16
 
 
 @one_step
@@ -63,7 +65,11 @@ def _lstsq(backend: Backend, dtype: str, a: Array, b: Array, *rtol: Array) -> Ar
     if 0 in (m, n, k := sides.shape[-1]):
         x, residual, rank, ok = _lstsq(backend, dtype, _at_least_one(backend, a), _at_least_one(backend, sides), *rtol)
         x, residual = x[..., :n, :k], residual[..., :k]
-    elif dtype in WORKING_DTYPES and _is_shared(sides, a.shape[:-2], *(x.shape for x in rtol)):
+    elif (
+        dtype in WORKING_DTYPES
+        and _is_shared(sides, a.shape[:-2], *(x.shape for x in rtol))
+        and not _is_small_for_a_gpu(backend, dtype, a, sides)
+    ):
         x, residual, rank, ok = _in_groups(backend, dtype, a, sides, *rtol)
     else:
         x, residual, rank, ok = run(backend, operations.LSTSQ, (a, sides, *rtol), dtype)
@@ -86,6 +92,12 @@ def _is_shared(b: Array, *batches: Any) -> bool:
     return is_many and all(math.prod(batch) == 1 and len(batch) < b.ndim - 1 for batch in batches)
 
 
+def _is_small_for_a_gpu(backend: Backend, dtype: str, a: Array, b: Array) -> bool:
+    is_thin = a.shape[-1] <= _UNGROUPED_UP_TO and b.shape[-1] <= _FEWEST_IN_A_GROUP
+    layout = cuda_kernel_for(backend, operations.LSTSQ, (a, b), dtype) if is_thin else None
+    return layout is not None and not layout.has_open_sizes
+
+
 def _in_groups(backend: Backend, dtype: str, a: Array, b: Array, *rtol: Array) -> Arrays:
     """One factorisation serves a group of right sides, which is long enough to hide it and stays in the cache."""
     xp, (*batch, m, k), n = backend.xp, b.shape, a.shape[-1]
@@ -94,8 +106,9 @@ def _in_groups(backend: Backend, dtype: str, a: Array, b: Array, *rtol: Array) -
     width, sides = -(-count // groups), xp.reshape(b.mT, (count, m))
     if missing := groups * width - count:
         sides = xp.concat([sides, xp.zeros_like(sides[:missing, :])], axis=0)
-    operands = xp.reshape(a, (m, n)), xp.reshape(sides, (groups, width, m)).mT, *(xp.reshape(x, ()) for x in rtol)
-    x, residual, rank, _ = run(backend, operations.LSTSQ_BY_COLUMNS, operands, dtype)
+    operands = xp.reshape(a, (m, n)), xp.reshape(sides, (groups, width, m)).mT
+    limit = (xp.reshape(x, ()) if x.ndim else x for x in rtol)
+    x, residual, rank, _ = run(backend, operations.LSTSQ_BY_COLUMNS, (*operands, *limit), dtype)
 
     def ungrouped(y: Array, *more: int) -> Array:
         return xp.reshape(xp.reshape(y, (groups * width, *more))[:count, ...], (*batch, k, *more))

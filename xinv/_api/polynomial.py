@@ -10,11 +10,10 @@ from numpy.linalg import LinAlgError
 from xinv._api.inputs import common_batch, gather, order
 from xinv._api.inverse import on_square
 from xinv._api.results import EigenvectorResult
-from xinv._api.routing import run
+from xinv._api.routing import in_one_launch, run
 from xinv._api.tracing import one_step
 from xinv._contract import Array
 from xinv._methods import operations
-from xinv._methods.arrays import or_nan
 from xinv._methods.eigenvectors import ONE_BY_ONE_UP_TO
 
 
@@ -96,8 +95,6 @@ def eigenvectors(a: Any, eigenvalues: Any, /) -> EigenvectorResult:
         vectors, ok = run(given.backend, operations.EIGENVECTORS, (a, values), given.dtype)
         return EigenvectorResult(given.backend.xp.matrix_transpose(vectors), ok)
     vectors, found = run(given.backend, operations.EIGENVECTOR, (a[..., None, :, :], values), given.dtype)
-    tk = given.backend.toolkit()
-    ok = tk.xp.all(found, axis=-1)
     with np.errstate(all="ignore"):
-        vectors = or_nan(tk, ok, tk.xp.matrix_transpose(vectors))
+        vectors, ok = in_one_launch(given.backend, operations.AS_COLUMNS, (vectors, found), given.dtype)
     return EigenvectorResult(given.backend.cast(vectors, given.dtype), ok)

@@ -23,6 +23,7 @@ from xinv._backends.numpy import NUMPY, DirectCall
 from xinv._contract import Array, Arrays, Operation, Shape, operation_named
 from xinv._kernels.cpu.runtime.threads import default_count
 from xinv._kernels.fused import FusedOperation
+from xinv._kernels.layouts import Layout
 from xinv._kernels.memo import KERNELS_KEPT
 from xinv._kernels.signature import Signature
 from xinv._methods.twins import TWINS
@@ -96,6 +97,21 @@ def run(
         if direct and (results := direct(views, backend.thread_limit())):
             return results if backend is NUMPY else tuple(map(backend.from_host, results))
     return in_one_program(_execute, backend, (operation, dtype, settings), operands)
+
+
+def cuda_kernel_for(backend: Backend, operation: Operation, operands: Arrays, dtype: str) -> Layout | None:
+    """The layout, if a CUDA kernel would run this call."""
+    if backend.is_on_cpu(operands[0]):
+        return None
+    job = job_for(backend, operation, operands, dtype, current.get())
+    return job.cuda_kernel if backend.engine(job, operands[0]) == "cuda-kernel" else None
+
+
+def in_one_launch(backend: Backend, operation: Operation, operands: Arrays, dtype: str) -> Arrays:
+    """For a few array operations beside a call. Only on a GPU are they worth a kernel."""
+    if cuda_kernel_for(backend, operation, operands, dtype):
+        return run(backend, operation, operands, dtype)
+    return operation.function(backend.toolkit(), *operands)
 
 
 def in_one_program(

@@ -161,6 +161,7 @@ def shrink(a_inv: Any, index: Any, /, *, rtol: Any = None) -> UpdateResult:
     common_batch(a_inv=x.shape[:-2], index=index.shape, **({"rtol": limit[0].shape} if limit else {}))
     if n == 1:  # a kernel cannot have an empty result, so a second index is put beside the one that goes
         xp, x = backend.xp, backend.cast(x, given.dtype)
+        index = backend.adopt(np.asarray(index), x) if isinstance(index, np.generic) else index
         zero, one = xp.zeros_like(x), xp.ones_like(x)
         x = xp.concat([xp.concat([x, zero], axis=-1), xp.concat([zero, one], axis=-1)], axis=-2)
         index = xp.where((index == 0) | (index + 1 == 0), xp.zeros_like(index), xp.full_like(index, 2))

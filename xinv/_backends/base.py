@@ -145,6 +145,10 @@ class Backend:
         """What later calls must have in common with this one to use what ``adopt`` makes now. None to keep nothing."""
         return None
 
+    def adopt_number(self, x: np.ndarray, like: Array) -> Array:
+        """For a real operand without axes. ``execute`` takes whatever this gives, which may be NumPy's scalar."""
+        return self.adopt(x, like)
+
     def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """A function of arrays, as one program if the library can make one."""
         return function
@@ -229,10 +233,14 @@ class Backend:
         batches = job.batch_shapes(operands)
         batch, prepared = broadcast_batches(batches), []
         for number, (x, own, buffer) in enumerate(zip(operands, batches, job.signature.operands, strict=True)):
-            x = self.cast(x, buffer.dtype)
             is_whole = (len(own) == len(batch) and own == batch) or number in job.signature.operation.shared
-            prepared.append(x if is_whole else self.xp.broadcast_to(x, (*batch, *buffer.shape)))
+            prepared.append(self.prepared(x, buffer.dtype, None if is_whole else (*batch, *buffer.shape)))
         return self.narrow(job, self.compute(job, tuple(prepared)))
+
+    def prepared(self, x: Array, dtype: str, shape: Shape | None) -> Array:
+        """An operand for ``compute``, which is broadcast if there is a shape."""
+        x = self.cast(x, dtype)
+        return x if shape is None else self.xp.broadcast_to(x, shape)
 
     def cast(self, x: Array, dtype: str) -> Array:
         return x if self.dtype_name(x) == dtype else self.xp.astype(x, self.dtype(dtype))

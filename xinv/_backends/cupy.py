@@ -86,6 +86,9 @@ class _CuPy(LaunchingBackend):
         handle = stream.ptr or get_default_stream_ptr()
         return like.device.id, handle, handle == cupy.cuda.Stream.ptds.ptr and threading.get_ident()
 
+    def adopt_number(self, x: np.ndarray, like: Array) -> Array:
+        return x[()]
+
     def is_on_cpu(self, x: Array) -> bool:
         return False
 

@@ -167,6 +167,8 @@ class _Jax(Backend):
         if isinstance(job.signature.operation, FusedOperation):
             return import_module("xinv._backends.jax_steps").bind(job, operands)
         if job.signature.operation.is_plain:
+            if not job.signature.operation.linear:  # it only moves entries, which XLA fuses with its neighbours
+                return array_code(job, *varying_alike(operands))
             operands = with_parts_sharded(job, operands)
             if not ((jax_ffi.serves(job) or jax_cuda.has_plan(job)) and are_sharded_alike(job, operands)):
                 return array_code(job, *varying_alike(operands))

@@ -14,7 +14,7 @@ from array_api_compat import torch as xp
 
 from xinv._backends import cuda, torch_cuda, torch_operator
 from xinv._backends.base import Engine, Job
-from xinv._backends.cuda_eager import LaunchingBackend
+from xinv._backends.cuda_eager import LaunchingBackend, is_number
 from xinv._backends.numpy import NUMPY
 from xinv._backends.torch_autograd import conjugated, pulled_back, with_rules
 from xinv._backends.torch_linalg import Factorizations
@@ -37,6 +37,20 @@ from xinv._kernels.ir.kinds import DTYPES
 def _once_if_repeated(x: np.ndarray, batch_rank: int) -> np.ndarray:
     """A kernel can share one member between all the others."""
     return x if any(x.strides[:batch_rank]) else np.array(x[(0,) * batch_rank])
+
+
+def _takes_numbers(like: Array) -> bool:
+    """Tracers and transforms need tensors."""
+    return torch_cuda.device_of(like) is not None and not (is_watched() or BACKEND.is_traced(like))
+
+
+def _packed_once(x: Array) -> Array:
+    """For an operand that each kernel of the derivative would copy again. One that is broadcast stays small."""
+    return x if is_number(x) or 0 in x.stride() else x.contiguous()
+
+
+def _tensors(operands: Arrays) -> Arrays:
+    return tuple([x for x in operands if not is_number(x)])
 
 
 class _Toolkit(Factorizations):
@@ -66,6 +80,8 @@ class _Toolkit(Factorizations):
         return x.detach()
 
     def zeros_to_read(self, like: Array) -> Array:
+        if _takes_numbers(like):
+            return np.dtype(BACKEND.dtype_name(like)).type(0)
         return like.new_zeros(()).expand(like.shape)
 
     def transposed(self, linear: Callable[..., Arrays], like: Arrays, cotangents: Arrays) -> Arrays:
@@ -103,6 +119,9 @@ class _Torch(LaunchingBackend):
         device = torch_cuda.device_of(like)
         stream = None if device is None else torch.cuda.current_stream(device).cuda_stream
         return like.device, stream, torch.is_inference_mode_enabled()
+
+    def adopt_number(self, x: np.ndarray, like: Array) -> Array:
+        return x[()] if _takes_numbers(like) else self.adopt(x, like)
 
     def is_on_cpu(self, x: Array) -> bool:
         return bool(x.is_cpu)
@@ -144,7 +163,7 @@ class _Torch(LaunchingBackend):
     def depending_on(self, operands: Arrays, result: Array) -> Array:
         if not (result.is_floating_point() or result.is_complex()):
             return result
-        for x in filter(needs_rules, operands):
+        for x in filter(needs_rules, _tensors(operands)):
             result = result + x.unsqueeze(0)[:0].sum().real.to(result.dtype)
         return result
 
@@ -155,13 +174,16 @@ class _Torch(LaunchingBackend):
     def compute(self, job: Job, operands: Arrays) -> Arrays:
         if isinstance(job.signature.operation, FusedOperation):
             return import_module("xinv._backends.torch_steps").compute(job, operands)
-        if job.signature.operation.is_plain and (
-            not self.engine(job, operands[0]).endswith("kernel") or any(map(has_no_memory, operands))
-        ):
+        is_plain, tensors = job.signature.operation.is_plain, _tensors(operands)
+        if is_plain and (not self.engine(job, operands[0]).endswith("kernel") or any(map(has_no_memory, tensors))):
             return self.run_array_code(job, operands, vendor=False)
-        if self.needs_operator(operands):
-            return torch_operator.call(job, operands)
-        if any(map(needs_rules, operands)):
+        if self.needs_operator(tensors):
+            return torch_operator.call(job, self.filled_in(job, operands))
+        if any(map(needs_rules, tensors)):
+            if is_plain or not _takes_numbers(operands[0]):  # only a closed form in reverse mode hands numbers on
+                operands = self.filled_in(job, operands)
+            elif job.cuda_kernel:
+                operands = tuple(map(_packed_once, operands))
             return with_rules(self, self.compute_values, job, operands)
         return self.compute_values(job, operands)
 

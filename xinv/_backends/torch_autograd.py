@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,9 +10,11 @@ import torch
 from torch.autograd import forward_ad
 
 from xinv._backends.base import Backend, Job
+from xinv._backends.cuda_eager import is_number
 from xinv._backends.torch_precision import without_autocast
 from xinv._backends.torch_state import has_derivative
 from xinv._contract import Array, Arrays
+from xinv._kernels.signature import Buffer
 
 
 def conjugated(arrays: Arrays) -> Arrays:
@@ -30,6 +32,8 @@ class Differentiable(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], results: Arrays) -> None:
         ctx.backend, _, ctx.job, *operands = inputs
+        ctx.numbers = {place: x for place, x in enumerate(operands) if is_number(x)}
+        operands = [None if is_number(x) else x for x in operands]
         ctx.save_for_backward(*operands, *results)
         ctx.save_for_forward(*operands, *results)
         ctx.set_materialize_grads(False)  # filling zeros would wake PyTorch's threads, which then spin beside ours
@@ -41,14 +45,14 @@ class Differentiable(torch.autograd.Function):
         with forward_ad._set_fwd_grad_enabled(True):
             saved = tuple(forward_ad.unpack_dual(x, level=0).primal for x in ctx.saved_tensors)
             operands, results = saved[: len(changes) - 3], saved[len(changes) - 3 :]
+            changes = _or_zeros(ctx.backend, changes[3:], operands, ctx.job.signature.operands)
             with without_autocast(operands[0]):
-                return _forward(ctx.backend, ctx.job, operands, results, _or_zeros(changes[3:], operands))
+                return _forward(ctx.backend, ctx.job, operands, results, changes)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Array) -> Arrays:
-        saved = ctx.saved_tensors
+        saved = tuple(ctx.numbers.get(place, x) for place, x in enumerate(ctx.saved_tensors))
         operands, results = saved[: -len(cotangents)], saved[-len(cotangents) :]
-        cotangents = _or_zeros(cotangents, results)
         with without_autocast(operands[0]):
             return None, None, None, *_backward(ctx.backend, ctx.job, operands, results, cotangents)
 
@@ -63,7 +67,7 @@ class Differentiable(torch.autograd.Function):
 
 def with_rules(backend: Backend, compute: Callable[[Job, Arrays], Arrays], job: Job, operands: Arrays) -> Arrays:
     """Under ``vmap`` alone nothing will be differentiated. A level below it comes here again."""
-    is_wanted = any(map(has_derivative, operands))
+    is_wanted = any(not is_number(x) and has_derivative(x) for x in operands)
     results = Differentiable.apply(
         backend, compute, backend.to_differentiate(job, operands[0]) if is_wanted else job, *operands
     )
@@ -74,12 +78,12 @@ def is_inexact(x: Array) -> bool:
     return bool(x.is_floating_point() or x.is_complex())
 
 
-def _or_zeros(arrays: Arrays, like: Arrays) -> Arrays:
-    """On a GPU each new zero is a launch, so one serves every array of its dtype."""
-    missing = {y.dtype: y for x, y in zip(arrays, like, strict=True) if x is None and is_inexact(y)}
-    zeros = {dtype: y.new_zeros(()) for dtype, y in missing.items()}
-    pairs = zip(arrays, like, strict=True)
-    return tuple(zeros[y.dtype].expand(y.shape) if x is None and is_inexact(y) else x for x, y in pairs)
+def _or_zeros(backend: Backend, arrays: Arrays, like: Arrays, buffers: Sequence[Buffer]) -> Arrays:
+    """On a GPU a whole member is filled, since spreading one zero over it for a kernel would be a second launch."""
+    return tuple(
+        y.new_zeros(() if backend.is_on_cpu(y) else buffer.shape).expand(y.shape) if x is None and is_inexact(y) else x
+        for x, y, buffer in zip(arrays, like, buffers, strict=False)
+    )
 
 
 def _array_code(backend: Backend, job: Job, *operands: Array) -> Arrays:
@@ -101,12 +105,12 @@ def _backward(backend: Backend, job: Job, operands: Arrays, results: Arrays, cot
             backend, job, *(x if dx is None else x + dx for x, dx in zip(operands, changes, strict=True))
         )
 
-    operation = job.signature.operation
+    operation, buffers = job.signature.operation, job.signature.results
     if operation.is_plain:
-        return pulled_back(moved, operands, cotangents)
-    if rule := operation.rules().backward:
-        return conjugated(rule(backend.toolkit(job.dispatch), operands, results, conjugated(cotangents)))
-    return pulled_back(lambda *changes: _forward(backend, job, operands, results, changes), operands, cotangents)
+        return pulled_back(moved, operands, _or_zeros(backend, cotangents, results, buffers))
+    rules = operation.rules()
+    weights = _or_zeros(backend, conjugated(cotangents[: rules.results]), results, buffers)
+    return conjugated(rules.backward(backend.toolkit(job.dispatch), operands, results, weights))
 
 
 def pulled_back(function: Callable[..., Arrays], like: Arrays, cotangents: Arrays) -> Arrays:
@@ -126,6 +130,8 @@ def pulled_back(function: Callable[..., Arrays], like: Arrays, cotangents: Array
     with torch.enable_grad():
         changes = {number: x.detach().requires_grad_() for number, x in zeros.items()}
         pairs = [(x, cotangents[number]) for number, x in with_weights(changes).items() if x.requires_grad]
+    if not pairs:
+        return tuple(map(zeros.get, range(len(like))))
     values, weights = zip(*pairs, strict=True)
     shares = torch.autograd.grad(values, [*changes.values()], weights, create_graph=keeps_graph, materialize_grads=True)
     return tuple(map(dict(zip(changes, shares, strict=True)).get, range(len(like))))

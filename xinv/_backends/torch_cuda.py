@@ -10,7 +10,7 @@ import torch
 
 from xinv._backends import cuda
 from xinv._backends.base import Job
-from xinv._backends.cuda_eager import LaunchingBackend
+from xinv._backends.cuda_eager import LaunchingBackend, is_number
 from xinv._backends.torch_state import has_no_values, has_own_memory
 from xinv._contract import Array, Arrays
 
@@ -35,7 +35,7 @@ def expects_kernels(like: Array) -> bool:
 def launched(backend: LaunchingBackend, job: Job, operands: Arrays) -> Arrays | None:
     """The results of the job's kernels, or None if array code has to run."""
     device = device_of(operands[0])
-    if device is None or not all(device_of(x) == device and has_own_memory(x) for x in operands):
+    if device is None or not all(is_number(x) or (device_of(x) == device and has_own_memory(x)) for x in operands):
         return None
     if not (cuda.has_plan(job) and expects_kernels(operands[0]) and _is_proven(backend, device, operands[0].device)):
         return None

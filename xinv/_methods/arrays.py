@@ -159,6 +159,5 @@ def or_nan(tk: Toolkit, ok: Array, x: Array) -> Array:
 
 def from_lower_triangle(tk: Toolkit, a: Array) -> Array:
     """The Hermitian matrix with the lower triangle of ``a``."""
-    xp = tk.xp
-    mirrored = xp.where(xp.tril(xp.ones_like(a, dtype=xp.bool)), a, adjoint(tk, a))
+    mirrored = tk.xp.where(lower_mask(tk, a), a, adjoint(tk, a))
     return (mirrored + adjoint(tk, mirrored)) * 0.5 if is_complex(tk, a) else mirrored

@@ -8,6 +8,8 @@ zeros: its derivative is zero, and masking it out leaves no NaN in any gradient.
 
 from __future__ import annotations
 
+from typing import Any
+
 from xinv._contract import Array, Arrays, Operation, Toolkit
 from xinv._methods.arrays import (
     MATRIX_AXES,
@@ -16,6 +18,7 @@ from xinv._methods.arrays import (
     chain,
     conjugate,
     diagonal_mask,
+    from_lower_triangle,
     hermitian_part,
     identity_like,
     is_complex,
@@ -163,25 +166,51 @@ def charpoly(tk: Toolkit, a: Array, resolvent: Array, da: Array) -> Arrays:
     return (tk.xp.concat([tk.xp.zeros_like(change[..., :1]), change], axis=-1),)
 
 
-def resolvent_coefficients(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays) -> Arrays:
-    a, c, da = _cleared(tk, all_finite(tk, operands[0]), operands[0], results[0], changes[0])
-    identity, steps = identity_like(tk, a), [tk.xp.zeros_like(da)]
+def _next_coefficient(tk: Toolkit, a: Array, c: Array, da: Array, dc: Array) -> Array:
+    """The change of ``Cₖ₊₁ = Cₖ A + aₖ₊₁ I``, from Cₖ and its change."""
+    return tk.matmul(dc, a) + tk.matmul(c, da) - identity_like(tk, a) * _trace_of_product(tk, c, da)[..., None, None]
+
+
+def resolvent_coefficients(tk: Toolkit, a: Array, c: Array, da: Array) -> Arrays:
+    a, c, da = _cleared(tk, all_finite(tk, a), a, c, da)
+    steps = [tk.xp.zeros_like(da)]
     for k in range(a.shape[-1] - 1):
-        dcoefficient = -_trace_of_product(tk, c[..., k, :, :], da)[..., None, None]
-        steps.append(tk.matmul(steps[-1], a) + tk.matmul(c[..., k, :, :], da) + identity * dcoefficient)
+        steps.append(_next_coefficient(tk, a, c[..., k, :, :], da, steps[-1]))
     return (tk.xp.stack(steps, axis=-3),)
 
 
-def adjugate(
-    tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays, *, det: Operation, offset: Operation
-) -> Arrays:
+def resolvent_in_a_loop(tk: Toolkit, a: Array, c: Array, da: Array) -> Arrays:
+    """For a kernel. In array code each step would be a pass over all the coefficients."""
+    xp, slot = tk.xp, tk.indices(a.shape[-1], a)[:, None, None]
+
+    def step(k: Any, state: Arrays) -> Arrays:
+        new = _next_coefficient(tk, a, c[..., k, :, :], da, state[0][..., k, :, :])
+        return (xp.where(slot == k + 1, new[..., None, :, :], state[0]),)
+
+    return _cleared(tk, all_finite(tk, a), *tk.loop(a.shape[-1] - 1, step, (xp.zeros_like(c),)))
+
+
+def resolvent_transposed(tk: Toolkit, a: Array, c: Array, weights: Array) -> Arrays:
+    """The steps of ``resolvent_in_a_loop``, each transposed, from the last to the first."""
+    n = a.shape[-1]
+
+    def step(turn: Any, state: Arrays) -> Arrays:
+        (share, passed_down), k = state, n - 2 - turn
+        weight, ct = weights[..., k + 1, :, :] + passed_down, c[..., k, :, :].mT
+        trace = tk.xp.sum(tk.diagonal(weight), axis=-1)[..., None, None]
+        return share + tk.matmul(ct, weight) - ct * trace, tk.matmul(weight, a.mT)
+
+    return _cleared(tk, all_finite(tk, a), tk.loop(n - 1, step, (tk.xp.zeros_like(a),) * 2)[0])
+
+
+def adjugate(tk: Toolkit, a: Array, da: Array, *, det: Operation, offset: Operation) -> Arrays:
     """Expand ``adj(Σ + E)`` in the bases of the singular vectors. Nothing is divided by a zero in Σ.
 
     The bases are held fixed. ``f`` is zero in value but moves with the matrix, so the terms that contain it
     supply the second derivative.
     """
     xp = tk.xp
-    a, da = _cleared(tk, all_finite(tk, operands[0]), operands[0], changes[0])
+    a, da = _cleared(tk, all_finite(tk, a), a, da)
     if not tk.has_library and a.shape[-1] <= 3:
         return (_of_small_cofactors(tk, a, da),)
     u, s, vh = xp.linalg.svd(tk.constant(a), full_matrices=False)
@@ -206,7 +235,7 @@ def adjugate(
 
 
 def _of_small_cofactors(tk: Toolkit, a: Array, da: Array) -> Array:
-    """For a kernel, which has no singular vectors. At order 3, each column is the cross product of two rows."""
+    """For a fused function, which has no singular vectors. At order 3, each column is the cross product of two rows."""
     xp = tk.xp
     if a.shape[-1] < 3:
         return xp.where(diagonal_mask(tk, a), xp.flip(da, axis=MATRIX_AXES) * (a.shape[-1] - 1), -da)
@@ -244,7 +273,11 @@ def zero(tk: Toolkit, a: Array) -> Arrays:
     return (tk.xp.zeros_like(a),)
 
 
+def mirror(tk: Toolkit, a: Array, da: Array) -> Arrays:
+    return (from_lower_triangle(tk, da),)
+
+
 def offset(tk: Toolkit, operands: Arrays, results: Arrays, changes: Arrays, *, last_order: Operation) -> Arrays:
-    """The rule of ``a − constant(a)``. One more order would need terms that ``adjugate`` lacks, so the
-    factor below, which has no rule, turns that into an error."""
+    """The rule of ``a − constant(a)``, in both modes. One more order would need terms that ``adjugate`` lacks,
+    so the factor below, which has no rule, turns that into an error."""
     return (changes[0] * (1 + tk.call(last_order, operands[0])[0]),)

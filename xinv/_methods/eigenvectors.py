@@ -60,6 +60,12 @@ def for_one_value(tk: Toolkit, a: Array, eigenvalue: Array) -> Arrays:
     return vectors[..., 0, :], ok
 
 
+def as_columns(tk: Toolkit, vectors: Array, found: Array) -> Arrays:
+    """What ``for_one_value`` has given for each value of a member, which fails if any of them does."""
+    ok = tk.xp.all(found, axis=-1)
+    return or_nan(tk, ok, tk.xp.matrix_transpose(vectors)), ok
+
+
 def for_all_values(tk: Toolkit, a: Array, eigenvalues: Array) -> Arrays:
     """The vectors are rows. Inverse iteration accepts more members in mixed units, so it has the last word."""
     if eigenvalues.shape[-1] != 1 or a.shape[-1] > _SINGLE_VALUE_UP_TO:

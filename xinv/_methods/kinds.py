@@ -14,6 +14,9 @@ from xinv._methods.linear_maps import LinearMap
 from xinv._methods.operations import best_inverse, linear_in_b, linear_map
 
 Method = Callable[..., Arrays]
+_ADJOINT = Operation("adjoint", lambda tk, a: (adjoint(tk, a),), (SQUARE,), (SQUARE,), is_plain=True)
+# The few array operations that come before a derivative. On a GPU each group of them is one kernel.
+PREPARATIONS = [_ADJOINT]
 
 
 class Kind(NamedTuple):
@@ -56,10 +59,14 @@ def _kind(
     def with_inverse(change: LinearMap, kept: slice) -> Derivative:
         return change.made_of(lambda tk, operands, results: (*best_inverse(tk, operands[0], inv), *results[kept]))
 
+    def as_used(tk: Toolkit, a: Array, det: Array) -> Arrays:
+        return (or_nan(tk, ~tk.xp.isnan(det), used_part(tk, a)),)
+
     def with_cofactors(tk: Toolkit, operands: Arrays, results: Arrays) -> Arrays:
-        a = or_nan(tk, ~tk.xp.isnan(results[0]), used_part(tk, operands[0]))
+        (a,) = tk.call(part, *operands, *results)
         return a, *tk.call(operations.ADJUGATE, a)
 
+    PREPARATIONS.append(part := Operation(f"part_{suffix}", as_used, (SQUARE, SCALAR), (SQUARE,), is_plain=True))
     of_inverse = of_used_part(derivatives.inverse, (SQUARE, OK), {0: SQUARE}, SQUARE)
     of_solve = of_used_part(derivatives.solve, (SQUARE, OK, SIDES, OK), {0: SQUARE, 1: SIDES}, SIDES)
     of_det = of_used_part(derivatives.det, (SQUARE, SQUARE), {0: SQUARE}, SCALAR).made_of(with_cofactors)
@@ -132,7 +139,7 @@ KINDS = {"gen": GENERAL, "pos": DEFINITE} | {kind.name: kind for kind in (GENERA
 
 def _cholesky(name: str, upper: bool) -> Operation:
     def parts(tk: Toolkit, operands: Arrays, results: Arrays) -> Arrays:
-        lower = adjoint(tk, results[0]) if upper else results[0]
+        lower = tk.call(_ADJOINT, results[0])[0] if upper else results[0]
         return lower, *best_inverse(tk, lower, LOWER.inv)
 
     change = linear_map(name, partial(derivatives.cholesky, upper=upper), (SQUARE, SQUARE, OK), {0: SQUARE}, (SQUARE,))

@@ -17,11 +17,17 @@ class Shortcut(NamedTuple):
     backward: tuple[Look, Look]
 
 
+def _by_engine(in_kernel: Look, array_code: Look, tk: Toolkit, *operands: Array) -> Arrays:
+    return (in_kernel if tk.is_kernel else array_code)(tk, *operands)
+
+
 class LinearMap:
     """``rule(tk, *parts, *changes)`` gives the changes of the first ``results`` of some operation.
 
     ``changes`` are those of its operands, by number, and each has the field of one of the parts. The first part is
     a matrix. The name is in those of both operations, and so in saved PyTorch programs.
+
+    A rule that no kernel can run or transpose comes with the two functions to take its place ``in_kernels``.
     """
 
     def __init__(
@@ -32,11 +38,15 @@ class LinearMap:
         changes: Mapping[int, Field],
         results: tuple[Field, ...],
         shortcut: Shortcut | None = None,
+        in_kernels: tuple[Look, Look] | None = None,
     ) -> None:
         self.name, self._rule, self.parts, self.changes, self._shortcut = name, rule, parts, changes, shortcut
         moving = tuple(changes.values())
-        self.forward = self._operation("forward", rule, moving, results, lambda: self.backward)
-        self.backward = self._operation("backward", self._transposed, results, moving, lambda: self.forward)
+        modes: tuple[Look, ...] = rule, self._transposed
+        if in_kernels:
+            modes = tuple(partial(_by_engine, *pair) for pair in zip(in_kernels, modes, strict=True))
+        self.forward = self._operation("forward", modes[0], moving, results, lambda: self.backward)
+        self.backward = self._operation("backward", modes[1], results, moving, lambda: self.forward)
 
     def _operation(
         self,
@@ -67,8 +77,8 @@ class LinearMap:
             return (*found, *[None] * (len(results) - len(found)))
 
         def backward(tk: Toolkit, operands: Arrays, results: Arrays, cotangents: Arrays) -> Arrays:
-            found = tk.call(self.backward, *parts(tk, operands, results), *cotangents[: len(self.forward.results)])
+            found = tk.call(self.backward, *parts(tk, operands, results), *cotangents)
             by_number = dict(zip(self.changes, found, strict=True))
             return tuple(map(by_number.get, range(len(operands))))
 
-        return Derivative(forward, backward)
+        return Derivative(forward, backward, len(self.forward.results))

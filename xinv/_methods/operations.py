@@ -9,6 +9,7 @@ from typing import Any
 
 from xinv._contract import Array, Arrays, Derivative, Field, Linear, Operation, Toolkit, operation_named
 from xinv._methods import (
+    adjugate_change,
     borders,
     complete_pivoting,
     derivatives,
@@ -28,7 +29,7 @@ from xinv._methods import (
     updates,
     vendor_lu,
 )
-from xinv._methods.arrays import real_part
+from xinv._methods.arrays import from_lower_triangle, real_part
 from xinv._methods.fields import INVERTS, ITS_INVERSE, OBLONG, OK, RANK, REAL, SCALAR, SIDES, SOLVES, SQUARE, VECTOR
 from xinv._methods.linear_maps import LinearMap
 from xinv._methods.second_look import Look, look_once, look_twice, looks_of
@@ -176,15 +177,34 @@ DET_ONCE = _in_one_look(DET)
 SLOGDET = _determinant("slogdet", (SCALAR, REAL), _OF_SLOGDET, determinant.as_logarithm)
 
 _LAST_ORDER = Operation("the second derivative of adjugate", derivatives.zero, (SQUARE,), (SQUARE,))
-_OFFSET = Operation(
-    "offset", derivatives.zero, (SQUARE,), (SQUARE,), Derivative(partial(derivatives.offset, last_order=_LAST_ORDER))
+_of_offset = partial(derivatives.offset, last_order=_LAST_ORDER)
+_OFFSET = Operation("offset", derivatives.zero, (SQUARE,), (SQUARE,), Derivative(_of_offset, _of_offset, 1))
+SVD = Operation("svd", singular_values.decompose, (OBLONG, REAL), (Field("mr"), Field("r", "real"), Field("nr")))
+ADJUGATE_MAP = LinearMap(
+    "adjugate",
+    partial(derivatives.adjugate, det=DET, offset=_OFFSET),
+    (SQUARE,),
+    {0: SQUARE},
+    (SQUARE,),
+    in_kernels=(
+        partial(adjugate_change.forward, svd=SVD, det=DET_ONCE),
+        partial(adjugate_change.backward, svd=SVD, det=DET_ONCE),
+    ),
+)
+RESOLVENT_MAP = LinearMap(
+    "resolvent_coefficients",
+    derivatives.resolvent_coefficients,
+    (SQUARE, Field("nnn")),
+    {0: SQUARE},
+    (Field("nnn"),),
+    in_kernels=(derivatives.resolvent_in_a_loop, derivatives.resolvent_transposed),
 )
 ADJUGATE: Operation = Operation(
     "adjugate",
     partial(polynomial.adjugate, invert=INV_ONCE, det=DET_ONCE),
     (SQUARE,),
     (SQUARE,),
-    Derivative(partial(derivatives.adjugate, det=DET, offset=_OFFSET)),
+    ADJUGATE_MAP.made_of(lambda tk, operands, results: operands),
 )
 CHARPOLY = Operation("charpoly", polynomial.charpoly, (SQUARE,), (Field("p"),), _OF_CHARPOLY)
 RESOLVENT: Operation = Operation(
@@ -192,10 +212,13 @@ RESOLVENT: Operation = Operation(
     partial(polynomial.resolvent_coefficients, polynomial=CHARPOLY, invert=INV_ONCE),
     (SQUARE,),
     (Field("nnn"),),
-    Derivative(derivatives.resolvent_coefficients),
+    RESOLVENT_MAP.made_of(lambda tk, operands, results: (*operands, *results)),
 )
 EIGENVECTOR = Operation("eigenvectors", eigenvectors.for_one_value, (SQUARE, SCALAR), (VECTOR, OK))
 EIGENVECTORS = Operation("eigenvectors_at_once", eigenvectors.for_all_values, (SQUARE, Field("k")), (Field("kn"), OK))
+AS_COLUMNS = Operation(
+    "as_columns", eigenvectors.as_columns, (Field("kn"), Field("k", "flag")), (SIDES, OK), is_plain=True
+)
 
 
 def _change(
@@ -251,7 +274,14 @@ SHRINK = _change(
     ),
 )
 
-SVD = Operation("svd", singular_values.decompose, (OBLONG, REAL), (Field("mr"), Field("r", "real"), Field("nr")))
+MIRROR_MAP = LinearMap("mirror", derivatives.mirror, (SQUARE,), {0: SQUARE}, (SQUARE,))
+MIRROR = Operation(
+    "mirror",
+    lambda tk, a: (from_lower_triangle(tk, a),),
+    (SQUARE,),
+    (SQUARE,),
+    MIRROR_MAP.made_of(lambda tk, operands, results: operands),
+)
 # These are operations of their own, so that they have kernels where the singular values have none.
 FULL_RANK = Operation(
     "inverse_if_full_rank", partial(generalized.inverse_if_full_rank, invert=INV_ONCE), (SQUARE, REAL), (SQUARE, OK)

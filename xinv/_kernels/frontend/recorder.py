@@ -32,7 +32,7 @@ def _suits_a_team(matrix: Array) -> bool:
 
 
 class _Recorder(Toolkit):
-    has_library = False
+    has_library, is_kernel = False, True
     zero = ZERO
 
     def __init__(self, xp: Namespace, signature: Signature, layout: Layout) -> None:
