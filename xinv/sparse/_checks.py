@@ -8,13 +8,13 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from xinv._backends.base import Backend
+from xinv._backends.resident import resident
 from xinv._contract import Array
 from xinv._methods.arrays import all_finite, at_least, column_sums, conjugate, magnitude, nonzero, norm, phase
 from xinv._methods.residuals import Storage, accurate_residual
 from xinv._methods.scaling import shrinking_exponent
 from xinv._methods.verdict import PLAIN_SUMS_UP_TO, REFINE_ABOVE, has_values, is_solved
 from xinv.sparse._products import Part, take
-from xinv.sparse._resident import resident
 from xinv.sparse._scipy import sparse
 
 # A residual ratio of 30 gets under this limit, for all these Gaussian probes, less than once in 10⁶.

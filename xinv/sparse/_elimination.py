@@ -10,10 +10,10 @@ import numpy as np
 from xinv._api.routing import run
 from xinv._backends.base import Backend
 from xinv._backends.numpy import NUMPY
+from xinv._backends.resident import resident
 from xinv._contract import Array
 from xinv._methods.operations import INV
 from xinv.sparse._products import take
-from xinv.sparse._resident import resident
 from xinv.sparse._schedule import Level, Schedule
 
 _CHUNK_ENTRIES = 1 << 20

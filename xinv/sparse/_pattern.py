@@ -10,8 +10,8 @@ from numpy.linalg import LinAlgError
 
 from xinv._api.inputs import gather, order
 from xinv._backends.base import Backend
+from xinv._backends.resident import resident
 from xinv._contract import Array
-from xinv.sparse._resident import resident
 from xinv.sparse._scipy import sparse
 
 

@@ -17,11 +17,11 @@ from xinv._api.routing import WORKING_DTYPES
 from xinv._api.settings import check_choice, current
 from xinv._backends.devices import on_own_device
 from xinv._backends.numpy import NUMPY
+from xinv._backends.resident import Residents
 from xinv._contract import Array, Arrays
 from xinv._methods.arrays import or_nan
 from xinv.sparse import _display, _graphs, _host, _structure
 from xinv.sparse._pattern import Pattern, canonical
-from xinv.sparse._resident import Residents
 from xinv.sparse._runner import Matrices, Runner, Task
 from xinv.sparse._scipy import sparse
 

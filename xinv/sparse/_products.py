@@ -9,8 +9,8 @@ import numpy as np
 
 from xinv._backends.base import Backend
 from xinv._backends.numpy import NUMPY
+from xinv._backends.resident import resident
 from xinv._contract import Array
-from xinv.sparse._resident import resident
 from xinv.sparse._scipy import sparse
 
 # A part that is at least this full, in the columns that it uses, is multiplied as a dense matrix.

@@ -180,7 +180,8 @@ class Fused:
         arrays = (
             _as_scalars(backend, x, len(own)) if 0 in own else x for x, own in zip(given.arrays, members, strict=True)
         )
-        return recording, (*arrays, *(backend.adopt(x, like) for x in recording.constants))
+        constants = (recording.residents.adopt(backend, x, like, key) for key, x in enumerate(recording.constants))
+        return recording, (*arrays, *constants)
 
     def _record(self, types: Any, sizes: Any, static: Static, is_narrow: bool) -> Recording:
         from xinv._api.fusion.tracing import record

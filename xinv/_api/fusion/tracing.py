@@ -12,6 +12,7 @@ from xinv._api import generalized, inverse
 from xinv._api.fusion.blame import place_of_result, with_the_users_line
 from xinv._api.fusion.signature import CoreShapes, mismatch, text_of
 from xinv._api.routing import run
+from xinv._backends.resident import Residents
 from xinv._backends.traced import BACKEND
 from xinv._contract import Shape
 from xinv._kernels.frontend.standard import Trace, Traced, xp
@@ -35,6 +36,7 @@ class Recording(NamedTuple):
     results: list[Member]
     rebuild: Callable[[Sequence[Any]], Any]
     narrowed: list[tuple[int, str]]  # the Python integers among the arguments, with each dtype that they are put into
+    residents: Residents
 
 
 def _singular_values(a: Any, /) -> Traced:
@@ -108,5 +110,10 @@ def record(
     uses = [*((x, x.kind) for x in numbers), *((x.args[0], x.kind) for x in graph.nodes if x.op == "convert")]
     narrowed = [(numbers[x], kind) for x, kind in uses if x in numbers and "int" in kind and kind != "uint64"]
     return Recording(
-        Step(graph, is_narrow), constants, [Member(x.shape, x.dtype.name) for x in results], rebuild, narrowed
+        Step(graph, is_narrow),
+        constants,
+        [Member(x.shape, x.dtype.name) for x in results],
+        rebuild,
+        narrowed,
+        Residents(),
     )

@@ -54,13 +54,13 @@ class Statements:
         self._names: dict[object, str] = {}
         self._is_rare = False
 
-    def _type(self, x: Scalar) -> str:
+    def type_of(self, x: Scalar) -> str:
         return self.signature.real_dtype if type_of(x) == "real" else type_of(x)
 
     def text(self, x: Scalar) -> str:
         if isinstance(x, Instruction):
             return self._names.setdefault(x, f"v{len(self._names)}")
-        return self._formula(x, "Size") if isinstance(x, str) else scalars.literal(x, self._type(x))
+        return self._formula(x, "Size") if isinstance(x, str) else scalars.literal(x, self.type_of(x))
 
     def _formula(self, text: str, type: str) -> str:
         if (text, type) not in self._names:
@@ -93,8 +93,8 @@ class Statements:
 
     def statement(self, x: Instruction) -> list[str]:
         special = getattr(self, f"write_{x.op}", None)
-        code = special(x) if special else scalars.expression(x.op, self._type(x), [*map(self.text, x.args)])
-        return [f"const {scalars.c_type(self._type(x))} {self.text(x)} = {code};"] if isinstance(code, str) else code
+        code = special(x) if special else scalars.expression(x.op, self.type_of(x), [*map(self.text, x.args)])
+        return [f"const {scalars.c_type(self.type_of(x))} {self.text(x)} = {code};"] if isinstance(code, str) else code
 
     def condition(self, flag: Scalar) -> str:
         return self.text(flag)
@@ -106,7 +106,7 @@ class Statements:
         return scalars.literal(x.attribute, x.type)
 
     def write_convert(self, x: Instruction) -> str:
-        return scalars.converted(self.text(x.args[0]), self._type(x.args[0]), self._type(x))
+        return scalars.converted(self.text(x.args[0]), self.type_of(x.args[0]), self.type_of(x))
 
     def write_shift(self, x: Instruction) -> str:
         return f"{self.text(x.args[0])} {'+' if x.attribute == 1 else '-'} {self.text(x.args[1])}"

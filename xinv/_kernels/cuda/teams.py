@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from xinv._kernels.cuda.barriers import MEET, Barriers
+from xinv._kernels.cuda.scalars import c_type
 from xinv._kernels.cuda.statements import Statements, element_bytes, port_parameters
 from xinv._kernels.ir.loops import Access, Instruction, Program, Region, Scalar, Slab, walk
 from xinv._kernels.ir.sizes import Size, formula, product
@@ -102,9 +103,11 @@ class _TeamStatements(Statements):
         return "true"  # the lanes past the end take no turn
 
     def write_fold(self, x: Instruction) -> str:
-        op = _FOLDS[x.attribute]
-        op = "a + 0ull + b" if x.attribute == "add" and "int" in x.type else op  # it has to wrap around
-        return f"over_team({self.text(x.args[0])}, [](auto a, auto b) -> decltype(a) {{ return {op}; }})"
+        type = own = c_type(self.type_of(x))
+        if x.type.startswith("uint") or (x.attribute == "add" and "int" in x.type):  # a sum has to wrap around
+            own = type.replace("signed", "unsigned")
+        fold = f"[]({own} a, {own} b) -> {type} {{ return {_FOLDS[x.attribute]}; }}"
+        return f"over_team({self.text(x.args[0])}, {fold})"
 
     def write_for(self, x: Instruction) -> list[str]:
         inner = x.body[-1] if x.body else x

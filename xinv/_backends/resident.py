@@ -1,4 +1,4 @@
-"""Keeps a plan's index arrays, and its other constants, on the devices that it has run on."""
+"""Keeps the constants of a sparse plan or a fused function on the devices that it has run on."""
 
 from __future__ import annotations
 
@@ -20,8 +20,6 @@ _in_use: ContextVar[Residents | None] = ContextVar("residents", default=None)
 
 
 class Residents:
-    """They are known by their contents, since most are put together afresh in each call."""
-
     def __init__(self) -> None:
         self._places: dict[Hashable, dict[Hashable, Array]] = {}
         self._lock = threading.Lock()
@@ -37,7 +35,17 @@ class Residents:
         finally:
             _in_use.reset(token)
 
-    def at(self, place: Hashable) -> dict[Hashable, Array]:
+    def adopt(self, backend: Backend, x: np.ndarray, like: Array, key: Hashable | None = None) -> Array:
+        """``backend.adopt``, for an array that is only read. Without a key, it is known by its contents."""
+        if (place := backend.place_to_keep(like)) is None:
+            return backend.adopt(x, like)
+        kept = self._at((backend.name, place))
+        key = (x.dtype, x.shape, hashlib.sha256(np.ascontiguousarray(x).data).digest()) if key is None else key
+        if key not in kept:
+            kept[key] = backend.adopt(x, like)
+        return kept[key]
+
+    def _at(self, place: Hashable) -> dict[Hashable, Array]:
         with self._lock:
             self._places[place] = kept = self._places.pop(place, {})
             if len(self._places) > _MOST_PLACES:
@@ -46,12 +54,6 @@ class Residents:
 
 
 def resident(backend: Backend, x: np.ndarray, like: Array) -> Array:
-    """``backend.adopt``, for an array that depends on the pattern alone and is only read."""
+    """Among the residents that are in use, for an array that is put together afresh in each call."""
     residents = _in_use.get()
-    if residents is None or (place := backend.place_to_keep(like)) is None:
-        return backend.adopt(x, like)
-    kept = residents.at((backend.name, place))
-    key = x.dtype, x.shape, hashlib.sha256(np.ascontiguousarray(x).data).digest()
-    if key not in kept:
-        kept[key] = backend.adopt(x, like)
-    return kept[key]
+    return residents.adopt(backend, x, like) if residents else backend.adopt(x, like)
