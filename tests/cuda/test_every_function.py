@@ -208,3 +208,19 @@ def test_both_modes_and_second_order_where_only_a_gpu_has_kernels(torch, posing,
     a = torch.tensor(matrices(n, dtype)[:1], requires_grad=True)
     assert torch.autograd.gradcheck(FUNCTIONS[name], a, check_forward_ad=True, fast_mode=True)
     assert torch.autograd.gradgradcheck(FUNCTIONS[name], a, fast_mode=True)
+
+
+BESIDE_KERNELS = {
+    "an empty batch": lambda a: xinv.replace_row(a[:0], 1, a[:0, 0], rtol=1e-3)[0],
+    "order 1": lambda a: xinv.shrink(a[:, :1, :1], -1, rtol=1e-3).det_ratio,
+    "array code": lambda a: xinv.config(engine="portable")(xinv.shrink)(a, 1, rtol=1e-3)[0],
+    "in groups": lambda a: xinv.lstsq(a[0], a[0, :, [0, 1] * 150].T, rtol=1e-3).solution,
+}
+
+
+@pytest.mark.parametrize("name", BESIDE_KERNELS)
+def test_numbers_serve_calls_that_are_more_than_a_launch(gpu, name):
+    import cupy
+
+    a = matrices(2, "float64")
+    np.testing.assert_allclose(BESIDE_KERNELS[name](cupy.asarray(a)).get(), BESIDE_KERNELS[name](a), atol=1e-14)
