@@ -69,7 +69,7 @@ def check(kind, name, n, dtype, is_long=False):
         draws = [gallery.random((1, x.size), dtype=dtype, seed=1).reshape(x.shape) for x in arrays]
         return tuple(x if y.dtype.kind == "c" else x.real for x, y in zip(draws, arrays, strict=True))
 
-    for mode, given in ("forward", like(operands)), ("backward", like(expected)):
+    for mode, given in ("forward", like(operands)), ("backward", like(expected[: plain.rules().results])):
         through_inverse = getattr(plain.rules(), mode)(short, operands, expected, given)
         found = getattr(TWINS[plain].rules(), mode)(Kernels(is_long), operands, results, given)
         actual, wanted = (
