@@ -75,7 +75,16 @@ def count(gpu: Any, n: int, dtype: str) -> Counts:
 
 def main() -> None:
     gpu = simulated_gpu.install()
-    columns = ["dtype", "n", "kernel", "instructions", "float64, modelled", "bytes", "occupancy", *(x.name for x in CARDS)]
+    columns = [
+        "dtype",
+        "n",
+        "kernel",
+        "instructions",
+        "float64, modelled",
+        "bytes",
+        "occupancy",
+        *(x.name for x in CARDS),
+    ]
     print(f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
     for dtype, orders in _ORDERS.items():
         for n in orders:

@@ -28,6 +28,7 @@ inline float __int_as_float(int x) { return same_bits<float>(x); }
 inline int __double2hiint(double x) { return same_bits<long long>(x) >> 32; }
 inline int __double2loint(double x) { return same_bits<long long>(x); }
 inline double __hiloint2double(unsigned high, unsigned low) { return same_bits<double>(high * 0x100000000ull + low); }
+inline long long __double_as_longlong(double x) { return same_bits<long long>(x); }
 inline int __ffs(unsigned x) { return __builtin_ffs(x); }
 
 // It orders the processor's accesses, and no sanitizer sees it.

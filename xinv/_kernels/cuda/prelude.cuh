@@ -18,6 +18,14 @@ XINV_INLINE double exponent(double a) {
 XINV_INLINE double power(double e) { return __hiloint2double(unsigned(__double2loint(e + 4503599627371519.0)) << 20, 0); }
 XINV_INLINE double unit_scale(double a) { return __hiloint2double(0x7FE00000 - (__double2hiint(a) & 0x7FF00000), 0); }
 
+// These keep clear of the float64 unit. Of two sizes, neither is negative.
+XINV_INLINE float small_exponent(double a) {
+  return __int_as_float(__double2hiint(a) >> 20 & 0x7FF | 0x4B000000) - 8389631.0f;
+}
+XINV_INLINE double double_power(float e) { return __hiloint2double(unsigned(__float_as_int(e + 8389631.0f)) << 20, 0); }
+XINV_INLINE double max_of_sizes(double a, double b) { return __double_as_longlong(a) > __double_as_longlong(b) ? a : b; }
+XINV_INLINE double min_of_sizes(double a, double b) { return __double_as_longlong(a) < __double_as_longlong(b) ? a : b; }
+
 XINV_INLINE float infinity() { return __int_as_float(0x7F800000); }
 XINV_INLINE float not_a_number() { return __int_as_float(0x7FC00000); }
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from xinv._kernels.cuda import scalars
+from xinv._kernels.cuda.cheap_doubles import Facts
 from xinv._kernels.cuda.plan import BY_VALUE, KERNEL_NAME
 from xinv._kernels.ir.kinds import dtype_of, scalar_type
 from xinv._kernels.ir.loops import Access, Index, Instruction, Region, Scalar, type_of
@@ -52,14 +53,17 @@ class Statements:
         self.signature = signature
         self.declarations: list[str] = []
         self._names: dict[object, str] = {}
-        self._is_rare = False
+        self._is_rare, self._facts = False, Facts()
 
     def type_of(self, x: Scalar) -> str:
         return self.signature.real_dtype if type_of(x) == "real" else type_of(x)
 
+    def _name(self, x: Instruction) -> str:
+        return self._names.setdefault(x, f"v{len(self._names)}")
+
     def text(self, x: Scalar) -> str:
         if isinstance(x, Instruction):
-            return self._names.setdefault(x, f"v{len(self._names)}")
+            return f"double({self._name(x)})" if self._facts.is_small(x) else self._name(x)
         return self._formula(x, "Size") if isinstance(x, str) else scalars.literal(x, self.type_of(x))
 
     def _formula(self, text: str, type: str) -> str:
@@ -93,8 +97,28 @@ class Statements:
 
     def statement(self, x: Instruction) -> list[str]:
         special = getattr(self, f"write_{x.op}", None)
+        if not special and self.signature.real_bytes == 8 and (cheaper := self._without_float64(x)):
+            return [cheaper]
         code = special(x) if special else scalars.expression(x.op, self.type_of(x), [*map(self.text, x.args)])
-        return [f"const {scalars.c_type(self.type_of(x))} {self.text(x)} = {code};"] if isinstance(code, str) else code
+        return [f"const {scalars.c_type(self.type_of(x))} {self._name(x)} = {code};"] if isinstance(code, str) else code
+
+    def _without_float64(self, x: Instruction) -> str | None:
+        """Small whole numbers are held in single precision, and sizes are compared by their bits."""
+        facts, name = self._facts, self._name(x)
+        facts.learn(x)
+        if x.op == "exponent" and x.type == "real":
+            return f"const float {name} = small_exponent({self.text(x.args[0])});"
+        if facts.is_small(x) or (x.op in ("lt", "le", "eq", "power") and all(map(facts.is_small, x.args))):
+            args = [self._in_single(arg) if type_of(arg) == "real" else self.text(arg) for arg in x.args]
+            if x.op == "power":
+                return f"const double {name} = double_power({args[0]});"
+            return f"const auto {name} = {scalars.expression(x.op, 'float32', args)};"
+        if x.op in ("max", "min") and facts.are_sizes(x):
+            return f"const double {name} = {x.op}_of_sizes({', '.join(map(self.text, x.args))});"
+        return None
+
+    def _in_single(self, x: Scalar) -> str:
+        return self._name(x) if isinstance(x, Instruction) else scalars.literal(x, "float32")
 
     def condition(self, flag: Scalar) -> str:
         return self.text(flag)
