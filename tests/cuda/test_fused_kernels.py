@@ -6,6 +6,10 @@ from fused_examples import kalman_operands, plain, update
 from support import assert_close
 
 import xinv
+from bench.cuda_resources import measure
+from xinv._api.routing import job_for
+from xinv._api.settings import Settings
+from xinv._backends.numpy import NUMPY
 from xinv._kernels.ir.functions import IN_C_FOR_BOTH, IN_C_FOR_REALS
 
 
@@ -52,6 +56,27 @@ def test_a_nan_on_either_side_reaches_the_maximum(run, length, layout):
     a[0, 0] = a[1, -1] = b[2, 0] = np.nan
     for x, expected in zip(run(step, a, b, layout=layout), plain(step, a, b), strict=True):
         np.testing.assert_array_equal(x, expected, strict=True)
+
+
+def test_all_lanes_get_the_same_zero_as_the_maximum(run):
+    step = xinv.fuse("(n)->(n)")(lambda x: np.copysign(np.ones_like(x), x.max()))
+    (signs,) = run(step, np.tile([0.0, -0.0], (2, 500)), layout="warp")
+    assert (signs == signs[:, :1]).all()
+
+
+def test_the_reductions_of_a_block_share_their_shared_memory(gpu):
+    def with_sums(count):
+        @xinv.fuse("(n,n)->(n,n)")
+        def step(a):
+            for _ in range(count):
+                a = a + a.sum()
+            return xinv.det(a, assume_a="lower triangular") * a
+
+        recording, operands = step._prepared(*step._checked([np.ones((2, 33, 33))])[:3], {})
+        job = job_for(NUMPY, recording.step.on(operands), operands, "float64", Settings())
+        return measure(job.cuda_plan().kernels[0], 80).shared_bytes
+
+    assert with_sums(1) == with_sums(5) > 0
 
 
 def applied(names):

@@ -72,6 +72,9 @@ def test_operations_match_the_portable_engine(run, name, layout, n, dtype, sanit
     ):
         if name == "triangles":  # it leaves the verdict on singular members to its callers
             actual, expected = actual[7:], expected[7:]
+        if name == "ginv_annihilation" and actual.ndim == 3:  # of equal columns, rounding decides which are brought in
+            np.testing.assert_allclose(a[5] @ actual[5] @ a[5], a[5], rtol=np.finfo(dtype).eps ** 0.5)
+            actual, expected = np.delete(actual, 5, 0), np.delete(expected, 5, 0)
         if name == "svd":  # its input must be finite, and its vectors have no fixed sign
             actual, expected = abs(actual[7:]), abs(expected[7:])
         np.testing.assert_allclose(actual, expected, rtol=0, atol=np.finfo(dtype).eps ** 0.5, strict=True)

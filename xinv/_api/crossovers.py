@@ -65,6 +65,7 @@ class Crossovers(NamedTuple):
     thread: Limit = ByDtype(4, 3, 3, 2)
     warp: Limit = WARP_LANES
     block: Limit = 128
+    is_lean: bool = False  # whether a block computes matrices again in place of storing them
     block_product: float = math.inf  # the most that the product of the operation's sizes, with n twice, may be
     size: Callable[[Signature], float] = _longest_axis
     long_side: float = math.inf  # if set, a member in each lane has to be within this, and within ``lanes``
@@ -141,8 +142,10 @@ _SECOND_LOOK = Crossovers(fixed=0, lanes=16, thread=0)
 _LINEAR_MAP = Crossovers(_up_to(5, 3), fixed=24, lanes=32, rows=128, thread=ByDtype(4, 4, 3, 2))
 # Array code would have no use for what a twin has kept.
 _SHORTCUT = _LINEAR_MAP._replace(unrolled=_up_to(8, 5), rows=math.inf)
+# One block takes the second look at a member. Beyond this order that would stall the device for seconds.
+GPU_SECOND_LOOK_UP_TO = 1024
 # These make a few passes over a member, and so suit a block at any order.
-_AROUND_VENDOR = Crossovers(fixed=0, lanes=0, thread=0, warp=0, block=math.inf)
+_AROUND_VENDOR = Crossovers(fixed=0, lanes=0, thread=0, warp=0, block=math.inf, is_lean=True)
 # With many right sides that is no longer so, and array code leaves the substitutions and products to the library.
 _SUBSTITUTING = _AROUND_VENDOR._replace(block_product=2**27)
 # On the CPU these run as array code.
@@ -165,6 +168,8 @@ _OF_PARTS = {
     **dict.fromkeys((ops.RESOLVENT_MAP.forward, ops.RESOLVENT_MAP.backward), _GPU_ONLY._replace(thread=2)),
     **dict.fromkeys((ops.MIRROR, ops.MIRROR_MAP.forward, ops.MIRROR_MAP.backward, ops.AS_COLUMNS), _REARRANGING),
     **dict.fromkeys(kinds.PREPARATIONS, _REARRANGING),
+    # For a suspect member it has to compute a whole product.
+    vendor_lu.JUDGE_INVERSE: _AROUND_VENDOR._replace(block=GPU_SECOND_LOOK_UP_TO),
     ops.SETTLE: _SECOND_LOOK,
     ops.INV_IN_PLAN: CROSSOVERS[ops.INV],
     ops.SOLVE_IN_PLAN: CROSSOVERS[ops.SOLVE],
@@ -177,8 +182,6 @@ _NO_KERNELS = Crossovers(fixed=0, lanes=0, rows=0, thread=0, warp=0, block=0)
 _SIDE_OF_TEAMS = {"warp": 64, "block": 128}
 # Without a kernel of ours, a GPU runs many launches for each step, against a few for its vendor's routine.
 GPU_VENDOR_FROM = 5
-# One block takes the second look at a member. Beyond this order that would stall the device for seconds.
-GPU_SECOND_LOOK_UP_TO = 1024
 
 
 def for_dtype(limit: Limit, dtype: str) -> float:
@@ -237,7 +240,7 @@ def choose_cuda_kernel(signature: Signature) -> Layout | None:
         if order <= limit and all(
             x.entries <= max(limit, _SIDE_OF_TEAMS[layout.name]) ** 2 for x in signature.operands
         ):
-            return layout
+            return layouts.LEAN_BLOCK if limits.is_lean and layout is layouts.BLOCK else layout
     return None
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from xinv._backends.base import Backend
 from xinv._contract import Array
 
-# A program may make streams without end.
+# A program may make streams without end. Those that come later keep nothing, since a CUDA graph may read the others.
 _MOST_PLACES = 16
 _in_use: ContextVar[Residents | None] = ContextVar("residents", default=None)
 
@@ -37,20 +37,17 @@ class Residents:
 
     def adopt(self, backend: Backend, x: np.ndarray, like: Array, key: Hashable | None = None) -> Array:
         """``backend.adopt``, for an array that is only read. Without a key, it is known by its contents."""
-        if (place := backend.place_to_keep(like)) is None:
+        place = backend.place_to_keep(like)
+        if place is None or (kept := self._at((backend.name, place))) is None:
             return backend.adopt(x, like)
-        kept = self._at((backend.name, place))
         key = (x.dtype, x.shape, hashlib.sha256(np.ascontiguousarray(x).data).digest()) if key is None else key
         if key not in kept:
             kept[key] = backend.adopt(x, like)
         return kept[key]
 
-    def _at(self, place: Hashable) -> dict[Hashable, Array]:
+    def _at(self, place: Hashable) -> dict[Hashable, Array] | None:
         with self._lock:
-            self._places[place] = kept = self._places.pop(place, {})
-            if len(self._places) > _MOST_PLACES:
-                del self._places[next(iter(self._places))]
-        return kept
+            return self._places.setdefault(place, {}) if len(self._places) < _MOST_PLACES else self._places.get(place)
 
 
 def resident(backend: Backend, x: np.ndarray, like: Array) -> Array:

@@ -37,6 +37,7 @@ class Layout(NamedTuple):
     in_place: tuple[str, ...] = ("factorize", "factorize_hermitian", *_SUBSTITUTIONS, *ROW_SUMS)
     inlines_calls: bool = False
     on_gpu: bool = False
+    recomputes: bool = False  # the entries of a matrix wherever they are used, if it can, so that they need no memory
     saves_registers: bool = True  # by the order of unrolled instructions
     pairs_vectors: bool = False  # for the smallest members, whose code is one long chain of dependent instructions
     # A product of more terms goes to the tuned loop, so that the code stays in the cache of instructions.
@@ -70,3 +71,5 @@ BLOCK = WARP._replace(
     has_open_sizes=True,
     tuned=("factorize", *_SUBSTITUTIONS),
 )
+# For a few passes over a large member. The memory that each block needs decides how many can run.
+LEAN_BLOCK = BLOCK._replace(recomputes=True)

@@ -14,7 +14,8 @@ MEET = "meet();"
 class Barriers:
     """Goes through a program in order, and knows which parts of scratch have been touched since the last barrier.
 
-    A nest of loops does not read what it writes, so none needs a barrier inside. Operands and results need none.
+    In a nest of loops, an entry that is written is read only by the lane that writes it, so none needs a barrier
+    inside. Operands and results need none at all.
     """
 
     def __init__(self, program: Program, scratch: Scratch) -> None:

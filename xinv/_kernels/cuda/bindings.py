@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from functools import cache
 from importlib import import_module
 from typing import Any
@@ -15,6 +16,10 @@ def driver() -> Any:
 @cache
 def nvrtc() -> Any:
     return import_module("cuda.bindings.nvrtc")
+
+
+def version() -> tuple[int, ...]:
+    return tuple(map(int, re.findall(r"\d+", getattr(import_module("cuda.bindings"), "__version__", "0"))[:3]))
 
 
 def checked(library: Any, call: str, *arguments: Any) -> Any:

@@ -10,7 +10,7 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from xinv._kernels.cuda import compiler
+from xinv._kernels.cuda import bindings, compiler
 from xinv._kernels.cuda.bindings import checked, driver
 from xinv._kernels.cuda.plan import KERNEL_NAME, Plan
 from xinv._kernels.memo import compiling
@@ -40,6 +40,9 @@ def obstacle(device: int | None = None) -> str | None:
         driver()
     except ImportError as error:
         return f"cuda-bindings cannot be imported ({error}); {_remedy()}"
+    # It would hold the GIL while it waits in the driver, and JAX's handlers on several devices would deadlock.
+    if (found := bindings.version()) < (12, 9, 1):
+        return f"cuda-bindings {'.'.join(map(str, found))} is too old; {_remedy(12)}"
     try:
         supported = checked(driver(), "cuDriverGetVersion") // 1000
     except (OSError, RuntimeError) as error:

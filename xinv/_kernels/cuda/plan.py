@@ -19,7 +19,7 @@ OPTIONS = ("--std=c++17", "--fmad=false")
 MOST_BLOCKS = 2**31 - 1
 BY_VALUE = 32
 # Enough to fill any GPU.
-_MOST_BLOCKS_WITH_WORKSPACE, _MOST_ROOM = 4096, 1 << 28
+_MOST_BLOCKS_WITH_WORKSPACE, _MOST_ROOM = 4096, 1 << 30
 
 
 def may_be_number(signature: Signature, operand: int) -> bool:

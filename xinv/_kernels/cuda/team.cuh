@@ -12,6 +12,8 @@ XINV_INLINE bool anywhere(bool flag) { return __any_sync(ALL_LANES, flag); }
 #define IN_WARP 32
 XINV_INLINE void meet() { __syncthreads(); }
 XINV_INLINE bool anywhere(bool flag) { return __syncthreads_or(flag); }
+// One for all folds. In a template, each would get its own.
+__shared__ Size from_warps[32];
 #endif
 
 // Shuffles take no type that is narrower than int.
@@ -23,7 +25,7 @@ template <class T, class Op> XINV_INLINE T over_team(T x, Op op) {
 #pragma unroll
   for (int bit = IN_WARP / 2; bit > 0; bit /= 2) x = op(x, from_partner(x, bit));
 #ifndef GROUP
-  __shared__ T of_warps[32];
+  T* const of_warps = (T*)from_warps;
   if (LANES > 32) {
     if (threadIdx.x % 32 == 0) of_warps[threadIdx.x / 32] = x;
     meet();

@@ -17,7 +17,7 @@ from xinv._kernels.ir.sizes import Size, formula, product
 from xinv._kernels.passes.memory import Geometry, dense, plan_memory, with_odd_rows
 from xinv._kernels.signature import Signature
 
-# Each commutes, also with a NaN, so that all lanes agree.
+# The first few commute, also with a NaN, so that all lanes agree. The others do not for zeros of both signs.
 _FOLDS = {"add": "a + b", "max": "fmax(a, b)", "min": "fmin(a, b)", "and": "a & b", "or": "a | b"}
 _FOLDS |= {"maximum": "a > b || a != a ? a : b", "minimum": "a < b || a != a ? a : b"}
 
@@ -107,7 +107,8 @@ class _TeamStatements(Statements):
         if x.type.startswith("uint") or (x.attribute == "add" and "int" in x.type):  # a sum has to wrap around
             own = type.replace("signed", "unsigned")
         fold = f"[]({own} a, {own} b) -> {type} {{ return {_FOLDS[x.attribute]}; }}"
-        return f"over_team({self.text(x.args[0])}, {fold})"
+        result = f"over_team({self.text(x.args[0])}, {fold})"
+        return f"from_lane({result}, 0)" if x.attribute in ("maximum", "minimum") else result
 
     def write_for(self, x: Instruction) -> list[str]:
         inner = x.body[-1] if x.body else x

@@ -147,7 +147,7 @@ class _Recorder(Toolkit):
         return results
 
     def revise(self, mask: Array, change: Callable[[Array], Array], x: Array) -> Array:
-        if self.layout.on_gpu and not self.layout.along_rows:  # a branch would cost registers
+        if self.layout.recomputes or (self.layout.on_gpu and not self.layout.along_rows):  # a branch needs x stored
             return self.select(mask, change(x), x)
         body, types = Block(), [(x.node.shape, x.dtype)]
         (x,) = self._compound("when", False, (self.xp.any(mask), x), types, body)

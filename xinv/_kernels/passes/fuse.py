@@ -94,6 +94,8 @@ class _Planner:
         elif node.op in _FREE or (node.op == "abs" and not is_complex(node.args[0].kind)):
             return False
         uses, passes = self._uses[node], 0.0
+        if self._layout.recomputes and node.rank > 1:
+            return False
         if self._layout.on_gpu and self._in_rare_branch and node.rank > 1:
             return len(uses) > _MOST_COPIES  # a GPU sets memory aside for every thread, needed or not
         if len(uses) > 1 and any(isinstance(use.taker, Node) and use.taker.op == "routine" for use in uses):
@@ -121,7 +123,7 @@ class _Planner:
             return False
         # Vectors run along the rows of a second operand.
         suits_vectors = number == 0 or axes[1] == long_axes(source.shape)[-1:]
-        return not self._layout.along_rows or (source not in self._packed and suits_vectors)
+        return not self._layout.along_rows or self._layout.on_gpu or (source not in self._packed and suits_vectors)
 
     def _plan_routine(self, node: Node, blocks: tuple[str, ...]) -> None:
         taken = OVERWRITTEN_BY[node.attribute]
