@@ -227,3 +227,12 @@ def test_numbers_serve_calls_that_are_more_than_a_launch(gpu, name):
 
     a = matrices(2, "float64")
     np.testing.assert_allclose(BESIDE_KERNELS[name](cupy.asarray(a)).get(), BESIDE_KERNELS[name](a), atol=1e-14)
+
+
+@pytest.mark.parametrize(("shape", "count"), [((1400, 3), 12), ((20, 17), 1000), ((6000, 3), 1)])
+def test_long_members_and_groups_of_right_sides_have_kernels(gpu, shape, count):
+    import cupy
+
+    with gpu.count_only(), gpu.record() as seen:
+        xinv.lstsq(cupy.empty(shape), cupy.empty((count, shape[0], 1)))
+    assert len(seen.work) <= 16

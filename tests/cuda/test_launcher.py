@@ -176,6 +176,7 @@ def raising(error):
         ("nvrtc", "nvrtcVersion", raising(RuntimeError("absent")), r"NVRTC \(absent\); install xinv-linalg\[nvrtc13\]"),
         ("driver", "cuDriverGetVersion", lambda: (0, 12080), r"for CUDA 12; install xinv-linalg\[nvrtc12\]"),
         ("nvrtc", "nvrtcVersion", lambda: (0, 13, 99), r"too old for the PTX of NVRTC 13\.99"),
+        (bindings, "version", lambda: (12, 9, 0), r"cuda-bindings 12\.9\.0 is too old"),
         (launcher, "_architecture", lambda _: 70, r"compute capability 7\.0; install xinv-linalg\[nvrtc12\]"),
     ],
 )

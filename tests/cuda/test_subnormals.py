@@ -54,3 +54,20 @@ def test_results_are_right_near_both_ends_of_the_range(cupy, name, dtype):
 def test_a_change_that_would_lose_digits_fails(cupy):
     x, _, ok = xinv.shrink(cupy.asarray((NEAR_IDENTITY * SCALES).astype("float32")), 1)
     assert ok.tolist() == [True, False, True] and np.isnan(x[1].get()).all()
+
+
+@pytest.mark.parametrize("engine", [None, "portable"])
+@pytest.mark.parametrize(
+    ("single", "double"), [("float32", "float64"), ("float32", "complex128"), ("complex64", "float64")]
+)
+def test_an_operand_keeps_them_when_it_is_widened(cupy, engine, single, double):
+    b = np.array([1, 2], single) * np.float32(2.0**-130)
+    with xinv.config(engine=engine):
+        x = xinv.solve(cupy.asarray(np.eye(2, dtype=double) * 2.0**-130), cupy.asarray(b), assume_a="lower triangular")
+    assert x.tolist() == [1, 2]
+
+
+def test_a_tolerance_keeps_them_when_it_is_narrowed(cupy):
+    a, atol = cupy.asarray(np.float32([[2e-39, 0], [0, 1e-39]])), cupy.asarray(np.array([1.5e-39]))
+    with xinv.config(engine=None):
+        assert xinv.matrix_rank(a, atol=atol).tolist() == [1]

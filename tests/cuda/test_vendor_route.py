@@ -134,3 +134,20 @@ def test_a_triangle_ignores_its_other_side(cupy):
     lower = np.tril(DEFINITE) + np.eye(N, dtype="float32")
     x = xinv.inv(cupy.asarray(lower + np.triu(np.full_like(lower, np.nan), 1)), assume_a="lower triangular")
     assert_close(x.get(), np.linalg.inv(wide(lower)), 1e-6)
+
+
+@pytest.mark.parametrize("side", ["lower", "upper"])
+def test_a_large_triangle_is_solved_in_one_launch(gpu, cupy, side):
+    n = 130
+    a = (np.tril if side == "lower" else np.triu)(
+        gallery.random(n, batch=2, dtype="float32") / 8 + np.eye(n, dtype="f")
+    )
+    b = gallery.random((n, 2), batch=2, dtype="float32")
+    given = cupy.asarray(a), cupy.asarray(b)
+    with gpu.record() as seen:
+        x, logarithm = (
+            xinv.solve(*given, assume_a=f"{side} triangular"),
+            xinv.slogdet(given[0], assume_a=f"{side} triangular")[1],
+        )
+    assert len(seen.work) == 2 and xinv.testing.solve_ratio(a, x.get(), b).max() < 30
+    assert_close(logarithm.get(), np.linalg.slogdet(wide(a))[1], 1e-5)

@@ -54,8 +54,7 @@ class Crossovers(NamedTuple):
     to compile.
 
     A GPU tries the last three. ``thread`` is the order that fits in registers without spills. ``warp`` and
-    ``block`` go by the short side of the first operand. A member with more entries than a square of the larger of that
-    limit and ``_SIDE_OF_TEAMS`` would leave too many multiprocessors idle, if it came alone.
+    ``block`` go by the short side of the first operand.
     """
 
     unrolled: Limit = 0
@@ -65,7 +64,7 @@ class Crossovers(NamedTuple):
     thread: Limit = ByDtype(4, 3, 3, 2)
     warp: Limit = WARP_LANES
     block: Limit = 128
-    is_lean: bool = False  # whether a block computes matrices again in place of storing them
+    is_lean: bool = False  # it is a few passes, so a block takes any number of entries, and stores few of them
     block_product: float = math.inf  # the most that the product of the operation's sizes, with n twice, may be
     size: Callable[[Signature], float] = _longest_axis
     long_side: float = math.inf  # if set, a member in each lane has to be within this, and within ``lanes``
@@ -87,6 +86,10 @@ _ON_RANGES = _ON_SINGULAR_VALUES._replace(unrolled=_up_to(4, 2), thread=ByDtype(
 _SOLVING_IN_A_THREAD = ByDtype(5, 4, 4, 3)
 _DEFINITE = Crossovers(_up_to(10, 6), fixed=16, thread=ByDtype(8, 5, 6, 4))
 _TRIANGULAR = Crossovers(_up_to(8, 6), thread=ByDtype(8, 6, 6, 4))
+# With more work in its substitutions, a block would be slower than the library's routines and products.
+_MOST_SUBSTITUTED = 2**27
+_TRIANGULAR_DET = _TRIANGULAR._replace(block=math.inf, is_lean=True)
+_TRIANGULAR_SOLVE = _TRIANGULAR_DET._replace(thread=_SOLVING_IN_A_THREAD, block_product=_MOST_SUBSTITUTED)
 # Reflections are not blocked, so with many columns LAPACK's are faster. Products add up in order to a depth of 128.
 _REFLECTIONS = Crossovers(_up_to(10, 5), fixed=64, lanes=24, rows=128, thread=0, size=_reflected_order, long_side=128)
 # The second look needs singular values.
@@ -130,11 +133,8 @@ CROSSOVERS = {
     **dict.fromkeys(kinds.ON_DEFINITE, _DEFINITE),
     **dict.fromkeys((*kinds.LOWER.operations, *kinds.UPPER.operations), _TRIANGULAR),
     kinds.DEFINITE.solve: _DEFINITE._replace(thread=_SOLVING_IN_A_THREAD),
-    **{
-        operation: _TRIANGULAR._replace(thread=_SOLVING_IN_A_THREAD)
-        for kind in (kinds.LOWER, kinds.UPPER)
-        for operation in (kind.solve, kind.solve_only)
-    },
+    **{x: _TRIANGULAR_SOLVE for kind in (kinds.LOWER, kinds.UPPER) for x in (kind.solve, kind.solve_only)},
+    **{x: _TRIANGULAR_DET for kind in (kinds.LOWER, kinds.UPPER) for x in (kind.det, kind.slogdet)},
 }
 # So that one compilation serves every order, only layouts with open sizes take a second look.
 _SECOND_LOOK = Crossovers(fixed=0, lanes=16, thread=0)
@@ -146,11 +146,10 @@ _SHORTCUT = _LINEAR_MAP._replace(unrolled=_up_to(8, 5), rows=math.inf)
 GPU_SECOND_LOOK_UP_TO = 1024
 # These make a few passes over a member, and so suit a block at any order.
 _AROUND_VENDOR = Crossovers(fixed=0, lanes=0, thread=0, warp=0, block=math.inf, is_lean=True)
-# With many right sides that is no longer so, and array code leaves the substitutions and products to the library.
-_SUBSTITUTING = _AROUND_VENDOR._replace(block_product=2**27)
+_SUBSTITUTING = _AROUND_VENDOR._replace(block_product=_MOST_SUBSTITUTED)
 # On the CPU these run as array code.
 _GPU_ONLY = Crossovers(fixed=0, lanes=0, rows=0, thread=0)
-_REARRANGING = _GPU_ONLY._replace(thread=ByDtype(6, 4, 4, 3), block=math.inf)
+_REARRANGING = _GPU_ONLY._replace(thread=ByDtype(6, 4, 4, 3), block=math.inf, is_lean=True)
 _REUSING = {
     **{twin: CROSSOVERS[operation] for operation, twin in twins.TWINS.items()},
     twins.TWINS[ops.SOLVE]: CROSSOVERS[ops.SOLVE]._replace(fixed=_up_to(32, 16)),
@@ -179,7 +178,8 @@ _OF_PARTS = {
     **dict.fromkeys((orthogonal.SOLVE_UPPER, orthogonal.SOLVE_ADJOINT), Crossovers(fixed=0, lanes=0, thread=0)),
 }
 _NO_KERNELS = Crossovers(fixed=0, lanes=0, rows=0, thread=0, warp=0, block=0)
-_SIDE_OF_TEAMS = {"warp": 64, "block": 128}
+# Entries of an array, and those times the order. A larger member that came alone would be faster as array code.
+_MOST_IN_A_WARP, _MOST_IN_A_BLOCK, _MOST_STEPS_IN_A_BLOCK = 2**12, 2**20, 2**24
 # Without a kernel of ours, a GPU runs many launches for each step, against a few for its vendor's routine.
 GPU_VENDOR_FROM = 5
 
@@ -235,12 +235,12 @@ def choose_cuda_kernel(signature: Signature) -> Layout | None:
         return None
     if order * math.prod(signature.sizes.values()) > limits.block_product:
         return None
-    for layout in (layouts.WARP, layouts.BLOCK):
-        limit = for_dtype(getattr(limits, layout.name), signature.dtype)
-        if order <= limit and all(
-            x.entries <= max(limit, _SIDE_OF_TEAMS[layout.name]) ** 2 for x in signature.operands
-        ):
-            return layouts.LEAN_BLOCK if limits.is_lean and layout is layouts.BLOCK else layout
+    entries = max(x.entries for x in (*signature.operands, *signature.results))
+    if order <= for_dtype(limits.warp, signature.dtype) and entries <= _MOST_IN_A_WARP:
+        return layouts.WARP
+    is_quick = limits.is_lean or (entries <= _MOST_IN_A_BLOCK and entries * order <= _MOST_STEPS_IN_A_BLOCK)
+    if order <= for_dtype(limits.block, signature.dtype) and is_quick:
+        return layouts.LEAN_BLOCK if limits.is_lean else layouts.BLOCK
     return None
 
 

@@ -100,7 +100,7 @@ def _reason(job: Job, engine: Engine, library: str) -> str:
         short = "" if job.cpu_kernel is ROWS else "; short batches share one kernel for all orders"
         return f"order {n} is {job.cpu_kernel.description}{short}"
     if engine == "cuda-kernel" and job.cuda_kernel:
-        return f"order {n} takes one launch, with {job.cuda_kernel.description}"
+        return f"order {n} has a kernel with {job.cuda_kernel.description}"
     if job.forced == engine:
         return f"config(engine={engine!r}) asks for it"
     if engine == "vendor":

@@ -46,7 +46,7 @@ def plan(operation: Operation, shapes: tuple[Shape, ...], dtype: str, index_dtyp
         cpu_kernel=choose_cpu_kernel(signature) if settings.engine != "portable" and not forced_on_cpu else None,
         choose_cpu_kernel=choose_cpu_kernel,
         cuda_kernel=choose_cuda_kernel(signature) if compiles else None,
-        cuda_second_look=compiles and has_cuda_second_look(signature),
+        cuda_second_look=settings.engine != "portable" and has_cuda_second_look(signature),
         vendor_on_cpu=forced_on_cpu,
         vendor_on_gpu=forced_vendor or vendor_is_faster,
         forced=settings.engine,

@@ -50,7 +50,7 @@ class _Toolkit(Factorizations, FrexpToolkit):
             and cupy._core.get_compute_type(dtype) > cupy._core._routines_linalg.COMPUTE_TYPE_PEDANTIC
         ):
             wide = np.promote_types(dtype, "float64")
-            return cupy.matmul(a.astype(wide), b.astype(wide)).astype(dtype)
+            return cupy_subnormals.packed(cupy.matmul(*(cupy_subnormals.packed(x, wide) for x in (a, b))), dtype)
         return cupy.matmul(a, b)
 
     def diagonal(self, a: Array) -> Array:
@@ -89,6 +89,9 @@ class _CuPy(LaunchingBackend):
     def adopt_number(self, x: np.ndarray, like: Array) -> Array:
         return x[()]
 
+    def cast(self, x: Array, dtype: str) -> Array:
+        return x if x.dtype == dtype else cupy_subnormals.packed(x, dtype)
+
     def is_on_cpu(self, x: Array) -> bool:
         return False
 
@@ -113,7 +116,7 @@ class _CuPy(LaunchingBackend):
         return x.data.ptr
 
     def packed(self, x: Array, dtype: str) -> Array:
-        return x.astype(dtype, order="C", copy=False)
+        return cupy_subnormals.packed(x, dtype)
 
     def empty(self, shape: Shape, dtype: str, like: Array) -> Array:
         return cupy.empty(shape, dtype)
