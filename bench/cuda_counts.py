@@ -22,7 +22,7 @@ _SEQUENCE = 8
 
 
 class Card(NamedTuple):
-    """From NVIDIA's data sheets. A multiprocessor issues 128 instructions in a cycle, and loads for 32 threads."""
+    """Nominal figures. A multiprocessor issues 128 instructions in a cycle, and loads for 32 threads."""
 
     name: str
     multiprocessors: int
