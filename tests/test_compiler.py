@@ -96,7 +96,7 @@ def test_one_switch_prints_each_stage(monkeypatch, capsys):
     _, *parts = re.split(r"==== (\w+): unnamed, float64.*\n", capsys.readouterr().err)
     stages = dict(zip(parts[::2], parts[1::2], strict=True))
     assert list(stages) == list(pipeline.STAGES)
-    assert all(("root(" if name == "cuda" else "sqrt") in text for name, text in stages.items())
+    assert all("sqrt" in text for text in stages.values())
     monkeypatch.setenv("XINV_SHOW", "graph,asembly")
     with pytest.raises(ValueError, match="XINV_SHOW must be all, or some of graph, loops"):
         compiled(operation, layouts.FIXED, np.ones((1, 3)))
@@ -116,7 +116,7 @@ with xinv.config(engine="portable"):
 print(is_spoiled(24), is_spoiled(24, 500), is_spoiled(40))
 for n in (5, 24):
     signature = Signature(INV, ((n, n),), "float32").of_look(0)
-    print(f"scalar({2**40 * n}.0)" in source.build(signature, choose_cuda_kernel(signature)).text)
+    print(f"float({2**40 * n}.0)" in source.build(signature, choose_cuda_kernel(signature)).text)
 """
 
 

@@ -13,7 +13,7 @@ from array_api_compat.dask import array as xp
 from xinv._backends import backend_of
 from xinv._backends.base import Backend, Engine, Job, broadcast_batches, is_unknown
 from xinv._backends.numpy import NUMPY
-from xinv._contract import Array, Arrays, Shape
+from xinv._contract import Array, Arrays, Shape, Toolkit
 
 
 def _check_agreement(batches: list[Shape], counts: list[Shape]) -> None:
@@ -49,7 +49,15 @@ def _whole_members(x: Array, rank: int) -> Array:
     return x.rechunk({axis: -1 if axis in cores else "auto" for axis in range(x.ndim)})
 
 
+class _Toolkit(Toolkit):
+    def indices(self, n: int, like: Array) -> Array:
+        """Dask's arrays have no device."""
+        return self.xp.arange(n)
+
+
 class _Dask(Backend):
+    toolkit_class = _Toolkit
+
     def dtype_name(self, x: Array) -> str:
         return NUMPY.dtype_name(x)
 
