@@ -125,7 +125,7 @@ def launching_operators(event):
 @pytest.mark.parametrize(("n", "dtype"), CASES)
 @pytest.mark.parametrize("name", DIFFERENTIABLE)
 def test_gradients_against_differences(request, gpu, torch, name, n, dtype):
-    a, step = matrices(n, dtype), 1e-6
+    a, step = matrices(n, dtype), 2e-5  # near the cube root of ε, where a central difference is best
     direction = gallery.random(n, batch=4, dtype=dtype)[1:] / n
 
     def loss(a, weigh=np.asarray):
