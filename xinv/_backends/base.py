@@ -14,7 +14,6 @@ import numpy as np
 
 from xinv._contract import Array, Arrays, Operation, Shape, Toolkit
 from xinv._kernels.cpu.build import Chooser
-from xinv._kernels.cuda import source
 from xinv._kernels.cuda.plan import Plan
 from xinv._kernels.fused import FusedOperation
 from xinv._kernels.layouts import Layout
@@ -59,6 +58,8 @@ class Job:
 
     def cuda_plan(self) -> Plan:
         """For a job that has a CUDA kernel for either look."""
+        from xinv._kernels.cuda import source  # a process without a GPU need not load the emitters
+
         return source.plan_for(self.signature, self.cuda_kernel, self.cuda_second_look)
 
     def result_dtypes(self) -> list[str]:
