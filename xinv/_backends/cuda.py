@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache
 
@@ -51,7 +52,7 @@ def verdict(library: str, device: int) -> bool | None:
 def is_proven(library: str, device: int, route: Route) -> bool:
     """Whether a library's route to the kernels inverts a known batch. The first call for a device waits for it.
 
-    No lock is held meanwhile, since the route may launch from another thread.
+    No lock is held meanwhile, since the route launches from another thread.
     """
     if (library, device) not in _proofs:
         fault = _fault_of(route) if (is_open := can_launch(device)) else None
@@ -68,7 +69,9 @@ def _fault_of(route: Route) -> str | None:
     expected = np.array([[[-2, 1], [1.5, -0.5]], [[0, 0.25], [0.5, 0]], [[1 / tiny, 0], [0, 1]]])
     job = replace(Backend.job_named(NUMPY, "inv", (a,), None, None).at_first_look(), cuda_second_look=False)
     try:
-        inverse, _, ok, *_ = route(job, a)
+        # The libraries keep their traces, modes and meshes by thread, so a new one is clear of the caller's.
+        with ThreadPoolExecutor(1) as pool:
+            inverse, _, ok, *_ = pool.submit(route, job, a).result()
         if ok.tolist() == [True, False, True, True] and np.allclose(inverse[ok], expected, rtol=1e-5, atol=0):
             return None
     except Exception as error:

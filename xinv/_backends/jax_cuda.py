@@ -5,7 +5,6 @@ from __future__ import annotations
 import ctypes
 import math
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from typing import Any
 
@@ -50,19 +49,13 @@ def is_expected_to_serve(job: Job) -> bool:
 def serves(job: Job) -> bool:
     """Without a device the answer is yes, so that a program that is compiled ahead of time is the one that will run."""
     return is_expected_to_serve(job) and all(
-        cuda.is_proven("JAX", x.local_hardware_id, partial(_run_apart, x)) for x in local_devices()[:1]
+        cuda.is_proven("JAX", x.local_hardware_id, partial(_trial, x)) for x in local_devices()[:1]
     )
 
 
-def _run_apart(device: Any, job: Job, a: np.ndarray) -> Sequence[np.ndarray]:
-    """JAX keeps its traces, its mesh and its contexts by thread, so a new thread is clear of the caller's."""
-
-    def run() -> Sequence[np.ndarray]:
-        with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False), jax.transfer_guard("allow"):
-            return [np.asarray(x) for x in jax.jit(partial(launch, job, 1))((jax.device_put(a, device),))]
-
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(run).result()
+def _trial(device: Any, job: Job, a: np.ndarray) -> Sequence[np.ndarray]:
+    with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False), jax.transfer_guard("allow"):
+        return [np.asarray(x) for x in jax.jit(partial(launch, job, 1))((jax.device_put(a, device),))]
 
 
 @built_once(limit=None)  # XLA cannot forget a handler, so its code has to stay

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -60,10 +59,4 @@ def _is_proven(backend: LaunchingBackend, device: int, place: torch.device) -> b
 
 
 def _trial(backend: LaunchingBackend, device: int, place: torch.device, job: Job, a: np.ndarray) -> list[np.ndarray]:
-    """In a new thread, so that none of the caller's modes, transforms and tracers sees it."""
-
-    def run() -> list[np.ndarray]:
-        return [x.cpu().numpy() for x in _launch(backend, job, (torch.from_numpy(a).to(place),), device)]
-
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(run).result()
+    return [x.cpu().numpy() for x in _launch(backend, job, (torch.from_numpy(a).to(place),), device)]
