@@ -12,7 +12,7 @@ from xinv._methods.arrays import all_finite, conjugate, largest, lower_mask, nor
 from xinv._methods.pivoting import invert_permutation, take_rows
 from xinv._methods.scaling import balance
 from xinv._methods.second_look import Look
-from xinv._methods.splitting import FACTORIZE, substitute
+from xinv._methods.splitting import FACTORIZE, WITH_UNIT_LOWER, WITH_UNIT_UPPER, substitute, substitute_in_turn
 from xinv._methods.structure import flipped
 from xinv._methods.verdict import has_grown, is_clear, reciprocal
 
@@ -38,8 +38,7 @@ def solve_keeping(tk: Toolkit, a: Array, b: Array, rtol: Array = None) -> Arrays
 
 
 def _by_transposed_factors(tk: Toolkit, packed: Array, backwards: Array, right: Array) -> Array:
-    right = substitute(tk, packed.mT, right, lower=True, unit=True)
-    return flipped(tk, backwards, substitute(tk, packed.mT, right, lower=False, unit=False), -2)
+    return flipped(tk, backwards, substitute_in_turn(tk, packed.mT, right, *WITH_UNIT_LOWER), -2)
 
 
 def by_factors(tk: Toolkit, a: Array, kept: Arrays, right: Array, transposed: bool) -> Array:
@@ -48,8 +47,8 @@ def by_factors(tk: Toolkit, a: Array, kept: Arrays, right: Array, transposed: bo
     order = tk.xp.astype(order, tk.indices(1, a).dtype)
     if transposed:
         return _by_transposed_factors(tk, packed, backwards, take_rows(tk, right, order))
-    right = substitute(tk, packed, flipped(tk, backwards, right, -2), lower=True, unit=False)
-    return take_rows(tk, substitute(tk, packed, right, lower=False, unit=True), invert_permutation(tk, order))
+    right = substitute_in_turn(tk, packed, flipped(tk, backwards, right, -2), *WITH_UNIT_UPPER)
+    return take_rows(tk, right, invert_permutation(tk, order))
 
 
 def by_definite_factors(tk: Toolkit, a: Array, kept: Arrays, right: Array, transposed: bool) -> Array:
