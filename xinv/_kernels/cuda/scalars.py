@@ -42,7 +42,6 @@ _EXPRESSIONS = {
     "position": "(int({0}) + {1}) % {1}",
     "place": "int(smaller(larger({0}, decltype({0})(0)), decltype({0})({1} - 1)))",
     "clamp": "{0} < {1} ? {0} : {1} - 1",
-    "inside": "{} < {}",
 }
 # On signed integers, C leaves the overflow of these undefined.
 _WRAPPING = ("add", "sub", "mul", "neg", "shift_left")
