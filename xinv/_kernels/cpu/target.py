@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from typing import Any, NamedTuple
 
+from xinv._kernels.cpu.caches import USUAL_BYTES, cache_bytes
 from xinv._kernels.memo import built_once
 
 
@@ -13,10 +14,17 @@ class Target(NamedTuple):
     cpu: str
     features: str
     vector_bits: int
+    l1_bytes: int = USUAL_BYTES[0]
+    l2_bytes: int = USUAL_BYTES[1]
 
     @property
     def is_x86(self) -> bool:
         return self.triple.startswith("x86_64")
+
+    @property
+    def registers(self) -> int:
+        """How many vectors it can hold."""
+        return 16 if self.is_x86 and self.vector_bits < 512 and not self.has_masks else 32
 
     @property
     def has_fma(self) -> bool:
@@ -47,9 +55,10 @@ def host() -> Target | None:
         message = f"xinv cannot use LLVM ({error}), so it uses the portable engine, which is much slower."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
         return None
+    triple, caches = binding.get_process_triple(), (cache_bytes(1), cache_bytes(2))
     try:
         features = binding.get_host_cpu_features()
     except RuntimeError:  # LLVM cannot list them on every system
-        return Target(binding.get_process_triple(), "generic", "", 128)
+        return Target(triple, "generic", "", 128, *caches)
     bits = 512 if features.get("avx512f") else 256 if features.get("avx") else 128
-    return Target(binding.get_process_triple(), binding.get_host_cpu_name(), features.flatten(), bits)
+    return Target(triple, binding.get_host_cpu_name(), features.flatten(), bits, *caches)
