@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import warnings
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
 from xinv._api.failures import OnSingular, check_policy, depth_of_caller, report
+from xinv._api.in_place import checked_out, run_into
 from xinv._api.inputs import Inputs, common_batch, gather, order, tolerance
 from xinv._api.results import InverseFactors, InvResult, SlogdetResult, SolveResult
 from xinv._api.routing import if_short_and_ok, in_one_program, run
@@ -104,6 +106,7 @@ def inv(
     assume_a: Assumption = "general",
     on_singular: OnSingular = "warn",
     rtol: Any = None,
+    out: Any = None,
 ) -> Array:
     """Invert each matrix. One that cannot be inverted gives NaN, and changes no other.
 
@@ -120,6 +123,10 @@ def inv(
         ``"nan"`` is silent. ``"raise"`` raises ``SingularMatrixError``, and is refused under a trace.
     rtol : float or array_like, optional
         As for ``inv_ex``.
+    out : array, optional
+        Takes the result, and is returned. It has the result's library, shape, dtype and device, and any strides.
+        It may be ``a`` itself, but must not overlap an input in any other way. It is complete even if a failed
+        member raises. JAX, Dask, traced arrays and tensors that require grad are refused.
 
     Examples
     --------
@@ -130,6 +137,8 @@ def inv(
     check_policy(on_singular)
     kind = _kind(assume_a)
     operation = inversion(method, kind)
+    if out is not None:
+        return _in_place(operation, kind, gather(a), rtol, on_singular, out)
     if rtol is None and (x := if_short_and_ok(_inverse_and_ok, operation, (a,))) is not None:
         return x
     given, (x, rcond, ok) = on_square(operation, a, rtol)
@@ -158,10 +167,29 @@ def _warn_if_read_as_vectors(a: Array, b: Array) -> None:
         )
 
 
-def _solve(backend: Backend, operation: Operation, dtype: str, a: Array, b: Array, *rtol: Array) -> Arrays:
+def _sides_for(backend: Backend, a: Array, b: Array) -> Array:
     sides = right_sides(order(a), a.shape[:-2], b)
     if backend.solves_batches_of_vectors:
         _warn_if_read_as_vectors(a, b)
+    return sides
+
+
+def _in_place(operation: Operation, kind: kinds.Kind, given: Inputs, rtol: Any, on_singular: str, out: Any) -> Array:
+    """For ``inv`` and ``solve``, whose result has members like those of the last input."""
+    a, *others = given.arrays
+    order(a)
+    sides, rtol = [_sides_for(given.backend, a, b) for b in others], tolerance(given, rtol)
+    batches = {name: x.shape[:-2] for name, x in zip("ab", (a, *sides), strict=False)}
+    batch = common_batch(**batches, rtol=rtol[0].shape if rtol else ())
+    place = checked_out(given, out, (*batch, *given.arrays[-1].shape[-2:]), rtol)
+    given = _symmetric_in_its_own_digits(given, operation)
+    reporter = partial(report, given, on_singular, a=given.arrays[0], kind=kind.name)
+    run_into(given, operation, (given.arrays[0], *sides, *rtol), place, on_singular, reporter)
+    return out
+
+
+def _solve(backend: Backend, operation: Operation, dtype: str, a: Array, b: Array, *rtol: Array) -> Arrays:
+    sides = _sides_for(backend, a, b)
     x, rcond, ok = run(backend, operation, (a, sides, *rtol), dtype)
     return x if sides is b else x[..., 0], rcond, ok
 
@@ -195,7 +223,14 @@ def solve_ex(a: Any, b: Any, /, *, assume_a: Assumption = "general", rtol: Any =
 
 @one_step
 def solve(
-    a: Any, b: Any, /, *, assume_a: Assumption = "general", on_singular: OnSingular = "warn", rtol: Any = None
+    a: Any,
+    b: Any,
+    /,
+    *,
+    assume_a: Assumption = "general",
+    on_singular: OnSingular = "warn",
+    rtol: Any = None,
+    out: Any = None,
 ) -> Array:
     """Solve ``a @ x = b`` by elimination, with a backward error below 30 rounding errors.
 
@@ -209,6 +244,8 @@ def solve(
         As for ``inv``.
     rtol : float or array_like, optional
         As for ``inv_ex``, but compared with an estimate of ``rcond``.
+    out : array, optional
+        As for ``inv``, but it may be ``b`` itself.
 
     Examples
     --------
@@ -217,9 +254,12 @@ def solve(
     """
     check_policy(on_singular)
     kind = _kind(assume_a)
-    if rtol is None and (x := if_short_and_ok(_solution_and_ok, kind.solve_only, (a, b))) is not None:
+    operation = kind.solve_only if rtol is None else kind.solve
+    if out is not None:
+        return _in_place(operation, kind, gather(a, b), rtol, on_singular, out)
+    if rtol is None and (x := if_short_and_ok(_solution_and_ok, operation, (a, b))) is not None:
         return x
-    given, (x, rcond, ok) = _on_system(kind.solve_only if rtol is None else kind.solve, a, b, rtol)
+    given, (x, rcond, ok) = _on_system(operation, a, b, rtol)
     report(given, on_singular, ok, rcond, given.arrays[0], kind=kind.name)
     return given.like_input(x)
 

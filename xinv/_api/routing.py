@@ -18,7 +18,7 @@ from xinv._api.crossovers import (
 )
 from xinv._api.settings import Settings, current
 from xinv._backends import backend_of
-from xinv._backends.base import Backend, Job, broadcast_batches, check_known
+from xinv._backends.base import Backend, Job, Out, broadcast_batches, check_known
 from xinv._backends.numpy import NUMPY, DirectCall
 from xinv._contract import Array, Arrays, Operation, Shape, operation_named
 from xinv._kernels.cpu.runtime.threads import default_count
@@ -89,9 +89,17 @@ def dispatch(settings: Settings, backend: Backend, operation: Operation, *operan
 
 
 def run(
-    backend: Backend, operation: Operation, operands: Arrays, dtype: str, settings: Settings | None = None
+    backend: Backend,
+    operation: Operation,
+    operands: Arrays,
+    dtype: str,
+    settings: Settings | None = None,
+    out: Out | None = None,
 ) -> Arrays:
+    """``out`` is as for ``Backend.execute_into``, and is never empty."""
     settings = settings or current.get()
+    if out:
+        return backend.execute_into(job_for(backend, operation, operands, dtype, settings), operands, out)
     if views := backend.host_views(operands):
         direct = direct_call(operation, dtype, settings, *map(_layout, views))
         if direct and (results := direct(views, backend.thread_limit())):

@@ -42,8 +42,9 @@ _between_graphs = torch.compiler.disable(_call_with_values)
 
 
 def call_while_compiling(name: str, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
-    """Raising needs values, and in a graph a NumPy array would become a tensor, with other rules for dtypes."""
+    """Raising needs values, ``out`` needs addresses, and in a graph NumPy's arrays get other rules for dtypes."""
     given = [*args, *options.values()]
     has_tensors = any(isinstance(x, torch.Tensor) for x in args)
-    fits = has_tensors and options.get("on_singular") != "raise" and not any(isinstance(x, np.ndarray) for x in given)
+    needs_memory = options.get("on_singular") == "raise" or options.get("out") is not None
+    fits = has_tensors and not needs_memory and not any(isinstance(x, np.ndarray) for x in given)
     return _in_the_graph(name, _dual_level(), *args, **options) if fits else _between_graphs(name, *args, **options)

@@ -8,7 +8,8 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from itertools import zip_longest
-from typing import Any, ClassVar, Literal
+from types import SimpleNamespace
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -69,6 +70,22 @@ class Job:
         ]
 
 
+class Out(NamedTuple):
+    """An array for the first result, with its shape and dtype. It is one of the operands, or shares no memory with any.
+
+    If it ``keeps_failed``, the members that are not ok must be left as they are.
+    """
+
+    array: Array
+    keeps_failed: bool
+
+
+def footprint_at(address: int, shape: Shape, byte_strides: Shape, entry_bytes: int) -> np.ndarray:
+    """An array that must never be read. NumPy can tell from it which memory is shared, on any device."""
+    interface = {"data": (address or 1, True), "shape": shape, "strides": byte_strides, "typestr": f"|V{entry_bytes}"}
+    return np.asarray(SimpleNamespace(__array_interface__=interface | {"version": 3}))
+
+
 def is_unknown(size: Any) -> bool:
     """Dask has NaN for a length that only computing would tell."""
     return isinstance(size, float)
@@ -106,6 +123,7 @@ class Backend:
     toolkit_class: type[Toolkit] = Toolkit
     compiles = False  # whether ``compiled`` does anything
     branches_on_device = False  # whether ``look_again`` can skip its work without values at hand
+    is_writable = False  # whether its arrays can be given as ``out``
     linalg_error: type[Exception] | None = None  # what the library raises for a singular matrix, if not NumPy's error
     solves_batches_of_vectors = False  # whether its ``solve`` takes b of shape ``a.shape[:-1]`` for vectors
     takes_numpy_as_constants = False  # whether NumPy's arrays mix with its own, as lists do
@@ -216,6 +234,16 @@ class Backend:
         """What a kernel has computed from ``host_views``."""
         return result
 
+    def check_writable(self, out: Array, inputs: Arrays) -> None:
+        """Refuse an array that the library would not let a result of these inputs be written to."""
+
+    def footprint(self, x: Array) -> np.ndarray | None:
+        """An array at the same addresses, if they are known. See ``footprint_at``."""
+        return None
+
+    def assign(self, out: Array, x: Array) -> None:
+        out[...] = x
+
     def thread_limit(self) -> float:
         """The library's own bound on the default number of threads."""
         return math.inf
@@ -237,6 +265,13 @@ class Backend:
             is_whole = (len(own) == len(batch) and own == batch) or number in job.signature.operation.shared
             prepared.append(self.prepared(x, buffer.dtype, None if is_whole else (*batch, *buffer.shape)))
         return self.narrow(job, self.compute(job, tuple(prepared)))
+
+    def execute_into(self, job: Job, operands: Arrays, out: Out) -> Arrays:
+        """If the first result is ``out.array`` itself, ``rcond`` need only be right for the first member that failed.
+
+        Otherwise nothing has been written there.
+        """
+        return self.execute(job, operands)
 
     def prepared(self, x: Array, dtype: str, shape: Shape | None) -> Array:
         """An operand for ``compute``, which is broadcast if there is a shape."""

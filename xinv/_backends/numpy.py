@@ -103,6 +103,7 @@ class DirectCall:
 
 class NumPy(Backend):
     toolkit_class = _Toolkit
+    is_writable = True
 
     def dtype_name(self, x: Array) -> str:
         return _NAMES.get(x.dtype) or x.dtype.name
@@ -130,6 +131,13 @@ class NumPy(Backend):
 
     def host_views(self, operands: Arrays) -> Arrays:
         return operands
+
+    def check_writable(self, out: Array, inputs: Arrays) -> None:
+        if not out.flags.writeable:
+            raise ValueError("out is read-only")
+
+    def footprint(self, x: Array) -> np.ndarray:
+        return x
 
     def engine(self, job: Job, like: Array) -> Engine:
         return "cpu-kernel" if job.cpu_kernel and target.host() else super().engine(job, like)

@@ -6,10 +6,10 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from array_api_compat import is_lazy_array
+from array_api_compat import is_lazy_array, is_writeable_array
 
 from xinv._backends.base import Backend, solve_around_singular
-from xinv._contract import Array, Toolkit
+from xinv._contract import Array, Arrays, Toolkit
 
 _DTYPES = ["bool", "float16", "bfloat16", "float32", "float64", "complex64", "complex128"]
 _DTYPES += [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
@@ -29,6 +29,7 @@ class _Toolkit(Toolkit):
 
 class _Standard(Backend):
     toolkit_class = _Toolkit
+    is_writable = True
 
     def _name_of(self, dtype: Any) -> str:
         return next((name for name in _DTYPES if getattr(self.xp, name, None) == dtype), str(dtype))
@@ -46,6 +47,16 @@ class _Standard(Backend):
 
     def is_readable_now(self, x: Array) -> bool:
         return _is_on_cpu(x) and not is_lazy_array(x)
+
+    def check_writable(self, out: Array, inputs: Arrays) -> None:
+        if is_lazy_array(out) or not is_writeable_array(out):
+            raise TypeError(f"out needs arrays that can be written, and this one of {self.name} cannot; use the result")
+
+    def footprint(self, x: Array) -> np.ndarray | None:
+        try:
+            return np.from_dlpack(x)
+        except (AttributeError, BufferError, RuntimeError, TypeError, ValueError):  # it is not in the host's memory
+            return None
 
     def to_numpy(self, x: Array) -> np.ndarray:
         return np.from_dlpack(x.to_device(self.xp.__array_namespace_info__().default_device()))

@@ -13,16 +13,18 @@ import torch
 from array_api_compat import torch as xp
 
 from xinv._backends import cuda, torch_cuda, torch_operator
-from xinv._backends.base import Engine, Job
+from xinv._backends.base import Engine, Job, footprint_at
 from xinv._backends.cuda_eager import LaunchingBackend, is_number
 from xinv._backends.numpy import NUMPY
 from xinv._backends.torch_autograd import conjugated, pulled_back, with_rules
 from xinv._backends.torch_linalg import Factorizations
 from xinv._backends.torch_precision import full_product
 from xinv._backends.torch_state import (
+    has_derivative,
     has_modes,
     has_no_memory,
     has_no_values,
+    has_own_memory,
     is_recorded,
     is_watched,
     is_wrapped,
@@ -92,6 +94,7 @@ class _Torch(LaunchingBackend):
     toolkit_class = _Toolkit
     linalg_error = torch.linalg.LinAlgError
     solves_batches_of_vectors = True
+    is_writable = True
 
     def dtype(self, name: str) -> Any:
         return getattr(torch, name)
@@ -148,6 +151,17 @@ class _Torch(LaunchingBackend):
 
     def from_host(self, result: Array) -> Array:
         return torch.from_numpy(np.asarray(result))
+
+    def check_writable(self, out: Array, inputs: Arrays) -> None:
+        if out.requires_grad or any(map(has_derivative, (out, *inputs))):
+            raise ValueError("out has no derivative, but a tensor requires grad or has a tangent; use the result")
+        if out.is_inference() and not torch.is_inference_mode_enabled():
+            raise ValueError("out is an inference tensor, which can only be written in inference mode")
+
+    def footprint(self, x: Array) -> np.ndarray | None:
+        if not has_own_memory(x):
+            return None
+        return footprint_at(x.data_ptr(), tuple(x.shape), tuple(x.itemsize * step for step in x.stride()), x.itemsize)
 
     def thread_limit(self) -> float:
         return int(torch.get_num_threads())
