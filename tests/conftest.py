@@ -29,6 +29,7 @@ import xla_a100
 from hypothesis import settings
 from support import CUDA_NEEDS, has_cuda_toolchain
 
+from xinv._api import short_calls
 from xinv.testing import BACKEND_NAMES, Backend
 from xinv.testing.plugin import require
 
@@ -147,6 +148,12 @@ def xp(request):
     backend = require(request.param)
     with backend.context():
         yield SmallArraysOnly(**vars(backend)) if SIMULATED else backend
+
+
+@pytest.fixture(autouse=True)
+def no_shortcuts_from_earlier_tests():
+    """They would pass by whatever a test has patched."""
+    short_calls.forget()
 
 
 @pytest.fixture(params=["jax", "torch"])

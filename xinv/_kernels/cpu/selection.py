@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from xinv._kernels.cpu.build import Chooser, build
 from xinv._kernels.cpu.runtime.kernel import Kernel
+from xinv._kernels.cpu.runtime.watch import watcher
 from xinv._kernels.cpu.target import Target
 from xinv._kernels.fused import FusedOperation
 from xinv._kernels.layouts import ROWS
@@ -58,6 +59,8 @@ class Selector:
         return count * self._member_entries >= _ENTRIES_AT_ONCE
 
     def for_batch(self, count: int) -> Kernel:
+        if seen := watcher.get():
+            seen.choices.append(self.for_batch)
         return (self._special or self.special()) if self.repays(count) else (self._general or self.general())
 
 

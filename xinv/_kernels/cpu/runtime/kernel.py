@@ -14,6 +14,7 @@ import numpy as np
 from xinv._kernels.cpu.llvm.batch import Status
 from xinv._kernels.cpu.llvm.team import Board
 from xinv._kernels.cpu.runtime.threads import default_count, run_all
+from xinv._kernels.cpu.runtime.watch import KernelCall, watcher
 
 # Rough times in nanoseconds. Waking a thread costs tens of microseconds, and Ctrl-C waits for a slice.
 SHORTEST_SLICE = 100_000
@@ -57,11 +58,17 @@ class Kernel:
 
         Without ``threads``, it takes the default number, up to ``limit``.
         """
-        if count * self.cost < 2 * SHORTEST_SLICE:
+        if seen := watcher.get():
+            seen.calls.append(KernelCall(self, arrays, count, shared))
+        if self.is_short(count):
             self._run(arrays, shared, None, count, count, 0)
         else:
             run = self._run_long if self.cost * self.block < 10 * LONGEST_SLICE else self._run_interruptibly
             run(arrays, shared, count, threads or int(min(default_count(), limit)))
+
+    def is_short(self, count: int) -> bool:
+        """Whether so many members are left to the calling thread."""
+        return count * self.cost < 2 * SHORTEST_SLICE
 
     def prepare(self, is_long: bool = True) -> None:
         """Compile what would otherwise wait until a member needs it. Only long batches repay its fastest form."""
