@@ -170,6 +170,7 @@ _OF_PARTS = {
     # For a suspect member it has to compute a whole product.
     vendor_lu.JUDGE_INVERSE: _AROUND_VENDOR._replace(block=GPU_SECOND_LOOK_UP_TO),
     ops.SETTLE: _SECOND_LOOK,
+    ops.EIGENVECTORS_BY_VALUES: Crossovers(fixed=0, lanes=0, thread=0),
     ops.INV_IN_PLAN: CROSSOVERS[ops.INV],
     ops.SOLVE_IN_PLAN: CROSSOVERS[ops.SOLVE],
     **{operation.looks[0]: limits for operation, limits in CROSSOVERS.items() if operation.looks},

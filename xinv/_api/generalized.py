@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, Literal
 
 import numpy as np
@@ -10,7 +11,9 @@ from xinv._api.inputs import Inputs, common_batch, gather, integers, matrix_shap
 from xinv._api.results import GinvResult, ProjectorResult
 from xinv._api.routing import in_one_launch, run
 from xinv._api.settings import check_choice
+from xinv._api.sharing import repeats_singular_values
 from xinv._api.tracing import one_step
+from xinv._backends.base import broadcast_batches
 from xinv._contract import Array, Arrays, Operation, Shape
 from xinv._methods import operations
 from xinv._methods.spectrum import rtol_for
@@ -124,7 +127,12 @@ def matrix_rank(a: Any, /, *, rtol: Any = None, atol: Any = None) -> Array:
     array([1, 2])
     """
     given = gather(a)
-    return _run(operations.PINV, given, given.arrays[0], rtol, atol)[1]
+    (a,), backend = given.arrays, given.backend
+    cutoffs = _cutoffs(given, shape := matrix_shape(a), rtol, atol, None)
+    batch = broadcast_batches([a.shape[:-2], *(x.shape for x in cutoffs)])
+    if {*map(type, batch)} == {int} and repeats_singular_values(shape, math.prod(a.shape[:-2]), math.prod(batch)):
+        return run(backend, operations.RANKS, (backend.toolkit().constant(a), *cutoffs), given.dtype)[0]
+    return run(backend, operations.PINV, (a, *cutoffs), given.dtype)[1]
 
 
 @one_step

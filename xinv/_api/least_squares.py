@@ -2,25 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
 
-from xinv._api.crossovers import WORKING_DTYPES
 from xinv._api.inputs import common_batch, gather, matrix_shape, tolerance
 from xinv._api.inverse import right_sides
 from xinv._api.results import LstsqResult
-from xinv._api.routing import cuda_kernel_for, in_one_program, run
+from xinv._api.routing import in_one_program, run
 from xinv._api.tracing import one_step
 from xinv._backends.base import Backend
 from xinv._contract import Array, Arrays
 from xinv._methods import operations
-from xinv._methods.arrays import or_nan
-
-_FEWEST_IN_A_GROUP = 256
-# With so few columns, a GPU factorises a shared design for each member, and saves the launches that would regroup.
-_UNGROUPED_UP_TO = 16
 
 
 @one_step
@@ -65,12 +58,6 @@ def _lstsq(backend: Backend, dtype: str, a: Array, b: Array, *rtol: Array) -> Ar
     if 0 in (m, n, k := sides.shape[-1]):
         x, residual, rank, ok = _lstsq(backend, dtype, _at_least_one(backend, a), _at_least_one(backend, sides), *rtol)
         x, residual = x[..., :n, :k], residual[..., :k]
-    elif (
-        dtype in WORKING_DTYPES
-        and _is_shared(sides, a.shape[:-2], *(x.shape for x in rtol))
-        and not _is_small_for_a_gpu(backend, dtype, a, sides)
-    ):
-        x, residual, rank, ok = _in_groups(backend, dtype, a, sides, *rtol)
     else:
         x, residual, rank, ok = run(backend, operations.LSTSQ, (a, sides, *rtol), dtype)
     return (x, residual, rank, ok) if sides is b else (x[..., 0], backend.unboxed(residual[..., 0]), rank, ok)
@@ -82,37 +69,3 @@ def _at_least_one(backend: Backend, x: Array) -> Array:
         return x
     x = backend.with_known_shape(x)
     return backend.adopt(np.zeros((*x.shape[:-2], *(size or 1 for size in x.shape[-2:])), np.float32), x)
-
-
-def _is_shared(b: Array, *batches: Any) -> bool:
-    """A lazy batch goes chunk by chunk, and a symbolic one cannot become an axis of a member."""
-    if hasattr(b, "chunks") or not all(type(size) is int for shape in (b.shape, *batches) for size in shape):
-        return False
-    is_many = math.prod(b.shape[:-2]) > 1 or (b.shape[-1] > _FEWEST_IN_A_GROUP and 0 not in b.shape)
-    return is_many and all(math.prod(batch) == 1 and len(batch) < b.ndim - 1 for batch in batches)
-
-
-def _is_small_for_a_gpu(backend: Backend, dtype: str, a: Array, b: Array) -> bool:
-    is_thin = a.shape[-1] <= _UNGROUPED_UP_TO and b.shape[-1] <= _FEWEST_IN_A_GROUP
-    layout = cuda_kernel_for(backend, operations.LSTSQ, (a, b), dtype) if is_thin else None
-    return layout is not None and not layout.has_open_sizes
-
-
-def _in_groups(backend: Backend, dtype: str, a: Array, b: Array, *rtol: Array) -> Arrays:
-    """One factorisation serves a group of right sides, which is long enough to hide it and stays in the cache."""
-    xp, (*batch, m, k), n = backend.xp, b.shape, a.shape[-1]
-    count = math.prod(batch) * k
-    groups = max(count // max(_FEWEST_IN_A_GROUP, 32 * n), 1)
-    width, sides = -(-count // groups), xp.reshape(b.mT, (count, m))
-    if missing := groups * width - count:
-        sides = xp.concat([sides, xp.zeros_like(sides[:missing, :])], axis=0)
-    operands = xp.reshape(a, (m, n)), xp.reshape(sides, (groups, width, m)).mT
-    limit = (xp.reshape(x, ()) if x.ndim else x for x in rtol)
-    x, residual, rank, _ = run(backend, operations.LSTSQ_BY_COLUMNS, (*operands, *limit), dtype)
-
-    def ungrouped(y: Array, *more: int) -> Array:
-        return xp.reshape(xp.reshape(y, (groups * width, *more))[:count, ...], (*batch, k, *more))
-
-    x, residual, tk = ungrouped(x.mT, n).mT, ungrouped(residual), backend.toolkit()
-    ok = ~xp.any(xp.isnan(residual), axis=-1)
-    return or_nan(tk, ok, x), or_nan(tk, ok, residual), xp.zeros_like(ok, dtype=rank.dtype) + rank[0], ok

@@ -17,7 +17,8 @@ from xinv._api.crossovers import (
     has_cuda_second_look,
 )
 from xinv._api.settings import Settings, current
-from xinv._backends import backend_of
+from xinv._api.sharing import SHARING
+from xinv._backends import backend_of, sharing
 from xinv._backends.base import Backend, Job, Out, broadcast_batches, check_known
 from xinv._backends.numpy import NUMPY, DirectCall
 from xinv._contract import Array, Arrays, Operation, Shape, operation_named
@@ -53,6 +54,7 @@ def plan(operation: Operation, shapes: tuple[Shape, ...], dtype: str, index_dtyp
         threads=settings.threads,
         dispatch=partial(dispatch, settings),
         twin=TWINS.get(operation),
+        sharing=SHARING.get(operation),
     )
 
 
@@ -80,7 +82,8 @@ def direct_call(
     stand_ins = tuple(np.broadcast_to(False, shape) for shape, _ in layouts)
     if not all(x.size for x in stand_ins):
         return None
-    return DirectCall.of(job_for(NUMPY, operation, stand_ins, dtype, settings), layouts)
+    job = job_for(NUMPY, operation, stand_ins, dtype, settings)
+    return None if sharing.is_shared(job, stand_ins) else DirectCall.of(job, layouts)
 
 
 def dispatch(settings: Settings, backend: Backend, operation: Operation, *operands: Array) -> Arrays:
@@ -99,7 +102,10 @@ def run(
     """``out`` is as for ``Backend.execute_into``, and is never empty."""
     settings = settings or current.get()
     if out:
-        return backend.execute_into(job_for(backend, operation, operands, dtype, settings), operands, out)
+        job = job_for(backend, operation, operands, dtype, settings)
+        if sharing.applies(backend, job, operands):
+            return sharing.execute(backend, job, operands)
+        return backend.execute_into(job, operands, out)
     if views := backend.host_views(operands):
         direct = direct_call(operation, dtype, settings, *map(_layout, views))
         if direct and (results := direct(views, backend.thread_limit())):
@@ -159,7 +165,7 @@ def _execute(backend: Backend, operation: Operation, dtype: str, settings: Setti
     for x in operands:
         if 0 in x.shape and (not backend.is_recording() or any(0 in shape for shape in job.signature.shapes)):
             return _without_entries(backend, job, operands)
-    return backend.execute(job, operands)
+    return sharing.execute(backend, job, operands)
 
 
 def _without_entries(backend: Backend, job: Job, operands: Arrays) -> Arrays:

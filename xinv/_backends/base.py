@@ -23,6 +23,19 @@ from xinv._kernels.signature import Signature
 Engine = Literal["cpu-kernel", "cuda-kernel", "portable", "vendor"]
 
 
+class Sharing(NamedTuple):
+    """An operation's method for a matrix that members share, and ``pays(signature, matrices, members)``.
+
+    Members share a matrix only if they also share the ``deciding`` operands.
+    """
+
+    operation: Operation
+    method: Callable[..., Arrays]
+    pays: Callable[[Signature, int, int], bool]
+    deciding: tuple[int, ...] = ()
+    pays_off_cpu: Callable[[Signature, int, int], bool] | None = None  # if that differs
+
+
 @dataclass(frozen=True)
 class Job:
     """One call's signature, and the engine to use on each kind of device.
@@ -42,6 +55,7 @@ class Job:
     threads: int | None
     dispatch: Callable[..., Arrays] = field(compare=False, repr=False)
     twin: Operation | None = None  # its results go on with what a derivative's kernel can reuse
+    sharing: Sharing | None = field(default=None, compare=False, repr=False)
 
     def batch_shapes(self, operands: Arrays) -> list[Shape]:
         pairs = zip(operands, self.signature.shapes, strict=True)
@@ -127,6 +141,7 @@ class Backend:
     linalg_error: type[Exception] | None = None  # what the library raises for a singular matrix, if not NumPy's error
     solves_batches_of_vectors = False  # whether its ``solve`` takes b of shape ``a.shape[:-1]`` for vectors
     takes_numpy_as_constants = False  # whether NumPy's arrays mix with its own, as lists do
+    shares_later = False  # whether ``execute`` only records a call, and itself sees to a matrix that is shared
     # The job for a call in a saved program: (backend, operation, operands, engine, threads). Routing sets it.
     job_named: ClassVar[Callable[[Backend, str, Arrays, str | None, int | None], Job]]
 
@@ -272,6 +287,14 @@ class Backend:
         Otherwise nothing has been written there.
         """
         return self.execute(job, operands)
+
+    def is_repeated(self, x: Array, axis: int) -> bool:
+        """Whether ``x`` is a view with several equal members along this axis, of which the first may stand for all."""
+        return False
+
+    def run_shared(self, compute: Callable[[Job, Arrays], Arrays], job: Job, operands: Arrays) -> Arrays:
+        """``compute(job, operands)``, which is the job's method for a shared matrix, with the job's derivatives."""
+        return compute(job, operands)
 
     def prepared(self, x: Array, dtype: str, shape: Shape | None) -> Array:
         """An operand for ``compute``, which is broadcast if there is a shape."""

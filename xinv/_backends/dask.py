@@ -10,7 +10,7 @@ import dask.array as da
 import numpy as np
 from array_api_compat.dask import array as xp
 
-from xinv._backends import backend_of
+from xinv._backends import backend_of, sharing
 from xinv._backends.base import Backend, Engine, Job, broadcast_batches, is_unknown
 from xinv._backends.numpy import NUMPY
 from xinv._contract import Array, Arrays, Shape, Toolkit
@@ -35,7 +35,7 @@ def _run_chunk(job: Job, batches: list[Shape], *chunks: Array) -> Any:
         pairs = zip(job.signature.results, job.result_dtypes(), strict=True)
         results = tuple(backend.adopt(np.empty(batch + b.shape, dtype), operands[0]) for b, dtype in pairs)
     else:
-        results = backend.execute(job, operands)
+        results = sharing.execute(backend, job, operands)
     return results if len(results) > 1 else results[0]
 
 
@@ -57,6 +57,7 @@ class _Toolkit(Toolkit):
 
 class _Dask(Backend):
     toolkit_class = _Toolkit
+    shares_later = True
 
     def dtype_name(self, x: Array) -> str:
         return NUMPY.dtype_name(x)

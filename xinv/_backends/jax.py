@@ -15,12 +15,27 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from xinv._backends import jax_cuda, jax_ffi, jax_linear
+from xinv._backends import jax_cuda, jax_ffi, jax_linear, sharing
 from xinv._backends.base import Backend, Engine, Job
-from xinv._backends.jax_batches import summed_to_rank, whole, whole_or_single
-from xinv._backends.jax_exports import as_exported, is_exported, with_own_second_look
+from xinv._backends.jax_batches import (
+    batch_of,
+    shard_by_shard,
+    single_operands,
+    summed_to_rank,
+    to_bind,
+    whole,
+    whole_or_single,
+)
+from xinv._backends.jax_exports import as_exported, is_exported, may_regroup, with_own_second_look
 from xinv._backends.jax_linalg import Factorizations
-from xinv._backends.jax_sharding import are_sharded_alike, batch_spec, sharded_as, varying_alike, with_parts_sharded
+from xinv._backends.jax_sharding import (
+    are_sharded_alike,
+    batch_spec,
+    sharded_as,
+    varying_alike,
+    with_members_unsharded,
+    with_parts_sharded,
+)
 from xinv._backends.step_derivatives import mapped
 from xinv._contract import Array, Arrays, State
 from xinv._kernels.cpu.runtime.threads import default_count
@@ -29,6 +44,11 @@ from xinv._kernels.signature import Buffer
 
 # XLA calls a library for each member of a batched product, which costs more than a tiny product does.
 _FUSED_PRODUCT_UP_TO = 64
+
+
+def _is_one_product(a: Array, b: Array) -> bool:
+    """Whether the batch of one factor shares the other."""
+    return a.ndim == b.ndim and a.shape[:-2] != b.shape[:-2] and (1,) * (a.ndim - 2) in (a.shape[:-2], b.shape[:-2])
 
 
 class _Toolkit(Factorizations):
@@ -55,7 +75,7 @@ class _Toolkit(Factorizations):
         return jnp.arange(n)
 
     def matmul(self, a: Array, b: Array) -> Array:
-        if a.shape[-2] * a.shape[-1] * b.shape[-1] <= _FUSED_PRODUCT_UP_TO:
+        if a.shape[-2] * a.shape[-1] * b.shape[-1] <= _FUSED_PRODUCT_UP_TO and not _is_one_product(a, b):
             return jnp.sum(a[..., :, :, None] * b[..., None, :, :], axis=-2)
         return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
@@ -100,7 +120,7 @@ class _SkippingToolkit(_Toolkit):
 
 class _Jax(Backend):
     toolkit_class = _Toolkit
-    compiles = branches_on_device = True
+    compiles = branches_on_device = shares_later = True
 
     def default_dtype(self, kind: str, like: Array) -> str:
         return ("int" if kind == "indexing" else "float") + ("64" if jax.config.jax_enable_x64 else "32")
@@ -161,7 +181,7 @@ class _Jax(Backend):
         if isinstance(job.signature.operation, FusedOperation):
             return super().execute(job, operands)
         cast = tuple(self.cast(x, buffer.dtype) for x, buffer in zip(operands, job.signature.operands, strict=True))
-        return self.narrow(job, self.compute(job, whole_or_single(job, cast)))
+        return self.narrow(job, self.compute(job, to_bind(job, cast)))
 
     def compute(self, job: Job, operands: Arrays) -> Arrays:
         if isinstance(job.signature.operation, FusedOperation):
@@ -229,7 +249,7 @@ def array_code(job: Job, *operands: Array) -> Arrays:
 
 
 def result_types(*operands: Any, job: Job) -> list[Any]:
-    batch, (base, spec) = job.batch_of(operands), batch_spec(job, operands)
+    batch, (base, spec) = batch_of(job, operands), batch_spec(job, operands)
     return [
         base.update(
             shape=(*batch, *buffer.shape),
@@ -246,8 +266,11 @@ def _batch(axis_data: Any, operands: Arrays, axes: tuple[int | None, ...], *, jo
         return _primitive.bind(*operands, job=job), [None] * len(job.signature.results)
     if job.signature.operation.is_plain and axes[0] is None:  # as in a Jacobian: many changes of the same members
         return jax.vmap(partial(array_code, job), tuple(axes))(*operands), [0] * len(job.signature.results)
-    moved = whole_or_single(job, mapped(BACKEND, job, tuple(map(jnp.asarray, operands)), axes))
-    return BACKEND.compute(job, moved), [0] * len(job.signature.results)
+    moved = mapped(BACKEND, job, tuple(map(jnp.asarray, operands)), axes)
+    if axes[0] is None and sharing.is_twin(job):
+        results, blanks = sharing.in_place_of_twin(BACKEND, job, moved)
+        return (*results, *blanks), [*[0] * len(results), *[None] * len(blanks)]
+    return BACKEND.compute(job, to_bind(job, moved)), [0] * len(job.signature.results)
 
 
 def differentiate_array_code(operands: Arrays, changes: Arrays, job: Job) -> tuple[Arrays, Arrays]:
@@ -268,11 +291,19 @@ def _instantiated(changes: Arrays, buffers: Sequence[Buffer]) -> Arrays:
 def _differentiate(operands: Arrays, changes: Arrays, *, job: Job) -> tuple[Arrays, Sequence[Any]]:
     if job.signature.operation.is_plain:
         return differentiate_array_code(operands, changes, job)
-    count, job = len(job.signature.results), BACKEND.to_differentiate(job, operands[0])
+    count, is_shared = len(job.signature.results), sharing.is_shared_here(BACKEND, job, operands)
+    if not is_shared:
+        job = BACKEND.to_differentiate(job, operands[0])
     results = BACKEND.compute(job, operands)
     changes = _instantiated(changes, job.signature.operands)
     with _standard_promotion():
-        tangents = job.signature.operation.rules().forward(BACKEND.toolkit(job.dispatch), operands, results, changes)
+        if is_shared:
+            operands, changes = (with_members_unsharded(job, x) for x in (operands, changes))
+            tangents = sharing.tangents(BACKEND, job, operands, results, changes)
+        else:
+            tangents = job.signature.operation.rules().forward(
+                BACKEND.toolkit(job.dispatch), operands, results, changes
+            )
     pairs = zip(tangents[:count], results, strict=False)
     return results[:count], [ad.Zero(jax.typeof(x).to_tangent_aval()) if t is None else t for t, x in pairs]
 
@@ -330,22 +361,45 @@ _cpu_call.def_abstract_eval(lambda *operands, job, types: types)
 mlir.register_lowering(_cpu_call, lambda ctx, *operands, job, types: jax_ffi.lower(ctx, operands, job), platform="cpu")
 
 
-def cpu_call(job: Job, passed: Arrays, operands: Arrays) -> Arrays:
+def _call_kernel(job: Job, passed: Arrays, operands: Arrays) -> Arrays:
     """``passed`` are the operands as the kernel takes them."""
     return tuple(_cpu_call.bind(*passed, job=job, types=tuple(result_types(*map(jax.typeof, operands), job=job))))
 
 
-def _lower_cpu_kernel(ctx: Any, operands: Sequence[Any], job: Job) -> Any:
-    return lower_without_mesh_types(lambda *arrays: cpu_call(job, whole(job, arrays), arrays), ctx, *operands)
+def lower_cpu_kernel(ctx: Any, operands: Sequence[Any], job: Job) -> Any:
+    def run(*arrays: Array) -> Arrays:
+        if ctx.module_context.lowering_parameters.for_export:
+            return _call_kernel(job, whole(job, arrays), arrays)
+        arrays, rank = whole_or_single(job, arrays), len(batch_of(job, arrays))
+        single, devices = single_operands(job, arrays), jax_ffi.automatic_devices(ctx)
+        return _call_kernel(job, jax_ffi.once_for_each_device(arrays, single, rank, devices), arrays)
+
+    return lower_without_mesh_types(run, ctx, *operands)
+
+
+def _regroups(ctx: Any, job: Job, on_cpu: bool = False, launches: bool = False) -> bool:
+    """It is decided only now, when the platform and the devices are known, and whether the program will be saved."""
+    is_allowed = not ctx.module_context.lowering_parameters.for_export or may_regroup(job.signature)
+    return is_allowed and sharing.is_shared(job, ctx.avals_in, on_cpu, launches)
+
+
+def _lower_regrouped(ctx: Any, operands: Sequence[Any], job: Job, backend: Backend) -> Any:
+    def run(*arrays: Array) -> Arrays:
+        return sharing.compute(backend, job, arrays)
+
+    devices = jax_ffi.automatic_devices(ctx)
+    return lower_without_mesh_types(partial(shard_by_shard, run, job, devices) if devices > 1 else run, ctx, *operands)
 
 
 def _lower_for_cpu(ctx: Any, *operands: Any, job: Job) -> Any:
+    if _regroups(ctx, job, on_cpu=True):
+        return _lower_regrouped(ctx, operands, job, _ON_ONE_CPU)
     if jax_ffi.serves(job):
         if not ctx.module_context.lowering_parameters.for_export:
-            return _lower_cpu_kernel(ctx, operands, job)
+            return lower_cpu_kernel(ctx, operands, job)
         # Every custom call in an artifact has to be allowed by name, so where array code will do, it is used.
         if is_exported(signature := as_exported(job.signature)):
-            return _lower_cpu_kernel(ctx, operands, replace(job, signature=signature))
+            return lower_cpu_kernel(ctx, operands, replace(job, signature=signature))
     return lower_in_place_of_kernel(ctx, *operands, job=job)
 
 
@@ -355,18 +409,24 @@ def lower_in_place_of_kernel(ctx: Any, *operands: Any, job: Job) -> Any:
 
 
 def _lower_elsewhere(ctx: Any, *operands: Any, job: Job) -> Any:
+    if _regroups(ctx, job):
+        return _lower_regrouped(ctx, operands, job, _ON_ONE_DEVICE if jax_ffi.automatic_devices(ctx) == 1 else BACKEND)
     return lower_without_mesh_types(_array_code_to_lower(ctx, job, job.vendor_on_gpu, _ON_ONE_DEVICE), ctx, *operands)
 
 
 def _lower_for_cuda(ctx: Any, *operands: Any, job: Job) -> Any:
-    if ctx.module_context.lowering_parameters.for_export or not jax_cuda.serves(job):
+    if (
+        ctx.module_context.lowering_parameters.for_export
+        or not jax_cuda.serves(job)
+        or _regroups(ctx, job, launches=True)
+    ):
         return _lower_elsewhere(ctx, *operands, job=job)
 
     def run(*arrays: Array) -> Arrays:
         revised: Arrays = ()
         if job.cuda_plan().revises:
             revised = _array_code_to_lower(ctx, job.at_first_look(), job.vendor_on_gpu, _ON_ONE_DEVICE)(*arrays)
-        return jax_cuda.launch(job, jax_ffi.automatic_devices(ctx), arrays, revised)
+        return jax_cuda.launch(job, jax_ffi.automatic_devices(ctx), whole_or_single(job, arrays), revised)
 
     return lower_without_mesh_types(run, ctx, *operands)
 

@@ -60,6 +60,11 @@ def is_exported(signature: Signature) -> bool:
     return is_large_triangle or longest <= _LONGEST_AXIS.get(name, 0)
 
 
+def may_regroup(signature: Signature) -> bool:
+    """Whether members that share a matrix may be regrouped, which would change the calls that have names."""
+    return signature.operation.name not in _LONGEST_AXIS
+
+
 def target_name(signature: Signature, threads: int) -> str:
     """It is the same in every process, as multi-process programs and the compilation cache need too."""
     shapes = ["x".join(map(str, shape)) or "scalar" for shape in signature.shapes]

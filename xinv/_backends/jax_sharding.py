@@ -8,13 +8,13 @@ from typing import Any
 import jax
 
 from xinv._backends.base import Job
-from xinv._backends.jax_batches import single_operands
-from xinv._contract import Array, Arrays
+from xinv._backends.jax_batches import batch_of, single_operands
+from xinv._contract import Array, Arrays, Shape
 
 
 def batch_spec(job: Job, types: Sequence[Any]) -> tuple[Any, tuple[Any, ...]]:
     """The first type whose batch is sharded explicitly, and how."""
-    rank = len(job.batch_of(tuple(types)))
+    rank = len(batch_of(job, tuple(types)))
     single = single_operands(job, tuple(types))
     batched = [x for number, x in enumerate(types) if number not in single]
     base = next((x for x in batched if any(x.sharding.spec[:rank])), batched[0])
@@ -28,6 +28,16 @@ def with_parts_sharded(job: Job, operands: Arrays) -> Arrays:
     pairs = zip(job.batch_shapes(operands), job.signature.shapes, strict=True)
     shardings = [base.sharding.update(spec=jax.P(*spec[: len(own)], *[None] * len(shape))) for own, shape in pairs]
     return (*map(sharded_as, operands[:count], shardings), *operands[count:])
+
+
+def with_members_unsharded(job: Job, operands: Arrays) -> Arrays:
+    """For array code, whose products cannot sum along a sharded axis."""
+
+    def gathered(x: Array, batch: Shape) -> Array:
+        sharding = jax.typeof(x).sharding
+        return sharded_as(x, sharding.update(spec=jax.P(*sharding.spec[: len(batch)], *[None] * (x.ndim - len(batch)))))
+
+    return tuple(map(gathered, operands, job.batch_shapes(operands)))
 
 
 def are_sharded_alike(job: Job, operands: Arrays) -> bool:

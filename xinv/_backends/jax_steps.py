@@ -14,11 +14,10 @@ from xinv._backends.base import Job
 from xinv._backends.jax import (
     BACKEND,
     array_code,
-    cpu_call,
     define_rules,
     differentiate_array_code,
+    lower_cpu_kernel,
     lower_in_place_of_kernel,
-    lower_without_mesh_types,
 )
 from xinv._backends.jax_batches import summed_to_rank
 from xinv._backends.jax_sharding import sharded_as, varying_alike
@@ -84,14 +83,7 @@ def _transpose(cotangents: Arrays, *operands: Array, job: Job) -> list[Any]:
 def _lower_for_cpu(ctx: Any, *operands: Any, job: Job) -> Any:
     if not jax_ffi.serves(job) or ctx.module_context.lowering_parameters.for_export:
         return lower_in_place_of_kernel(ctx, *operands, job=job)
-    rank, devices = len(job.batch_of(tuple(ctx.avals_in))), jax_ffi.automatic_devices(ctx)
-
-    def run(*arrays: Array) -> Arrays:
-        return cpu_call(
-            job, jax_ffi.once_for_each_device(arrays, job.signature.operation.shared, rank, devices), arrays
-        )
-
-    return lower_without_mesh_types(run, ctx, *operands)
+    return lower_cpu_kernel(ctx, operands, job)
 
 
 define_rules(_primitive, _batch, _differentiate, _transpose, _lower_for_cpu)

@@ -129,6 +129,9 @@ class NumPy(Backend):
     def to_numpy(self, x: Array) -> np.ndarray:
         return np.asarray(x)
 
+    def is_repeated(self, x: Array, axis: int) -> bool:
+        return bool(x.shape[axis] > 1 and not x.strides[axis])
+
     def host_views(self, operands: Arrays) -> Arrays:
         return operands
 

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from array_api_compat import torch as xp
 
-from xinv._backends import cuda, torch_cuda, torch_operator
+from xinv._backends import cuda, sharing, torch_cuda, torch_operator
 from xinv._backends.base import Engine, Job, footprint_at
 from xinv._backends.cuda_eager import LaunchingBackend, is_number
 from xinv._backends.numpy import NUMPY
@@ -185,6 +185,17 @@ class _Torch(LaunchingBackend):
         run = super().execute
         return (torch.compiler.disable(run) if torch.compiler.is_dynamo_compiling() else run)(job, operands)
 
+    def is_repeated(self, x: Array, axis: int) -> bool:
+        """Each member has a gradient of its own, and a recorded program may get other strides."""
+        return not (needs_rules(x) or self.is_traced(x)) and x.shape[axis] > 1 and not x.stride(axis)
+
+    def run_shared(self, compute: Callable[[Job, Arrays], Arrays], job: Job, operands: Arrays) -> Arrays:
+        if torch.compiler.is_exporting():  # a saved program has to name an operation that has derivatives
+            return self.execute(job.in_working_precision(), operands)
+        if any(map(needs_rules, operands)):
+            return with_rules(self, compute, replace(job, twin=None), operands)
+        return compute(job, operands)
+
     def compute(self, job: Job, operands: Arrays) -> Arrays:
         if isinstance(job.signature.operation, FusedOperation):
             return import_module("xinv._backends.torch_steps").compute(job, operands)
@@ -220,7 +231,7 @@ class _Torch(LaunchingBackend):
 
     def run_cpu_kernel(self, job: Job, arrays: list[np.ndarray]) -> Arrays:
         threads = job.threads or min(default_count(), torch.get_num_threads())
-        results = NUMPY.execute(replace(job.in_working_precision(), threads=threads), tuple(arrays))
+        results = sharing.execute(NUMPY, replace(job.in_working_precision(), threads=threads), tuple(arrays))
         return tuple(map(self.from_host, results))
 
     def strides(self, x: Array) -> Shape:

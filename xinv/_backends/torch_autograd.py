@@ -9,10 +9,12 @@ from typing import Any
 import torch
 from torch.autograd import forward_ad
 
+from xinv._backends import sharing
 from xinv._backends.base import Backend, Job
 from xinv._backends.cuda_eager import is_number
+from xinv._backends.step_derivatives import mapped
 from xinv._backends.torch_precision import without_autocast
-from xinv._backends.torch_state import has_derivative
+from xinv._backends.torch_state import has_derivative, is_wrapped
 from xinv._contract import Array, Arrays
 from xinv._kernels.signature import Buffer
 
@@ -54,15 +56,20 @@ class Differentiable(torch.autograd.Function):
         saved = tuple(ctx.numbers.get(place, x) for place, x in enumerate(ctx.saved_tensors))
         operands, results = saved[: -len(cotangents)], saved[-len(cotangents) :]
         with without_autocast(operands[0]):
+            if _has_shared_matrix(ctx.job, operands, results):
+                needed = ctx.needs_input_grad[3:]
+                return None, None, None, *_shared_backward(ctx.backend, ctx.job, operands, results, cotangents, needed)
             return None, None, None, *_backward(ctx.backend, ctx.job, operands, results, cotangents)
 
     @staticmethod
-    def vmap(info: Any, axes: Any, backend: Backend, _: Any, job: Job, *operands: Array) -> tuple[Arrays, int]:
+    def vmap(info: Any, axes: Any, backend: Backend, _: Any, job: Job, *operands: Array) -> tuple[Arrays, Any]:
         if job.signature.operation.is_plain and axes[3] is None:  # as in a Jacobian: many changes of the same members
             return torch.func.vmap(partial(_array_code, backend, job), tuple(axes[3:]))(*operands), 0
-        pairs = zip(operands, axes[3:], strict=True)
-        moved = tuple(x.expand(info.batch_size, *x.shape) if axis is None else x.movedim(axis, 0) for x, axis in pairs)
-        return backend.compute(job, moved), 0
+        moved = mapped(backend, job, operands, axes[3:])
+        if axes[3] is None and sharing.is_twin(job):
+            results, blanks = sharing.in_place_of_twin(backend, job, moved)
+            return (*results, *blanks), (*[0] * len(results), *[None] * len(blanks))
+        return sharing.execute(backend, job.in_working_precision(), moved), 0
 
 
 def with_rules(backend: Backend, compute: Callable[[Job, Arrays], Arrays], job: Job, operands: Arrays) -> Arrays:
@@ -94,7 +101,10 @@ def _forward(backend: Backend, job: Job, operands: Arrays, results: Arrays, chan
     operation = job.signature.operation
     if operation.is_plain:  # forward mode cannot be nested, but the adjoint of the adjoint is the same map
         return pulled_back(lambda *weights: _backward(backend, job, operands, results, weights), results, changes)
-    tangents = operation.rules().forward(backend.toolkit(job.dispatch), operands, results, changes)
+    if _has_shared_matrix(job, operands, results) and not sharing.is_twin(job):
+        tangents = sharing.tangents(backend, job, operands, results, changes)
+    else:
+        tangents = operation.rules().forward(backend.toolkit(job.dispatch), operands, results, changes)
     pairs = zip(tangents, results, strict=True)
     return tuple(torch.zeros_like(x) if t is None and is_inexact(x) else t for t, x in pairs)
 
@@ -113,9 +123,39 @@ def _backward(backend: Backend, job: Job, operands: Arrays, results: Arrays, cot
     return conjugated(rules.backward(backend.toolkit(job.dispatch), operands, results, weights))
 
 
+def _mapped_levels(x: Array) -> int:
+    """How many calls of ``vmap`` map it."""
+    inner = _mapped_levels(torch._C._functorch.get_unwrapped(x)) if is_wrapped(x) else 0
+    return inner + torch._C._functorch.is_batchedtensor(x)
+
+
+def _has_shared_matrix(job: Job, operands: Arrays, results: Arrays) -> bool:
+    """By broadcasting, or under ``vmap``."""
+    if not job.sharing or any(map(is_number, operands)):
+        return False
+    first, *others = job.batch_shapes(operands)
+    return any(own != first for own in others) or _mapped_levels(operands[0]) < _mapped_levels(results[0])
+
+
+def _shared_backward(
+    backend: Backend, job: Job, operands: Arrays, results: Arrays, cotangents: Arrays, needed: Sequence[bool]
+) -> Arrays:
+    """Under ``vmap`` each member would get a gradient of the matrix, so only those that are needed are found."""
+    assert job.sharing
+    count = len(job.sharing.operation.results)
+
+    def change(*given: Array) -> Arrays:
+        changes = tuple(torch.zeros_like(x) if dx is None else dx for x, dx in zip(operands, given, strict=True))
+        return sharing.tangents(backend, job, operands, results[:count], changes)
+
+    return pulled_back(
+        change, tuple(x if is_needed else None for x, is_needed in zip(operands, needed, strict=True)), cotangents
+    )
+
+
 def pulled_back(function: Callable[..., Arrays], like: Arrays, cotangents: Arrays) -> Arrays:
     """Reverse mode at zeros that are shaped as ``like``. None stands for what has no derivative, in and out."""
-    zeros = {number: torch.zeros_like(x) for number, x in enumerate(like) if is_inexact(x)}
+    zeros = {number: torch.zeros_like(x) for number, x in enumerate(like) if x is not None and is_inexact(x)}
 
     def with_weights(changes: dict[int, Array]) -> dict[int, Array]:
         found = function(*map(changes.get, range(len(like))))

@@ -28,9 +28,16 @@ def _cuts_single_precision(x: Array) -> bool:
     return (torch.backends.cuda if x.is_cuda else torch.backends.mkldnn).matmul.fp32_precision not in ("ieee", "none")
 
 
+def _product(a: Array, b: Array) -> Array:
+    """``matmul`` would repeat a factor that members share, and its gradient."""
+    if a.ndim == b.ndim and a.dtype == b.dtype and a.shape[:-2] != b.shape[:-2]:
+        return torch.einsum("...ij,...jk->...ik", a, b)
+    return xp.matmul(a, b)
+
+
 def full_product(a: Array, b: Array) -> Array:
     """The switch for TF32 belongs to the whole process, so it is left alone. It does not reach double precision."""
     if _cuts_single_precision(a) and (wide := _WIDER.get(dtype := torch.promote_types(a.dtype, b.dtype))):
-        return torch.matmul(a.to(wide), b.to(wide)).to(dtype)
+        return _product(a.to(wide), b.to(wide)).to(dtype)
     with without_autocast(a):
-        return xp.matmul(a, b)
+        return _product(a, b)

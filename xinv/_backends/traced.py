@@ -20,7 +20,7 @@ class _Toolkit(Toolkit):
 
 class _Traced(Backend):
     toolkit_class = _Toolkit
-    takes_numpy_as_constants = True
+    takes_numpy_as_constants = shares_later = True
 
     def default_dtype(self, kind: str, like: Array) -> str:
         return str(current().available(np.dtype("int64" if kind == "indexing" else "float64")))

@@ -47,8 +47,9 @@ def inverse(tk: Toolkit, x: Array, ok: Array, da: Array) -> Arrays:
 
 
 def solve(tk: Toolkit, inverse: Array, is_inverted: Array, x: Array, ok: Array, da: Array, db: Array) -> Arrays:
-    inverse, x, da, db = _cleared(tk, ok & is_inverted, inverse, x, da, db)
-    return (tk.matmul(inverse, db - tk.matmul(da, x)),)
+    """Members may share ``inverse`` and ``da``, so a member's flag clears only what is its own."""
+    ok, (inverse,) = ok & is_inverted, _cleared(tk, is_inverted, inverse)
+    return (tk.matmul(inverse, tk.select(ok, db - tk.matmul(da, tk.select(ok, x, 0.0)), 0.0)),)
 
 
 def det(tk: Toolkit, a: Array, cofactors: Array, da: Array) -> Arrays:

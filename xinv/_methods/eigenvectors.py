@@ -29,7 +29,7 @@ from xinv._methods.scaling import normalize, times_power
 # Beyond this order, one reduction to Hessenberg form serves all values of a matrix.
 ONE_BY_ONE_UP_TO = 8
 # Up to this order, pivoting takes half the time of that reduction.
-_SINGLE_VALUE_UP_TO = 48
+SINGLE_VALUE_UP_TO = 48
 
 
 class _Nulls(NamedTuple):
@@ -56,19 +56,23 @@ def for_one_value(tk: Toolkit, a: Array, eigenvalue: Array) -> Arrays:
     noise = 8 * n * tk.limits(a).eps * tk.fast_maximum(largest(tk, shifted), magnitude(tk, value))
     simple = xp.all(last | (magnitude(tk, pivots) > noise[..., None]), axis=-1)
     nulls = _Nulls(x[..., None, :], y[..., None, :], magnitude(tk, w[..., -1, -1:]), simple[..., None])
-    vectors, ok = _conclude(tk, a, value[..., None], even, exponents, _paths(tk, a), nulls)
+    vectors, ok = _all_or_none(tk, *_conclude(tk, a, value[..., None], even, exponents, _paths(tk, a), nulls))
     return vectors[..., 0, :], ok
 
 
 def as_columns(tk: Toolkit, vectors: Array, found: Array) -> Arrays:
     """What ``for_one_value`` has given for each value of a member, which fails if any of them does."""
+    return _all_or_none(tk, tk.xp.matrix_transpose(vectors), found)
+
+
+def _all_or_none(tk: Toolkit, vectors: Array, found: Array) -> Arrays:
     ok = tk.xp.all(found, axis=-1)
-    return or_nan(tk, ok, tk.xp.matrix_transpose(vectors)), ok
+    return or_nan(tk, ok, vectors), ok
 
 
 def for_all_values(tk: Toolkit, a: Array, eigenvalues: Array) -> Arrays:
     """The vectors are rows. Inverse iteration accepts more members in mixed units, so it has the last word."""
-    if eigenvalues.shape[-1] != 1 or a.shape[-1] > _SINGLE_VALUE_UP_TO:
+    if eigenvalues.shape[-1] != 1 or a.shape[-1] > SINGLE_VALUE_UP_TO:
         return _by_inverse_iteration(tk, a, eigenvalues)
     vector, ok = for_one_value(tk, a, eigenvalues[..., 0])
     again = partial(_by_inverse_iteration, tk, a, eigenvalues)
@@ -76,7 +80,11 @@ def for_all_values(tk: Toolkit, a: Array, eigenvalues: Array) -> Arrays:
 
 
 def _by_inverse_iteration(tk: Toolkit, a: Array, eigenvalues: Array) -> Arrays:
-    """On a Hessenberg form, in O(n³) and then O(n²) for each value."""
+    return _all_or_none(tk, *for_each_value(tk, a, eigenvalues))
+
+
+def for_each_value(tk: Toolkit, a: Array, eigenvalues: Array) -> Arrays:
+    """A row and a flag for each, by inverse iteration on a Hessenberg form: in O(n³), and then O(n²) for a value."""
     xp, index = tk.xp, tk.indices(a.shape[-1], a)
     a, exponent = normalize(tk, a)
     values, leads = tk.scaled(eigenvalues, tk.power(exponent)[..., None]), _paths(tk, a)
@@ -164,7 +172,7 @@ def _rounded_sizes(tk: Toolkit, a: Array, leads: Array) -> tuple[Array, Array]:
 def _conclude(
     tk: Toolkit, a: Array, values: Array, even: Array, exponents: Array, leads: Array, nulls: _Nulls
 ) -> Arrays:
-    """Unit vectors in the caller's units, and whether all values are simple eigenvalues."""
+    """Unit vectors in the caller's units, and whether each value is a simple eigenvalue."""
     xp, eps, (x, y, defect, simple) = tk.xp, tk.limits(a).eps, nulls
     # The defect over yᵀx is Newton's step to the eigenvalue. It may be half of the value's own digits, what rounding
     # of its own diagonal block explains, and the error of a solver that mixes the blocks. A small residual alone
@@ -180,6 +188,4 @@ def _conclude(
     x = x / _length(tk, x)[..., None]
     residual = xp.sum(xp.abs(tk.matmul(x, a.mT) - x * values[..., None]), axis=-1)
     allowed = math.sqrt(eps) * norm(tk, a)[..., None] * xp.sum(xp.abs(x), axis=-1)
-    ok = simple & is_eigenvalue & (residual <= allowed)
-    ok = xp.all(ok, axis=-1) & all_finite(tk, a)
-    return or_nan(tk, ok, x), ok
+    return x, simple & is_eigenvalue & (residual <= allowed) & all_finite(tk, a)[..., None]

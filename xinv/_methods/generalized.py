@@ -66,24 +66,43 @@ def _by_singular_values(tk: Toolkit, a: Array, cutoff: Array, parts: Parts) -> A
 
 
 def moore_penrose(tk: Toolkit, a: Array, *options: Array, parts: Parts) -> Arrays:
-    m, n = a.shape[-2:]
-
     def from_singular_values() -> Arrays:
         spectrum = spectrum_of(tk, a, Cutoffs(*options), parts.svd)
         x = _pseudoinverse(tk, spectrum.u, spectrum.s, spectrum.v, spectrum.kept)
         return _conclude(tk, spectrum, x, spectrum.ok)
 
-    short, long = sorted((m, n))
-    # The library's factorisation would be a new custom call in a saved JAX program.
-    if n < _INVERSE_FIRST_FROM if m == n else (long <= JACOBI_UP_TO or leaves_it_to_the_library(tk, a)):
+    if not _tries_inverse(tk, a):
         return from_singular_values()
-    rtol, atol, rank = Cutoffs(*options)
+    x, full = _inverse_if_full(tk, a, Cutoffs(*options), parts)
+    return tk.where_needed(~full, from_singular_values, (x, count(tk, full[..., None]) * min(a.shape[-2:]), full))
+
+
+def ranks(tk: Toolkit, a: Array, *options: Array, parts: Parts) -> Arrays:
+    """Those of ``moore_penrose``, for many cutoffs of one matrix. It forms no matrix for each."""
+    found = count(tk, spectrum_of(tk, a, Cutoffs(*options), parts.svd, masks_vectors=False).kept)
+    if not _tries_inverse(tk, a):
+        return (found,)
+    is_full = _inverse_if_full(tk, a, Cutoffs(*options), parts, call=lambda operation, *x: operation.function(tk, *x))[
+        1
+    ]
+    return (tk.xp.where(is_full, min(a.shape[-2:]), found),)
+
+
+def _tries_inverse(tk: Toolkit, a: Array) -> bool:
+    """The library's factorisation would be a new custom call in a saved JAX program."""
+    m, n = a.shape[-2:]
+    return not (n < _INVERSE_FIRST_FROM if m == n else (max(m, n) <= JACOBI_UP_TO or leaves_it_to_the_library(tk, a)))
+
+
+def _inverse_if_full(
+    tk: Toolkit, a: Array, cutoffs: Cutoffs, parts: Parts, call: Callable[..., Arrays] | None = None
+) -> Arrays:
+    (m, n), (rtol, atol, rank) = a.shape[-2:], cutoffs
     rtol = default_rtol(tk, a) if rtol is None else rtol
     if atol is not None:  # no entry exceeds the largest singular value
         rtol = tk.fast_maximum(rtol, atol / largest(tk, a))
-    x, full = tk.call(parts.full_rank if m == n else parts.full_rank_oblong, a, rtol)
-    full = full if rank is None else full & (rank == short)
-    return tk.where_needed(~full, from_singular_values, (x, count(tk, full[..., None]) * short, full))
+    x, full = (call or tk.call)(parts.full_rank if m == n else parts.full_rank_oblong, a, rtol)
+    return x, full if rank is None else full & (rank == min(m, n))
 
 
 def pinv_if_full_rank(tk: Toolkit, a: Array, rtol: Array) -> Arrays:
@@ -113,6 +132,7 @@ def inverse_if_full_rank(tk: Toolkit, a: Array, rtol: Array, *, invert: Operatio
         residual = xp.sqrt(sum_of_squares(tk, tk.matmul(y, unit) - identity_like(tk, a)))
         return ((bound * rtol < 0.5) & (residual < n * tk.limits(a).eps * bound),)
 
+    ok = ok if ok.shape == rtol.shape else xp.broadcast_to(ok, rtol.shape)  # members may share the matrix
     return x, *tk.where_needed(ok, prove, (ok,))
 
 

@@ -216,6 +216,9 @@ RESOLVENT: Operation = Operation(
 )
 EIGENVECTOR = Operation("eigenvectors", eigenvectors.for_one_value, (SQUARE, SCALAR), (VECTOR, OK))
 EIGENVECTORS = Operation("eigenvectors_at_once", eigenvectors.for_all_values, (SQUARE, Field("k")), (Field("kn"), OK))
+EIGENVECTORS_BY_VALUES = Operation(
+    "eigenvectors_by_values", eigenvectors.for_each_value, (SQUARE, Field("k")), (Field("kn"), Field("k", "flag"))
+)
 AS_COLUMNS = Operation(
     "as_columns", eigenvectors.as_columns, (Field("kn"), Field("k", "flag")), (SIDES, OK), is_plain=True
 )
@@ -301,6 +304,7 @@ def _generalized(name: str, function: Callable[..., Arrays], rule: Callable[...,
 
 
 PINV = _generalized("pinv", generalized.moore_penrose, derivatives.moore_penrose)
+RANKS = Operation("ranks", partial(generalized.ranks, parts=_PARTS), PINV.operands, (RANK,))
 GENERALIZED = {
     "annihilation": _generalized("ginv_annihilation", generalized.by_annihilation),
     # The rank needs the singular values anyway, and of all reflexive inverses this one is the smallest.

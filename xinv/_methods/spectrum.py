@@ -39,11 +39,17 @@ def default_rtol(tk: Toolkit, a: Array) -> Array:
     return tk.xp.full_like(largest(tk, a[..., :1, :1]), rtol_for(a.shape, tk.limits(a)))
 
 
-def spectrum_of(tk: Toolkit, a: Array, cutoffs: Cutoffs, svd: Operation) -> Spectrum:
+def _least_for_each_matrix(tk: Toolkit, x: Array, a: Array) -> Array:
+    """Among the members that share it."""
+    shared = tuple(axis for axis, size in enumerate(x.shape) if size != a.shape[axis])
+    return tk.xp.min(x, axis=shared, keepdims=True) if shared else x
+
+
+def spectrum_of(tk: Toolkit, a: Array, cutoffs: Cutoffs, svd: Operation, masks_vectors: bool = True) -> Spectrum:
     xp, eps = tk.xp, tk.limits(a).eps
     rtol, ok = default_rtol(tk, a) if cutoffs.rtol is None else cutoffs.rtol, all_finite(tk, a)
     a, exponent = normalize(tk, tk.select(ok, a, 0.0))
-    u, s, v = tk.call(svd, a, xp.where(rtol < eps, rtol, eps) * largest(tk, a) * 0.25)
+    u, s, v = tk.call(svd, a, _least_for_each_matrix(tk, xp.where(rtol < eps, rtol, eps), a) * largest(tk, a) * 0.25)
     top, factor = tk.fast_max(s, axis=-1), tk.power(exponent)
     cutoff = rtol * top if cutoffs.atol is None else tk.fast_maximum(rtol * top, tk.scaled(cutoffs.atol, factor))
     kept, rounding = s > cutoff[..., None], tk.fast_minimum(cutoff, default_rtol(tk, a) * top)
@@ -54,7 +60,8 @@ def spectrum_of(tk: Toolkit, a: Array, cutoffs: Cutoffs, svd: Operation) -> Spec
         apart = xp.all(~kept | (s > (dropped + rounding)[..., None]), axis=-1)
         ok = ok & apart & (xp.astype(count(tk, kept), s.dtype) == cutoffs.rank)
         cutoff = tk.fast_maximum(cutoff, dropped)
-    u, v = (xp.where(kept[..., None, :], vectors, 0.0) for vectors in (u, v))
+    if masks_vectors:
+        u, v = (xp.where(kept[..., None, :], vectors, 0.0) for vectors in (u, v))
     ok = ok & xp.isfinite(xp.sum(s, axis=-1))
     return Spectrum(a, factor[..., None, None], u, s, v, kept, cutoff, rounding, ok)
 

@@ -40,7 +40,7 @@ _Descriptor = IntEnum(
     "_Descriptor", "CODE TABLE SLICE ASSIST THREADS OPERANDS PORTS MEMBER_RANK OUT_OF_MEMORY UNKNOWN_FRAME", start=0
 )
 # The record that the threads of a call share. They take slices of the batch, or else join the team.
-_Call = IntEnum("_Call", "NEXT DONE OWNERS STATUS COUNT AS_TEAM DESCRIPTOR ADDRESSES", start=0)
+_Call = IntEnum("_Call", "NEXT DONE OWNERS STATUS COUNT SHARED AS_TEAM DESCRIPTOR ADDRESSES", start=0)
 _BOARD = _Call.ADDRESSES + MOST_BUFFERS
 
 
@@ -72,9 +72,9 @@ def _fail_if(condition: Value, frame: Pointer, message: Value, code: int) -> Non
         frame.function.leave(_call_api(frame, _API_ERROR_CREATE, INT, message, code))
 
 
-def _run(kernel: Pointer, first: Any, last: Value, team: Any, addresses: Pointer) -> Value:
+def _run(kernel: Pointer, first: Any, last: Value, shared: Value, team: Any, addresses: Pointer) -> Value:
     batch, ports = kernel[_Descriptor.CODE].cast("inttoptr", POINTER), (addresses[i] for i in range(MOST_BUFFERS))
-    status = kernel.function.call(batch, INT32, first, last, 0, kernel[_Descriptor.TABLE], team, *ports)
+    status = kernel.function.call(batch, INT32, first, last, shared, kernel[_Descriptor.TABLE], team, *ports)
     return status.cast("zext", INT) & Status.NO_MEMORY
 
 
@@ -86,7 +86,7 @@ def _emit_workers(module: Module) -> None:
         first = (call + _Call.NEXT).atomic("add", length)
         continue_if(first < call[_Call.COUNT])
         last = (first + length).min(call[_Call.COUNT])
-        (call + _Call.STATUS).atomic("or", _run(kernel, first, last, 0, call + _Call.ADDRESSES))
+        (call + _Call.STATUS).atomic("or", _run(kernel, first, last, call[_Call.SHARED], 0, call + _Call.ADDRESSES))
         (call + _Call.DONE).atomic("add", last - first)
     # A helper may start after the call has returned, so the last owner frees the record.
     with module.function("release", None, POINTER) as f:
@@ -100,6 +100,15 @@ def _emit_workers(module: Module) -> None:
         with f.when(call[_Call.AS_TEAM].equals(0)):
             f.call("work", None, call)
         f.call("release", None, call)
+
+
+def _members(buffer: Pointer, batch_rank: Value) -> Value:
+    """An operand with another number of them than the results have is shared, and holds only copies of one."""
+    f = buffer.function
+    members = f.variable(f.integer(1))
+    with f.loop(0, batch_rank) as axis:
+        members.store(members.load() * _words(buffer[_BUFFER_DIMS])[axis])
+    return members.load()
 
 
 def _emit_handler(f: Function, version: tuple[int, int], target: Target) -> None:
@@ -118,20 +127,21 @@ def _emit_handler(f: Function, version: tuple[int, int], target: Target) -> None
     with f.loop(0, kernel[_Descriptor.PORTS]) as i:
         place = (i < operand_count).choose((operands + i).address, (results + (i - operand_count)).address)
         addresses[i] = _words(Pointer(place, INT).load())[_BUFFER_DATA]
-    first, members = _words(results[0]), f.variable(f.integer(1))
-    with f.loop(0, first[_BUFFER_RANK] - kernel[_Descriptor.MEMBER_RANK]) as axis:
-        members.store(members.load() * _words(first[_BUFFER_DIMS])[axis])
-    count, threads, length = members.load(), kernel[_Descriptor.THREADS], kernel[_Descriptor.SLICE]
+    batch_rank = _words(results[0])[_BUFFER_RANK] - kernel[_Descriptor.MEMBER_RANK]
+    count, bits = _members(_words(results[0]), batch_rank), f.variable(f.integer(0))
+    with f.loop(0, operand_count) as i, f.when(~_members(_words(operands[i]), batch_rank).equals(count)):
+        bits.store(bits.load() | f.integer(1) << i)
+    shared, threads, length = bits.load(), kernel[_Descriptor.THREADS], kernel[_Descriptor.SLICE]
     as_team, no_memory = (count < threads) & (kernel[_Descriptor.ASSIST] > 0), kernel[_Descriptor.OUT_OF_MEMORY]
     helpers = as_team.choose(threads, threads.min(count // length)) - 1
     with f.when(helpers < 1):
-        _fail_if(_run(kernel, 0, count, 0, addresses) > 0, frame, no_memory, _RESOURCE_EXHAUSTED)
+        _fail_if(_run(kernel, 0, count, shared, 0, addresses) > 0, frame, no_memory, _RESOURCE_EXHAUSTED)
         f.leave(done)
 
     call = Pointer(f.call("calloc", POINTER, _BOARD + len(Board), 8), INT)
     _fail_if(call.as_integer().equals(0), frame, no_memory, _RESOURCE_EXHAUSTED)
     call[_Call.OWNERS], call[_Call.COUNT], call[_Call.DESCRIPTOR] = 1, count, kernel.as_integer()
-    call[_Call.AS_TEAM] = as_team.cast("zext", INT)
+    call[_Call.SHARED], call[_Call.AS_TEAM] = shared, as_team.cast("zext", INT)
     (call + _Call.ADDRESSES).copy_from(addresses, MOST_BUFFERS)
     pool = f.variable(f.integer(0))
     _succeeds(frame, _API_THREAD_COUNT, pool.as_integer())
@@ -142,7 +152,7 @@ def _emit_handler(f: Function, version: tuple[int, int], target: Target) -> None
         ):
             f.call("release", None, call)
     with f.when(as_team):
-        call[_Call.STATUS] = _run(kernel, 0, count, (call + _BOARD).as_integer(), addresses)
+        call[_Call.STATUS] = _run(kernel, 0, count, shared, (call + _BOARD).as_integer(), addresses)
         (call + (_BOARD + Board.CLOSED)).atomic("add", 1)
     with f.when(~as_team):
         f.call("work", None, call)

@@ -1,0 +1,67 @@
+"""Which operations have a method for a matrix that several members share, and when it pays."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from xinv._backends.base import Sharing
+from xinv._contract import Arrays, Operation
+from xinv._kernels.signature import Signature
+from xinv._methods import kinds, operations, sharing
+from xinv._methods.singular_values import JACOBI_UP_TO
+
+# Below this many multiplications, repeating the work in a kernel costs less than array code does.
+_FEWEST_REPEATED = 1 << 21
+# And below this many for each matrix, it costs less than one more member of a kernel along the rows.
+_FEWEST_FOR_A_GROUP = 1 << 15
+
+
+def _has_many_sides(signature: Signature, matrices: int, members: int) -> bool:
+    """Many small designs fill the lanes of a kernel, where groups would not."""
+    (m, n), (_, k) = signature.shapes[:2]
+    if matrices == 1:
+        return members > 1 or k > sharing.FEWEST_IN_A_GROUP
+    return (members - matrices) * m * n * min(m, n) > matrices * _FEWEST_FOR_A_GROUP
+
+
+def _has_few_values(signature: Signature, matrices: int, members: int) -> bool:
+    """With more values than these, the reduction is a small part of a member's time."""
+    return members > matrices and signature.sizes["k"] < 2 * signature.sizes["n"]
+
+
+def _repeats_an_inverse(signature: Signature, matrices: int, members: int) -> bool:
+    """A small matrix is inverted as fast as array code can copy the result."""
+    return signature.sizes["n"] > 16 and (members - 2 * matrices) * signature.sizes["n"] ** 3 > _FEWEST_REPEATED
+
+
+def repeats_singular_values(shape: tuple[int, ...], matrices: int, members: int) -> bool:
+    return members > matrices and min(shape) > JACOBI_UP_TO
+
+
+def _has_many_cutoffs(signature: Signature, matrices: int, members: int) -> bool:
+    return repeats_singular_values(signature.shapes[0], matrices, members)
+
+
+SHARING: dict[Operation, Sharing] = {}
+
+
+def _add(
+    operation: Operation, method: Callable[..., Arrays], pays: Callable[[Signature, int, int], bool], **more: Any
+) -> None:
+    SHARING[operation] = Sharing(operation, method, pays, **more)
+
+
+_add(operations.LSTSQ, sharing.lstsq, _has_many_sides, deciding=(2,))  # the rank depends on rtol
+_add(operations.EIGENVECTORS, sharing.eigenvectors, _has_few_values)
+for _each in *operations.INVERSIONS.values(), *(kind.inv for kind in kinds.KINDS.values()):
+    _add(_each, partial(sharing.for_each_tolerance, operation=_each), _repeats_an_inverse)
+for _each in (
+    operations.PINV,
+    operations.NULL_PROJECTOR,
+    operations.RANKS,
+    operations.FULL_RANK,
+    operations.FULL_RANK_OBLONG,
+):
+    _add(_each, partial(sharing.for_each_cutoff, method=_each.function), _has_many_cutoffs)

@@ -1,0 +1,146 @@
+"""Calls in which several members have one matrix, which is then factorised once."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from xinv._backends.base import Backend, Job, broadcast_batches
+from xinv._contract import Array, Arrays, Operation, Shape
+
+# With so few entries in each direction, a GPU factorises for each member, and saves the launches that would regroup.
+_SMALL_FOR_A_GPU = 16, 256
+
+
+def is_shared(job: Job, operands: Sequence[Any], on_cpu: bool = True, launches: bool = False) -> bool:
+    """Whether the job's method for a shared matrix pays. A batch of unknown length cannot be regrouped.
+
+    It ``launches`` if its CUDA kernel would run otherwise.
+    """
+    if not job.sharing or is_twin(job) or (job.forced == "vendor" and job.signature.operation.vendor):
+        return False
+    batches = job.batch_shapes(tuple(operands))
+    if any(type(size) is not int or not size for batch in batches for size in batch):
+        return False
+    if launches and job.cuda_kernel and not job.cuda_kernel.has_open_sizes:
+        order, longest = _SMALL_FOR_A_GPU
+        if job.signature.sizes["n"] <= order and job.signature.sizes.get("k", 1) <= longest:
+            return False
+    matrices = broadcast_batches([own for number, own in enumerate(batches) if number in (0, *job.sharing.deciding)])
+    pays = (not on_cpu and job.sharing.pays_off_cpu) or job.sharing.pays
+    return pays(job.signature, math.prod(matrices), math.prod(broadcast_batches(batches)))
+
+
+def is_shared_here(backend: Backend, job: Job, operands: Arrays) -> bool:
+    """On the device of the operands."""
+    if not job.sharing or not is_shared(job, operands):
+        return False
+    like = operands[0]
+    return backend.is_on_cpu(like) or is_shared(job, operands, False, backend.engine(job, like) == "cuda-kernel")
+
+
+def applies(backend: Backend, job: Job, operands: Arrays) -> bool:
+    """Whether ``execute`` does anything but leave the call to the backend."""
+    return _has_repeated_matrix(backend, job, operands) or is_shared_here(backend, job, operands)
+
+
+def execute(backend: Backend, job: Job, operands: Arrays) -> Arrays:
+    if _has_repeated_matrix(backend, job, operands):
+        batches = job.batch_shapes(operands)
+        cut = tuple(unrepeated(backend, x, len(own)) for x, own in zip(operands, batches, strict=True))
+        return _spread(backend, job, execute(backend, job, cut), broadcast_batches(batches))
+    if backend.shares_later or not is_shared_here(backend, job, operands):
+        return backend.execute(job, operands)
+    arrays = (backend.adopt(np.asarray(x), operands[0]) if isinstance(x, np.generic) else x for x in operands)
+    with np.errstate(all="ignore"):
+        cast = tuple(backend.cast(x, buffer.dtype) for x, buffer in zip(arrays, job.signature.operands, strict=True))
+    return tuple(map(backend.unboxed, backend.narrow(job, backend.run_shared(partial(compute, backend), job, cast))))
+
+
+def _has_repeated_matrix(backend: Backend, job: Job, operands: Arrays) -> bool:
+    operation, a = job.signature.operation, operands[0]
+    if operation.is_plain or not job.signature.sizes:  # there is nothing to factorise, or it is a fused function
+        return False
+    return any(backend.is_repeated(a, axis) for axis in range(a.ndim - len(job.signature.shapes[0])))
+
+
+def unrepeated(backend: Backend, x: Array, batch_rank: int) -> Array:
+    """With length 1 along the batch axes that only repeat it."""
+    keys = [slice(1 if backend.is_repeated(x, axis) else None) for axis in range(batch_rank)]
+    return x[(*keys, ...)] if slice(1) in keys else x
+
+
+def aligned(job: Job, operands: Arrays, rank: int) -> Arrays:
+    """With this many batch axes."""
+    pairs = zip(operands, job.batch_shapes(operands), strict=True)
+    return tuple(x[(*[None] * (rank - len(own)), ...)] if len(own) < rank else x for x, own in pairs)
+
+
+def compute(backend: Backend, job: Job, operands: Arrays) -> Arrays:
+    """Run the method for a shared matrix, on operands of the working dtype."""
+    assert job.sharing
+    batch = broadcast_batches(job.batch_shapes(operands))
+    with np.errstate(all="ignore"), backend.with_standard_rules():
+        results = job.sharing.method(backend.toolkit(job.dispatch), *aligned(job, operands, len(batch)))
+    pairs = zip(results, job.signature.results, strict=True)
+    return _spread(backend, job, tuple(backend.cast(x, buffer.dtype) for x, buffer in pairs), batch)
+
+
+def _spread(backend: Backend, job: Job, results: Arrays, batch: Shape) -> Arrays:
+    """Each member gets memory of its own, in C order."""
+    xp = backend.xp
+
+    def spread(x: Array, shape: Shape) -> Array:
+        if tuple(x.shape) == shape:
+            return x
+        if backend.compiles:
+            return xp.broadcast_to(x, shape)
+        flat = xp.reshape(xp.broadcast_to(x, shape), (-1,))
+        return xp.reshape(xp.asarray(flat, copy=True) if math.prod(x.shape) == 1 else flat, shape)
+
+    return tuple(spread(x, (*batch, *b.shape)) for x, b in zip(results, job.signature.results, strict=True))
+
+
+def _with_library_products(
+    dispatch: Callable[..., Arrays], backend: Backend, operation: Operation, *x: Array
+) -> Arrays:
+    return operation.function(backend.toolkit(dispatch), *x) if operation.is_plain else dispatch(backend, operation, *x)
+
+
+def tangents(backend: Backend, job: Job, operands: Arrays, results: Arrays, changes: Arrays) -> Arrays:
+    """The operation's closed form as array code, in which nothing is repeated.
+
+    So the matrix is inverted once, and the transpose of each product with its change is one product too.
+    """
+    assert job.sharing
+    rank, tk = (
+        len(max(job.batch_shapes(operands), key=len)),
+        backend.toolkit(partial(_with_library_products, job.dispatch)),
+    )
+    operands, changes = aligned(job, operands, rank), aligned(job, changes, rank)
+    return job.sharing.operation.rules().forward(tk, operands, results, changes)
+
+
+def is_twin(job: Job) -> bool:
+    return bool(job.sharing and job.sharing.operation is not job.signature.operation)
+
+
+def in_place_of_twin(backend: Backend, job: Job, operands: Arrays) -> tuple[Arrays, Arrays]:
+    """For ``vmap``, where the matrix is not mapped: the plain results, and blanks of what is kept, not mapped either.
+
+    A derivative that finds nothing kept inverts the matrix.
+    """
+    assert job.sharing
+    xp, plain, entry = backend.xp, job.sharing.operation, operands[0][..., 0, 0]
+    batch = broadcast_batches(job.batch_shapes(operands))[1:]
+    blanks = tuple(
+        xp.broadcast_to(
+            xp.zeros_like(entry, dtype=backend.dtype(b.dtype))[(..., *[None] * len(b.shape))], (*batch, *b.shape)
+        )
+        for b in job.signature.results[len(plain.results) :]
+    )
+    return job.dispatch(backend, plain, *operands), blanks
