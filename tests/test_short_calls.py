@@ -89,6 +89,12 @@ def test_other_dtypes(ordinary_runs, name, dtype):
     assert_repeats(ordinary_runs, CALLS[name], [first], [second])
 
 
+@pytest.mark.parametrize("sides", [(5,), (5, 2)])
+def test_least_squares(ordinary_runs, sides):
+    a, b = definite(5)[:, :3], np.ones(sides)
+    assert_repeats(ordinary_runs, xinv.lstsq, [a, b], [a[::-1], 2 * b])
+
+
 def unaligned(a):
     x = np.zeros(a.nbytes + 1, np.uint8)[1:].view(a.dtype).reshape(a.shape)
     x[...] = a

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -24,12 +25,12 @@ from xinv._kernels.cpu.runtime.entry import Entry, Returns, entry_for
 from xinv._kernels.cpu.runtime.kernel import address_of
 from xinv._kernels.cpu.runtime.watch import KernelCall, watching
 
-SERVED = ("inv", "inv_ex", "solve", "solve_ex", "det", "slogdet", "cholesky")
+SERVED = ("inv", "inv_ex", "solve", "solve_ex", "det", "slogdet", "cholesky", "lstsq")
 # Watching takes as long as several calls. A batch that was too long may have got a faster kernel by the next time.
 WATCHED_CALLS = (16, 256, 4096)
 _MOST_ENTRIES, _LONGEST_LIST, _MOST_KEPT = 1 << 15, 64, 1024
 _OPTION_TYPES = frozenset({str, bool, type(None)})  # other values may be equal to these and yet be refused
-_NUMBERS, _SEQUENCES = frozenset({float, int, complex, np.float64}), (list, tuple)
+_NUMBERS, _SEQUENCES = frozenset({float, int, complex, np.float64}), frozenset({list, tuple})
 
 Arguments = tuple[Any, ...]
 Options = dict[str, Any]
@@ -102,19 +103,20 @@ def _run_on_views(
 
 def _from_lists(args: Arguments) -> Arguments | None:
     """If some are lists of numbers, or of such lists, and the others are arrays."""
-    has_lists = False
+    arrays, has_lists = [], False
     for x in args:
-        if type(x) in _SEQUENCES and 0 < len(x) <= _LONGEST_LIST:
-            has_lists = True
-            for row in x if type(x[0]) in _SEQUENCES else (x,):
-                if type(row) not in _SEQUENCES or not _NUMBERS.issuperset(map(type, row)):
-                    return None
-        elif type(x) is not ndarray:
-            return None
-    try:
-        return (*map(np.asarray, args),) if has_lists else None
-    except ValueError:  # ragged
-        return None
+        if type(x) is not ndarray:
+            if type(x) not in _SEQUENCES or len(x) > _LONGEST_LIST:
+                return None
+            entries = chain(*x) if _SEQUENCES.issuperset(map(type, x)) else x
+            if not _NUMBERS.issuperset(map(type, entries)):
+                return None
+            try:
+                x, has_lists = np.asarray(x), True
+            except ValueError:  # ragged
+                return None
+        arrays.append(x)
+    return tuple(arrays) if has_lists else None
 
 
 def _run_into(function: Callable[..., Any], args: Arguments, options: Options) -> Any:
@@ -175,7 +177,8 @@ def _watch(key: Key, function: Callable[..., Any], arrays: Arguments, options: O
 def _as_whole(call: KernelCall, operands: list[ndarray], result: Any) -> KernelCall | None:
     """If the kernel read just these operands and wrote this result: the call, with results in the caller's shapes."""
     outer, inner = [*operands, *(result if isinstance(result, tuple) else (result,))], list(call.arrays)
-    if not call.kernel.is_short(call.members) or len(outer) > len(inner):
+    # With other results, such as a flag for doubt, Python might do more for other values.
+    if not call.kernel.is_short(call.members) or (isinstance(result, tuple) and len(outer) != len(inner)):
         return None
     for number, (x, own) in enumerate(zip(outer, inner, strict=False)):
         is_own = address_of(x) == address_of(own) if type(x) is ndarray else x.tobytes() == own.tobytes()
