@@ -14,7 +14,7 @@ from xinv._api.settings import Settings
 from xinv._backends.base import Job
 from xinv._contract import Operation
 from xinv._kernels.cuda import compiler, source
-from xinv._kernels.cuda.plan import Kernel
+from xinv._kernels.cuda.plan import PACKED, Kernel, Storage
 from xinv._kernels.layouts import THREAD, WARP_LANES
 
 # For each architecture: threads, blocks and KiB of shared memory on one multiprocessor.
@@ -43,9 +43,10 @@ def in_threads(operation: Operation, dtype: str) -> Iterator[Job]:
     return (job for job in jobs if job.cuda_kernel is THREAD)
 
 
-def first_kernel(job: Job) -> Kernel:
+def first_kernel(job: Job, storage: Storage = PACKED) -> Kernel:
     assert job.cuda_kernel
-    return source.build(job.signature.of_look(0) if job.cuda_second_look else job.signature, job.cuda_kernel)
+    signature, look = (job.signature.of_look(0), 0) if job.cuda_second_look else (job.signature, None)
+    return source.build(signature, job.cuda_kernel, storage, look)
 
 
 def measure(kernel: Kernel, architecture: int) -> Resources:

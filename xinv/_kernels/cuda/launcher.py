@@ -93,6 +93,7 @@ def launch(
     workspace_bytes: int,
     device: int,
     stream: int,
+    strides: Sequence[int] = (),
 ) -> None:
     """Enqueue the kernels. ``pointers`` are those of the operands, the results and any ``doubt``.
 
@@ -100,12 +101,23 @@ def launch(
     """
     if count:
         words = (count, shared_bits, *pointers, workspace_pointer if workspace_bytes else 0)
-        _in_context(device, _enqueue, plan, words, workspace_bytes, device, stream or _LEGACY_STREAM)
+        _in_context(
+            device,
+            _enqueue,
+            plan,
+            words,
+            tuple([x % 2**64 for x in strides]),
+            workspace_bytes,
+            device,
+            stream or _LEGACY_STREAM,
+        )
 
 
-def _enqueue(plan: Plan, words: tuple[int, ...], workspace_bytes: int, device: int, stream: int) -> None:
+def _enqueue(
+    plan: Plan, words: tuple[int, ...], strides: tuple[int, ...], workspace_bytes: int, device: int, stream: int
+) -> None:
     for kernel in plan.kernels:
-        values, blocks = words + kernel.sizes, kernel.blocks(words[0], workspace_bytes)
+        values, blocks = words + kernel.sizes + strides, kernel.blocks(words[0], workspace_bytes)
         function, parameters = _function(kernel.text, device), (values, _WORD * len(values))
         checked(driver(), "cuLaunchKernel", function, blocks, 1, 1, kernel.threads, 1, 1, 0, stream, parameters, 0)
 

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from xinv._kernels import pipeline
 from xinv._kernels.cuda import team_kernels, teams, threads
-from xinv._kernels.cuda.plan import Kernel, Plan
+from xinv._kernels.cuda.plan import PACKED, Kernel, Plan, Storage, Turn
+from xinv._kernels.cuda.ports import Ports
 from xinv._kernels.ir.graph import Node
 from xinv._kernels.ir.loops import Program
 from xinv._kernels.ir.sizes import evaluate
@@ -24,8 +25,8 @@ def _files(*names: str) -> str:
     return "".join(files(__package__).joinpath(f"{name}.cuh").read_text(encoding="utf-8") for name in names)
 
 
-def _with_prelude(text: str) -> str:
-    return _files("prelude", *["complex_functions"] * ("(Z{" in text)) + text
+def _with_prelude(text: str, storage: Storage) -> str:
+    return _files("prelude", *["stored"] * (storage != PACKED), *["complex_functions"] * ("(Z{" in text)) + text
 
 
 class _Lowered(NamedTuple):
@@ -62,7 +63,7 @@ class _Functions:
         self._found: dict[Signature, tuple[str, int]] = {}
         self._calls: Counter[str] = Counter()
 
-    def add(self, signature: Signature, revises: bool = False) -> tuple[str, int]:
+    def add(self, signature: Signature, ports: Ports | None = None) -> tuple[str, int]:
         """The name of its function, and the bytes of scratch for that and its callees."""
         if signature not in self._found:
             program, calls = _lowered(signature, self._layout)
@@ -71,7 +72,7 @@ class _Functions:
                 teams.Callee(name, [] if self._group else [*x.attribute.sizes([y.shape for y in x.args]).values()])
                 for (name, _), (x, _) in zip(found, calls, strict=True)
             ]
-            name, text, own = teams.emit(signature, program, self._group, callees, revises)
+            name, text, own = teams.emit(ports or Ports(signature, program.ports), program, self._group, callees)
             self._texts[name] = text
             self._found[signature] = name, evaluate(str(own), signature.sizes) + max((x for _, x in found), default=0)
         self._calls[self._found[signature][0]] += 1
@@ -84,34 +85,43 @@ class _Functions:
         )
 
 
-def _for_teams(signature: Signature, layout: Layout, revises: bool) -> Kernel:
-    group = None if layout.has_open_sizes else _group_size(signature, layout)
-    functions, ports = _Functions(layout, group), _lowered(signature, layout).program.ports
-    name, scratch = functions.add(signature, revises)
+def _for_teams(ports: Ports, layout: Layout) -> Kernel:
+    group = None if layout.has_open_sizes else _group_size(ports.signature, layout)
+    functions = _Functions(layout, group)
+    name, scratch = functions.add(ports.signature, ports)
     head = _files("team", "tuned/entries", "tuned/warp" if group else "tuned/block") + functions.text()
     if group:
-        return team_kernels.for_warps(f"#define GROUP {group}\n{head}", name, ports, signature, group, scratch)
-    return team_kernels.for_blocks(head, name, ports, signature, scratch, revises)
+        return team_kernels.for_warps(f"#define GROUP {group}\n{head}", name, ports, group, scratch)
+    return team_kernels.for_blocks(head, name, ports, scratch)
 
 
 @built_once()
-def build(signature: Signature, layout: Layout, revises: bool = False) -> Kernel:
-    """One that ``revises`` is for a second look."""
+def build(signature: Signature, layout: Layout, storage: Storage = PACKED, look: int | None = None) -> Kernel:
+    """``look`` says which one the signature is of, if each is a launch."""
+    program = _lowered(signature, layout).program
+    ports = Ports(signature, program.ports, storage, look)
     if layout.along_rows:
-        kernel = _for_teams(signature, layout, revises)
+        kernel = _for_teams(ports, layout)
     else:
-        text, block = threads.emit(signature, _lowered(signature, layout).program)
+        text, block = threads.emit(ports, program)
         kernel = Kernel(text, block, block)
-    kernel = kernel._replace(text=_with_prelude(kernel.text))
+    kernel = kernel._replace(text=_with_prelude(kernel.text, storage))
     pipeline.show("cuda", pipeline.title_of(signature, layout), lambda: kernel.text)
     return kernel
 
 
 @built_once()
-def plan_for(signature: Signature, layout: Layout | None, looks_again: bool) -> Plan:
-    """Without a layout, other code takes the first look."""
-    first = [build(signature.of_look(0) if looks_again else signature, layout)] if layout else []
-    second = [build(signature.of_look(1), BLOCK, True)] if looks_again else []
+def plan_for(
+    signature: Signature, layout: Layout | None, looks_again: bool, storage: Storage = PACKED, is_in_place: bool = False
+) -> Plan:
+    """Without a layout, other code takes the first look. A plan ``is_in_place`` if its first result is an operand."""
+    first_look = (signature.of_look(0), 0) if looks_again else (signature, None)
+    first = [build(first_look[0], layout, storage, first_look[1])] if layout else []
+    second = [build(signature.of_look(1), BLOCK, storage, 1)] if looks_again else []
+    if first and second and storage.writes_strided:
+        in_turn = {turn: first[0]._replace(sizes=(*first[0].sizes, int(turn))) for turn in Turn}
+        first = [in_turn[Turn.SURE if is_in_place else Turn.ALL]]
+        second += [in_turn[Turn.REST]] * is_in_place
     own = [x for number, x in enumerate(signature.operands) if number not in signature.operation.shared]
     largest = max(x.entries * x.entry_bytes for x in (*own, *signature.results))
     is_for_warps = layout and not layout.has_open_sizes and first[0].workspace_per_block

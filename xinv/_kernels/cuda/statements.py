@@ -6,35 +6,12 @@ from collections.abc import Sequence
 
 from xinv._kernels.cuda import scalars
 from xinv._kernels.cuda.cheap_doubles import Facts
-from xinv._kernels.cuda.plan import BY_VALUE, KERNEL_NAME
-from xinv._kernels.ir.kinds import dtype_of, scalar_type
+from xinv._kernels.cuda.plan import KERNEL_NAME
+from xinv._kernels.cuda.ports import Ports, element_type
 from xinv._kernels.ir.loops import Access, Index, Instruction, Region, Scalar, type_of
 from xinv._kernels.passes.memory import Geometry, dense
-from xinv._kernels.signature import Signature
 
 _UNROLLED_UP_TO = 8
-
-
-def element_type(region: Region, signature: Signature) -> str:
-    """As a type of the loop form. Only the caller's arrays hold an index as an integer."""
-    if region.kind == "index" and region.is_packed:
-        return signature.index_dtype
-    return signature.real_dtype if scalar_type(region.kind) == "real" else scalar_type(region.kind)
-
-
-def element_bytes(region: Region, signature: Signature) -> int:
-    return dtype_of(element_type(region, signature)).itemsize
-
-
-def port_parameters(ports: Sequence[Region], signature: Signature) -> list[str]:
-    """Flags are bytes, which any value but 0 sets."""
-    types = [scalars.c_type(element_type(port, signature)).replace("bool", "unsigned char") for port in ports]
-    return [f"{'const ' * (i < len(signature.operands))}{type}* __restrict__ port{i}" for i, type in enumerate(types)]
-
-
-def read_number(port: int, address: str) -> str:
-    """Declares the value of an operand that may be passed by value, and otherwise lies at this address."""
-    return f"const auto number{port} = shared >> {BY_VALUE + port} & 1 ? in_place_of(port{port}) : *({address});"
 
 
 def kernel_header(arrays: Sequence[str], sizes: Sequence[str], threads: int) -> list[str]:
@@ -49,8 +26,8 @@ def kernel_header(arrays: Sequence[str], sizes: Sequence[str], threads: int) -> 
 class Statements:
     """A region is an array of the thread's own, which is in registers if all its indices are constants."""
 
-    def __init__(self, signature: Signature) -> None:
-        self.signature = signature
+    def __init__(self, ports: Ports) -> None:
+        self.ports, self.signature = ports, ports.signature
         self.declarations: list[str] = []
         self._names: dict[object, str] = {}
         self._is_rare, self._facts = False, Facts()
@@ -91,6 +68,13 @@ class Statements:
         pairs = zip(index, self.geometry(access.region).strides, strict=True)
         terms = [f"{self.text(i)} * {self.text(stride)}" for i, stride in pairs if i != 0 and stride != 0]
         return f"{self.array(access.region)}[{' + '.join([*terms, str(access.part)])}]"
+
+    def is_strided(self, region: Region) -> bool:
+        """Whether ``array`` is a member of a strided operand, and not a copy of one."""
+        return region in self.ports.strided
+
+    def strided_index(self, region: Region, index: Index) -> list[str]:
+        return [self.text(i) if axis in region.axes and i != 0 else "0" for axis, i in enumerate(index)]
 
     def lines(self, body: Sequence[Instruction]) -> list[str]:
         return [line for x in body for line in self.statement(x)]
@@ -136,6 +120,8 @@ class Statements:
         return f"{self.text(x.args[0])} {'+' if x.attribute == 1 else '-'} {self.text(x.args[1])}"
 
     def write_load(self, x: Instruction) -> str:
+        if self.is_strided(region := x.attribute.region):
+            return self.ports.scalar(region, self.array(region), self.strided_index(region, x.args), x.attribute.part)
         return self.place(x.attribute, x.args)
 
     def write_store(self, x: Instruction) -> list[str]:

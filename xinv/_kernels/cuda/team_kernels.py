@@ -2,51 +2,59 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
-from xinv._kernels.cuda.plan import Kernel, may_be_number
-from xinv._kernels.cuda.scalars import size_formula
-from xinv._kernels.cuda.statements import kernel_header, port_parameters, read_number
+from xinv._kernels.cuda.plan import Kernel, Turn
+from xinv._kernels.cuda.ports import Ports
+from xinv._kernels.cuda.statements import kernel_header
+from xinv._kernels.cuda.teams import words_of
 from xinv._kernels.cuda.threads import block_size
-from xinv._kernels.ir.loops import Region
-from xinv._kernels.signature import Signature
 
 # With more for each warp, too few warps would share a multiprocessor. Global memory then serves, through the caches.
 _MOST_SHARED_BYTES = 40 * 1024
 _MOST_THREADS, _ENTRIES_PER_THREAD = 512, 8
 
 
-def _own(ports: Sequence[Region], signature: Signature) -> tuple[list[str], list[str]]:
-    """The lines that read one member's numbers, and the pointers to that member."""
-    lines, pointers = [], []
-    for number, port in enumerate(ports):
-        own = f"member * {size_formula(str(port.scalars), 'Size')}"
-        own = f"(shared >> {number} & 1 ? 0 : {own})" if number < len(signature.operands) else own
-        pointers.append(f"port{number}" if port.is_shared else f"port{number} + {own}")
-        if may_be_number(signature, number):
-            lines.append(read_number(number, pointers[-1]))
-            pointers[-1] = f"&number{number}"
-    return lines, pointers
+def _own(ports: Ports) -> tuple[list[str], list[str]]:
+    """The lines that find one member and read its numbers, and the pointers to that member."""
+    lines = ports.locate("member") + [ports.read_number(x, "member") for x in ports.regions if ports.is_number(x)]
+    return lines, [f"&number{x.port}" if ports.is_number(x) else ports.start(x, "member") for x in ports.regions]
 
 
-def for_warps(head: str, name: str, ports: Sequence[Region], signature: Signature, group: int, scratch: int) -> Kernel:
+def _is_wanted(ports: Ports) -> str:
+    assert ports.doubt
+    return f"(turn != {Turn.REST} || port{ports.doubt.port}[member])"
+
+
+def _members_of_a_warp(ports: Ports) -> list[str]:
+    """Results may replace an operand, so spare teams read only a member of their own warp."""
+    is_inside = "first + team < count"
+    if not ports.out:
+        spare = "const Size member = is_active ? first + team : first;  // spare teams redo the first member"
+        return [f"const bool is_active = {is_inside};", spare]
+    return [
+        "const Size member = smaller(first + team, count - 1);",
+        f"const bool is_active = {f'{is_inside} && {_is_wanted(ports)}' if ports.takes_turns else is_inside};",
+        "if (!anywhere(is_active)) continue;",
+        "meet();",
+    ]
+
+
+def for_warps(head: str, name: str, ports: Ports, group: int, scratch: int) -> Kernel:
     # The teams of a warp then start in different banks.
-    scratch += (group * signature.real_bytes - scratch) % 128 if group < 32 else 0
+    scratch += (group * ports.signature.real_bytes - scratch) % 128 if group < 32 else 0
     is_shared = scratch * 32 // group <= _MOST_SHARED_BYTES
     threads = block_size(lambda threads: scratch * threads // group)
-    teams, (numbers, pointers) = threads // group, _own(ports, signature)
+    teams, (numbers, pointers) = threads // group, _own(ports)
     lines = [
-        *kernel_header(port_parameters(ports, signature), (), threads),
+        *kernel_header([*map(ports.pointer, ports.regions)], ports.words(), threads),
         *[f"__shared__ Size memory[{max(teams * scratch // 8, 1)}];"] * is_shared,
         *[f"char* const memory = workspace + Size(blockIdx.x) * {teams * scratch};"] * (not is_shared),
         "const unsigned team = threadIdx.x / GROUP;",
         "#pragma unroll 1",
         f"for (Size first = Size(blockIdx.x) * {teams}; first < count; first += Size(gridDim.x) * {teams}) {{",
-        "const bool is_active = first + team < count;",
-        "const Size member = is_active ? first + team : first;  // spare teams redo the first member",
+        *_members_of_a_warp(ports),
         *numbers,
         f"{name}(threadIdx.x % GROUP, is_active, (char*)memory + team * {scratch},",
-        f"{', '.join(pointers)});",
+        f"{', '.join(pointers + words_of(ports))});",
         "}",
     ]
     return Kernel(head + "\n".join([*lines, "}", ""]), threads, teams, 0 if is_shared else teams * scratch)
@@ -66,22 +74,18 @@ _ALL_MEMBERS = """\
 for (Size member = blockIdx.x; member < count; member += gridDim.x) {"""
 
 
-def for_blocks(
-    head: str, name: str, ports: Sequence[Region], signature: Signature, scratch: int, revises: bool
-) -> Kernel:
+def for_blocks(head: str, name: str, ports: Ports, scratch: int) -> Kernel:
     """One text serves blocks of any size, and all sizes of members that its function is right for."""
-    arrays, (numbers, pointers) = port_parameters(ports, signature), _own(ports, signature)
-    if revises:
-        arrays = [
-            *arrays[: len(signature.operands)],
-            *arrays[len(signature.operands) + 1 :],
-            "const unsigned char* doubt",
-        ]
-        pointers[len(signature.operands)] = "nullptr"
-    arguments = ["threadIdx.x", "true", "workspace + blockIdx.x * room", *pointers, *signature.sizes]
+    signature, (numbers, pointers) = ports.signature, _own(ports)
+    arrays = [ports.pointer(x) for x in ports.regions if x is not ports.improved]
+    if ports.improved:
+        arrays.append("unsigned char* doubt")
+        pointers[len(ports.operands)] = "doubt + member"
+    arguments = ["threadIdx.x", "true", "workspace + blockIdx.x * room", *pointers, *signature.sizes, *words_of(ports)]
     lines = [
-        *kernel_header(arrays, ["room", *signature.sizes], _MOST_THREADS),
-        _MEMBERS_IN_DOUBT if revises else _ALL_MEMBERS,
+        *kernel_header(arrays, ["room", *signature.sizes, *ports.words()], _MOST_THREADS),
+        _MEMBERS_IN_DOUBT if ports.improved else _ALL_MEMBERS,
+        *([f"if (!anywhere{_is_wanted(ports)}) continue;"] if ports.takes_turns else []),
         *numbers,
         f"{name}({', '.join(arguments)});",
         "meet();",

@@ -10,12 +10,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from xinv._kernels.cuda.barriers import MEET, Barriers
+from xinv._kernels.cuda.plan import Turn
+from xinv._kernels.cuda.ports import Ports, element_bytes
 from xinv._kernels.cuda.scalars import c_type
-from xinv._kernels.cuda.statements import Statements, element_bytes, port_parameters
-from xinv._kernels.ir.loops import Access, Instruction, Program, Region, Scalar, Slab, walk
+from xinv._kernels.cuda.statements import Statements
+from xinv._kernels.ir.loops import Access, Index, Instruction, Program, Region, Scalar, Slab, walk
 from xinv._kernels.ir.sizes import Size, formula, product
 from xinv._kernels.passes.memory import Geometry, dense, plan_memory, with_odd_rows
-from xinv._kernels.signature import Signature
 
 # The first few commute, also with a NaN, so that all lanes agree. The others do not for zeros of both signs.
 _FOLDS = {"add": "a + b", "max": "fmax(a, b)", "min": "fmin(a, b)", "and": "a & b", "or": "a | b"}
@@ -28,7 +29,7 @@ class Callee(NamedTuple):
 
 
 class Function(NamedTuple):
-    """``name(lane, is_active, scratch, *ports, *sizes)``. Only an active team writes results."""
+    """``name(lane, is_active, scratch, *ports, *sizes, *words)``. Only an active team writes results."""
 
     name: str
     text: str
@@ -36,29 +37,33 @@ class Function(NamedTuple):
 
 
 class _TeamStatements(Statements):
-    def __init__(
-        self, signature: Signature, program: Program, group: int | None, callees: Sequence[Callee], revises: bool
-    ) -> None:
-        super().__init__(signature)
+    """A strided result is held in scratch until the end, when the operand that it may replace has been read."""
+
+    def __init__(self, ports: Ports, program: Program, group: int | None, callees: Sequence[Callee]) -> None:
+        super().__init__(ports)
         self._group, self._callees = group, callees
-        self._improved = program.ports[len(signature.operands)] if revises else None
-        self.scratch = plan_memory(program, self._scratch_bytes)
+        last_use = [Instruction("output", (), ports.out, "none")] if ports.out else []
+        self.scratch = plan_memory(program._replace(body=program.body + last_use), self._scratch_bytes)
         self._barriers = Barriers(program, self.scratch)
         self._in_nest = self._is_shared_out = False
 
     def geometry(self, region: Region) -> Geometry:
         """Rows of odd length let the lanes go down a column of shared memory without bank conflicts."""
-        return with_odd_rows(region) if self._group and not region.is_packed else dense(region)
+        is_own = not region.is_packed or region is self.ports.out
+        return with_odd_rows(region) if self._group and is_own else dense(region)
+
+    def _is_callers(self, region: Region) -> bool:
+        return region.port is not None and region is not self.ports.out
 
     def _scratch_bytes(self, region: Region) -> Size | None:
-        if region.port is not None or not (region.axes or region.is_packed):
+        if self._is_callers(region) or not (region.axes or region.is_packed):
             return None
         size = element_bytes(region, self.signature)
         length = product(self.geometry(region).length, size)
         return length if size == 8 else formula("({} + 7) // 8 * 8", length)
 
     def array(self, region: Region) -> str:
-        return super().array(region) if region.port is None else f"port{region.port}"
+        return f"port{region.port}" if self._is_callers(region) else super().array(region)
 
     def declare(self, region: Region, name: str) -> str:
         if region not in self.scratch.offsets:
@@ -86,12 +91,39 @@ class _TeamStatements(Statements):
         return lines
 
     def write_store(self, x: Instruction) -> list[str]:
-        region = x.attribute.region
-        if region is self._improved:
+        region, ports, value = x.attribute.region, self.ports, self.text(x.args[0])
+        if region is ports.improved:
             return [f"if (!{self.condition(x.args[0])}) return;"]
-        in_memory, is_result = region.port is not None or region in self.scratch.offsets, region.port is not None
-        guards = ["is_active"] * is_result + ["lane == 0"] * (in_memory and not self._is_shared_out)
-        return [f"if ({' && '.join(guards)})"] * bool(guards) + super().write_store(x)
+        if region is ports.verdict:
+            return [f"is_ok &= {value};"]
+        notes = [f"is_ok &= {ports.holds(region, value)};"] if region in ports.checked else []
+        notes += [f"is_written &= !(turn == {Turn.SURE} && {value});"] * (region is ports.doubt and ports.takes_turns)
+        in_memory = region.port is not None or region in self.scratch.offsets
+        guards = ["is_active"] * self._is_callers(region) + ["lane == 0"] * (in_memory and not self._is_shared_out)
+        return notes + [f"if ({' && '.join(guards)})"] * bool(guards) + super().write_store(x)
+
+    def ending(self) -> list[str]:
+        """For results in half precision, and for the strided one."""
+        ports, lines = self.ports, []
+        if ports.verdict:
+            self.declarations.append("bool is_ok = true;")
+            lines.append("is_ok = over_team(is_ok, [](bool a, bool b) -> bool { return a & b; });")
+            lines.append(f"if (is_active && lane == 0) *port{ports.verdict.port} = is_ok;")
+        for port in filter(self._is_callers, ports.voided):
+            each = f"for (int i = lane; i < {self.text(port.scalars)}; i += LANES)"
+            lines += ["if (is_active && !is_ok)", "#pragma unroll 1", each, f"port{port.port}[i] = not_a_number();"]
+        if out := ports.out:
+            self.declarations.append("bool is_written = is_active;")
+            (rows, columns), (down, along) = map(self.text, out.shape), map(self.text, self.geometry(out).strides)
+            each = f"for (Cursor at(lane, {columns}); at.row < {rows}; at.advance()) {{"
+            lines += ["if (is_written)", "#pragma unroll 1", each]
+            for part in range(out.parts):
+                value = f"{self.array(out)}[at.row * {down} + at.column * {along} + {part}]"
+                target = ports.scalar(out, f"port{out.port}", ("at.row", "at.column"), part)
+                lines.append(f"{target} = {'!is_ok ? not_a_number() : ' * (out in ports.voided)}{value};")
+            lines.append("}")
+            lines += [f"if (lane == 0) *port{ports.improved.port} = 0;  // its doubt"] if ports.improved else []
+        return [MEET, *lines] if lines else []
 
     def write_move(self, x: Instruction) -> list[str]:
         if x.attribute[0] not in self.scratch.offsets:
@@ -147,7 +179,7 @@ class _TeamStatements(Statements):
         (name, slabs), index, arrays = x.attribute, x.args, []
         for slab in slabs:
             origin, index = index[: len(slab.region.shape)], index[len(slab.region.shape) :]
-            arrays.append(self._argument(slab, f"&{self.place(Access(slab.region, 0), origin)}"))
+            arrays.append(self._argument(slab, origin))
         options, sizes = [], [self.text(slabs[0].shape[-1])]
         if name.startswith("substitute"):
             name, options = "substitute", [str(word in name).lower() for word in ("lower", "unit")]
@@ -157,29 +189,42 @@ class _TeamStatements(Statements):
         distinct = dict(zip((slab.region for slab in slabs), arrays, strict=True)).values()
         return [f"{name}<{', '.join(constants)}>({', '.join(['lane', *numbers, *distinct])});"]
 
-    def _argument(self, slab: Slab, address: str) -> str:
-        region = slab.region
+    def _argument(self, slab: Slab, origin: Index) -> str:
+        region, address = slab.region, f"&{self.place(Access(slab.region, 0), origin)}"
         entry = f"Complex<{self.element(region)}>" if region.parts == 2 else self.element(region)
+        if self.is_strided(region) or region in self.ports.converted:
+            return self._stored_matrix(slab, origin, entry)
         if len(slab.shape) < 2:
             return f"({entry}*){address}"
         stride, strides = "int" if self._group else "Size", self.geometry(region).strides
         steps = ", ".join(f"{stride}({self.text(strides[axis])} / {region.parts})" for axis in slab.axes)
         return f"Matrix<{entry}, {stride}>{{({entry}*){address}, {steps}}}"
 
+    def _stored_matrix(self, slab: Slab, origin: Index, entry: str) -> str:
+        """An operand that a tuned loop reads where it lies."""
+        port, type = slab.region, self.ports.stored_type(slab.region)
+        in_bytes = (f"Size({self.text(x)}) * Size(sizeof({type}))" for x in self.geometry(port).strides)
+        strides = self.ports.member_strides(port) or [*in_bytes]
+        offset = " + ".join(f"{i} * {x}" for i, x in zip(self.strided_index(port, origin), strides, strict=True))
+        fields = ", ".join([f"moved({self.array(port)}, {offset})", *(strides[axis] for axis in slab.axes)])
+        return f"StoredMatrix<{entry}, {type}, {self.ports.stored_parts(port)}>{{{fields}}}"
 
-def emit(
-    signature: Signature, program: Program, group: int | None, callees: Sequence[Callee], revises: bool = False
-) -> Function:
+
+def words_of(ports: Ports) -> list[str]:
+    """The kernel's parameters that its function takes too."""
+    return ["turn"] * ports.takes_turns + [name for port in ports.strided for name in ports.member_strides(port)]
+
+
+def emit(ports: Ports, program: Program, group: int | None, callees: Sequence[Callee]) -> Function:
     """Without a ``group`` of lanes the team is a block, and the sizes are parameters.
 
-    A function that ``revises`` returns early unless its first result, ``improved``, is set.
+    A second look returns early unless its first result, ``improved``, is set. That port leads to the member's doubt.
     """
-    statements = _TeamStatements(signature, program, group, callees, revises)
-    body = statements.lines(program.body)
-    sizes = [] if group else [f"Size {letter}" for letter in signature.sizes]
-    parameters = ", ".join(
-        ["int lane", "bool is_active", "char* scratch", *port_parameters(program.ports, signature), *sizes]
-    )
+    statements, real = _TeamStatements(ports, program, group, callees), c_type(ports.signature.real_dtype)
+    body = statements.lines(program.body) + statements.ending()
+    arrays = [f"const {real}* port{x.port}" if ports.is_number(x) else ports.pointer(x) for x in ports.regions]
+    sizes = [f"Size {name}" for name in (*(() if group else ports.signature.sizes), *words_of(ports))]
+    parameters = ", ".join(["int lane", "bool is_active", "char* scratch", *arrays, *sizes])
     text = "\n".join(
         [f"({parameters.replace(' __restrict__', '')}) {{", *statements.declarations, *body, MEET, "}", ""]
     )

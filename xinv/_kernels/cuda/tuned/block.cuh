@@ -38,8 +38,8 @@ XINV_INLINE void factorize(int lane, int n, Matrix<Entry, Size> a, Real* positio
 }
 
 // The lanes share out the entries of x that a step changes.
-template <bool LOWER, bool UNIT, class Array>
-XINV_INLINE void substitute(int lane, int n, int columns, Array triangle, Array x) {
+template <bool LOWER, bool UNIT, class Triangle, class Array>
+XINV_INLINE void substitute(int lane, int n, int columns, Triangle triangle, Array x) {
   const Cursor start(lane, columns);
 #pragma unroll 1
   for (int turn = 0; turn < n; ++turn) {

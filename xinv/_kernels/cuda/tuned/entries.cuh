@@ -33,3 +33,15 @@ template <class Entry, class Stride> struct Matrix {
   Stride down, along;
   XINV_INLINE Entry& operator()(int i, int j) const { return first[i * down + j * along]; }
 };
+
+// An operand that is strided or has another dtype, with PARTS scalars in an entry. Its strides count bytes.
+template <class Entry, class Scalar, int PARTS> struct StoredMatrix {
+  const Scalar* first;
+  Size down, along;
+  XINV_INLINE Entry operator()(int i, int j) const {
+    const Scalar* const at = (const Scalar*)((const char*)first + i * down + j * along);
+    using Real = decltype(real_part(Entry{}));
+    if constexpr (PARTS == 2) return Entry{Real(at[0]), Real(at[1])};
+    else return Entry{Real(at[0])};
+  }
+};

@@ -104,8 +104,8 @@ template <int N, class Entry> XINV_INLINE void factorize_hermitian(int lane, Mat
 }
 
 // So few columns would leave most lanes idle, so here each takes a row.
-template <bool LOWER, bool UNIT, int N, int COLUMNS, class Entry>
-XINV_INLINE void substitute_by_rows(int lane, Matrix<Entry, int> triangle, Matrix<Entry, int> x) {
+template <bool LOWER, bool UNIT, int N, int COLUMNS, class Triangle, class Entry>
+XINV_INLINE void substitute_by_rows(int lane, Triangle triangle, Matrix<Entry, int> x) {
   const int row = smaller(lane, N - 1);
   Entry w[COLUMNS];
 #pragma unroll
@@ -127,8 +127,8 @@ XINV_INLINE void substitute_by_rows(int lane, Matrix<Entry, int> triangle, Matri
     if (lane < N) x(row, j) = w[j];
 }
 
-template <bool LOWER, bool UNIT, int N, int COLUMNS, class Entry>
-XINV_INLINE void substitute(int lane, Matrix<Entry, int> triangle, Matrix<Entry, int> x) {
+template <bool LOWER, bool UNIT, int N, int COLUMNS, class Triangle, class Entry>
+XINV_INLINE void substitute(int lane, Triangle triangle, Matrix<Entry, int> x) {
   if constexpr (COLUMNS * 4 <= N || COLUMNS == 1) {
     substitute_by_rows<LOWER, UNIT, N, COLUMNS>(lane, triangle, x);
   } else {
