@@ -15,7 +15,7 @@ import numpy as np
 
 from xinv._contract import Array, Arrays, Operation, Shape, Toolkit
 from xinv._kernels.cpu.build import Chooser
-from xinv._kernels.cuda.plan import Plan
+from xinv._kernels.cuda.plan import PACKED, Plan, Storage
 from xinv._kernels.fused import FusedOperation
 from xinv._kernels.layouts import Layout
 from xinv._kernels.signature import Signature
@@ -71,11 +71,11 @@ class Job:
     def at_first_look(self) -> Job:
         return replace(self.in_working_precision(), signature=self.signature.of_look(0))
 
-    def cuda_plan(self) -> Plan:
+    def cuda_plan(self, storage: Storage = PACKED, is_in_place: bool = False) -> Plan:
         """For a job that has a CUDA kernel for either look."""
         from xinv._kernels.cuda import source  # a process without a GPU need not load the emitters
 
-        return source.plan_for(self.signature, self.cuda_kernel, self.cuda_second_look)
+        return source.plan_for(self.signature, self.cuda_kernel, self.cuda_second_look, storage, is_in_place)
 
     def result_dtypes(self) -> list[str]:
         narrowed = self.result_dtype != self.signature.dtype

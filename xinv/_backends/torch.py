@@ -46,11 +46,6 @@ def _takes_numbers(like: Array) -> bool:
     return torch_cuda.device_of(like) is not None and not (is_watched() or BACKEND.is_traced(like))
 
 
-def _packed_once(x: Array) -> Array:
-    """For an operand that each kernel of the derivative would copy again. One that is broadcast stays small."""
-    return x if is_number(x) or 0 in x.stride() else x.contiguous()
-
-
 def _tensors(operands: Arrays) -> Arrays:
     return tuple([x for x in operands if not is_number(x)])
 
@@ -182,6 +177,8 @@ class _Torch(LaunchingBackend):
         return result
 
     def execute(self, job: Job, operands: Arrays) -> Arrays:
+        if results := torch_cuda.launched_into(self, job, operands):
+            return results
         run = super().execute
         return (torch.compiler.disable(run) if torch.compiler.is_dynamo_compiling() else run)(job, operands)
 
@@ -207,8 +204,6 @@ class _Torch(LaunchingBackend):
         if any(map(needs_rules, tensors)):
             if is_plain or not _takes_numbers(operands[0]):  # only a closed form in reverse mode hands numbers on
                 operands = self.filled_in(job, operands)
-            elif job.cuda_kernel:
-                operands = tuple(map(_packed_once, operands))
             return with_rules(self, self.compute_values, job, operands)
         return self.compute_values(job, operands)
 
@@ -235,13 +230,16 @@ class _Torch(LaunchingBackend):
         return tuple(map(self.from_host, results))
 
     def strides(self, x: Array) -> Shape:
-        return x.stride()
+        return tuple([step * x.itemsize for step in x.stride()])
+
+    def is_lazy(self, x: Array) -> bool:
+        return bool(x.is_conj() or x.is_neg())
 
     def address(self, x: Array) -> int:
         return x.data_ptr()
 
     def packed(self, x: Array, dtype: str) -> Array:
-        if x.is_contiguous() and x.dtype == self.dtype(dtype) and not (x.is_conj() or x.is_neg()):
+        if x.is_contiguous() and x.dtype == self.dtype(dtype) and not self.is_lazy(x):
             return x
         return self.empty(x.shape, dtype, x).copy_(x)
 
