@@ -53,23 +53,23 @@ def test_a_call_is_one_launch_and_allocates_only_its_results(gpu, cupy):
 
 
 @pytest.mark.parametrize(
-    ("view", "copies"),
+    "view",
     [
-        (lambda xp, a: a[1:], 0),
-        (lambda xp, a: a[1], 0),
-        (lambda xp, a: a[1:2], 0),
-        (lambda xp, a: xp.broadcast_to(a[1], (5, 1, 2, 2)), 0),
-        (lambda xp, a: xp.broadcast_to(a[1].T, (5, 1, 2, 2)), 1),
-        (lambda xp, a: a[::-2], 1),
-        (lambda xp, a: a[:, None], 2),  # both operands grow to the whole batch
+        lambda xp, a: a[1:],
+        lambda xp, a: a[1],
+        lambda xp, a: a[1:2],
+        lambda xp, a: xp.broadcast_to(a[1], (5, 1, 2, 2)),
+        lambda xp, a: xp.broadcast_to(a[1].T, (5, 1, 2, 2)),
+        lambda xp, a: a[::-2],
+        lambda xp, a: a[:, None],
     ],
 )
-def test_an_operand_is_copied_only_if_the_kernel_cannot_read_it(gpu, cupy, view, copies):
+def test_no_view_is_copied(gpu, cupy, view):
     a = view(cupy, cupy.asarray(A))
     b = cupy.asarray(sides := B[:1] if a.shape[:2] == (5, 1) else B[:2])
     with gpu.record() as seen:
         x = solve(a, b)
-    assert len(seen.work) == 1 + copies
+    assert len(seen.work) == 1
     assert_quiet(seen)
     assert_close(x, np.linalg.solve(np.tril(view(np, A)), sides))
 

@@ -106,8 +106,8 @@ def test_rocm_gets_array_code_and_one_warning(gpu, torch, posing, monkeypatch):
         (lambda a: a[1:], 0),
         (lambda a: a[1], 0),
         (lambda a: a[1].expand(4, 2, 2), 0),
-        (lambda a: a.mT, 1),
-        (lambda a: a[::2], 1),
+        (lambda a: a.mT, 0),
+        (lambda a: a[::2], 0),
         (lambda a: a.neg()._neg_view(), 1),
     ],
 )

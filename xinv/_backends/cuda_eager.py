@@ -3,18 +3,35 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from xinv._backends.base import Backend, Job, broadcast_batches
+from xinv._backends.cuda_strides import Strides, words_for
 from xinv._contract import Array, Arrays, Shape
 from xinv._kernels.cuda import launcher
-from xinv._kernels.cuda.plan import BY_VALUE, may_be_number
+from xinv._kernels.cuda.plan import BY_VALUE, Storage, may_be_number
+from xinv._kernels.ir.kinds import DTYPES, is_complex, is_inexact
+from xinv._kernels.signature import Buffer
 
 
 def is_number(x: Array) -> bool:
     """Whether an operand is still on the host. A kernel takes it by value, which costs no launch and no copy."""
     return isinstance(x, np.generic)
+
+
+def _converts(stored: str, dtype: str) -> bool:
+    """Whether a kernel can do so as it reads."""
+    is_known = stored in DTYPES or stored == "bfloat16"
+    return is_known and is_inexact(dtype) and (is_complex(dtype) or not is_complex(stored))
+
+
+class _Operand(NamedTuple):
+    array: Array
+    strides: Strides
+    dtype: str | None = None  # if the kernel has to convert it
+    is_packed: bool = True
 
 
 class LaunchingBackend(Backend):
@@ -24,7 +41,12 @@ class LaunchingBackend(Backend):
     """
 
     def strides(self, x: Array) -> Shape:
+        """In bytes."""
         raise NotImplementedError
+
+    def is_lazy(self, x: Array) -> bool:
+        """Whether its memory holds other numbers than its entries, such as their conjugates."""
+        return False
 
     def address(self, x: Array) -> int:
         raise NotImplementedError
@@ -56,33 +78,73 @@ class LaunchingBackend(Backend):
     def run_array_code(self, job: Job, operands: Arrays, vendor: bool) -> Arrays:
         return super().run_array_code(job, self.filled_in(job, operands), vendor)
 
-    def launch(self, job: Job, operands: Arrays, device: int, stream: int) -> Arrays:
-        """Run a job's plan on operands whose batch shapes broadcast. The results have the working precision."""
-        signature, plan, like = job.signature, job.cuda_plan(), operands[0]
-        batches, arrays, shared_bits = job.batch_shapes(operands), [], 0
-        count = math.prod(batch := broadcast_batches(batches))
-        for number, (x, own, buffer) in enumerate(zip(operands, batches, signature.operands, strict=True)):
-            if is_number(x):
-                assert may_be_number(signature, number)
-                arrays.append(x.astype(buffer.dtype))
-                shared_bits |= 1 << BY_VALUE + number
-                continue
-            if count and all(size == 1 or not stride for size, stride in zip(own, self.strides(x), strict=False)):
-                x, shared_bits = x[(0,) * len(own)] if math.prod(own) > 1 else x, shared_bits | 1 << number
-            elif own != batch:
-                x = self.xp.broadcast_to(x, batch + buffer.shape)
-            arrays.append(self.packed(x, buffer.dtype))
-        if plan.revises:
+    def _as_it_lies(self, x: Array, buffer: Buffer, batch: Shape) -> _Operand:
+        if is_number(x):
+            return _Operand(x.astype(buffer.dtype), Strides((0,) * len(batch), ()))
+        stored = self.dtype_name(x)
+        if self.is_lazy(x) or not (stored == buffer.dtype or _converts(stored, buffer.dtype)):
+            return self._copied(x, buffer, batch)
+        strides = Strides.of(x.shape, self.strides(x), len(batch), len(buffer.shape))
+        is_packed = is_complex(stored) == buffer.is_complex and strides.are_packed(batch, buffer.shape, x.itemsize)
+        return _Operand(x, strides, None if stored == buffer.dtype else stored, is_packed)
+
+    def _copied(self, x: Array, buffer: Buffer, batch: Shape) -> _Operand:
+        """What is repeated along the batch is copied once."""
+        once = tuple(slice(None if step else 1) for step in self.strides(x)[: x.ndim - len(buffer.shape)])
+        return self._as_it_lies(self.packed(x[(*once, ...)], buffer.dtype), buffer, batch)
+
+    def _in_c_order(self, x: _Operand, buffer: Buffer, batch: Shape) -> _Operand:
+        if x.is_packed:
+            return x
+        whole = self.xp.broadcast_to(x.array, batch + buffer.shape) if any(x.strides.batch) else x.array
+        return self._as_it_lies(self.packed(whole, buffer.dtype), buffer, batch)
+
+    def launch(self, job: Job, operands: Arrays, device: int, stream: int, out: Array | None = None) -> Arrays:
+        """Run a job's plan on operands of any dtype whose batch shapes broadcast.
+
+        ``out`` has the shape and dtype of the first result, and shares no memory with an operand unless it is one.
+        It is that result if the kernels can write there.
+        """
+        signature, like, revises = job.signature, operands[0], not job.cuda_kernel
+        count = math.prod(batch := broadcast_batches(job.batch_shapes(operands)))
+        given = [self._as_it_lies(x, buffer, batch) for x, buffer in zip(operands, signature.operands, strict=True)]
+        reads_strided = not all(x.is_packed for x in given)
+        strided, writes_strided, is_in_place = [x.strides for x in given] * reads_strided, False, False
+        out = None if out is None or revises or self.is_lazy(out) else out
+        if out is not None:
+            target = self._as_it_lies(out, signature.results[0], batch)
+            is_in_place = any(self.address(x.array) == self.address(out) for x in given if not is_number(x.array))
+            writes_strided = is_in_place or not target.is_packed
+            strided += [target.strides] * writes_strided
+        if (strides := words_for(batch, strided) if strided else []) is None:
+            given = [self._in_c_order(x, buffer, batch) for x, buffer in zip(given, signature.operands, strict=True)]
+            strides, out, reads_strided, writes_strided, is_in_place = [], None, False, False, False
+
+        dtypes = (job.in_working_precision() if revises else job).result_dtypes()
+        narrowed = [None if dtype == x.dtype else dtype for dtype, x in zip(dtypes, signature.results, strict=True)]
+        stored = (tuple(x) if any(x) else () for x in ([x.dtype for x in given], narrowed))
+        storage = Storage(*stored, reads_strided, writes_strided)
+        plan = job.cuda_plan(storage, is_in_place)
+        if revises:
             first = job.at_first_look()
             pairs = zip(self.first_look(first, operands), first.signature.results, strict=True)
             results = [self.packed(x, buffer.dtype) for x, buffer in pairs]
         else:
-            results = [self.empty(batch + buffer.shape, buffer.dtype, like) for buffer in signature.results]
+            results = [] if out is None else [out]
+            missing = [*zip(signature.results, dtypes, strict=True)][len(results) :]
+            results += [self.empty(batch + buffer.shape, dtype, like) for buffer, dtype in missing]
             if plan.has_doubt:
                 results.append(self.empty(batch, "bool", like))
+
+        shared_bits = 0
+        for number, x in enumerate(given):
+            assert may_be_number(signature, number) or not is_number(x.array)
+            shared_bits |= 1 << BY_VALUE + number if is_number(x.array) else (not any(x.strides.batch)) << number
         room = plan.workspace_bytes(count)
         workspace = self.empty((room,), "uint8", like) if room else None
-        pointers = [int(x.view(f"u{x.itemsize}")) if is_number(x) else self.address(x) for x in arrays + results]
+        arrays = [x.array for x in given] + results
+        pointers = [int(x.view(f"u{x.itemsize}")) if is_number(x) else self.address(x) for x in arrays]
         start = 0 if workspace is None else self.address(workspace)
-        launcher.launch(plan, pointers, count, shared_bits, start, room, device, stream)
-        return tuple(results[: len(signature.results)])
+        launcher.launch(plan, pointers, count, shared_bits, start, room, device, stream, strides)
+        found = tuple(results[: len(signature.results)])
+        return self.narrow(job, found) if revises else found

@@ -107,7 +107,7 @@ class _CuPy(LaunchingBackend):
                 return super().execute(job, operands)
             # CuPy can be set up to take the null stream for the thread's own.
             stream = cupy.cuda.get_current_stream().ptr or get_default_stream_ptr()
-            return self.narrow(job, self.launch(job, operands, device.id, stream))
+            return self.launch(job, operands, device.id, stream)
 
     def strides(self, x: Array) -> Shape:
         return x.strides
