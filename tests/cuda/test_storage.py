@@ -148,3 +148,47 @@ def test_a_fused_step_reads_in_place(gpu, cupy, n):
     assert len(seen.work) == 1
     expected = call(np.vectorize(mixed.__wrapped__, signature=mixed.signature), a, shared, x, factor)
     np.testing.assert_allclose(found.get(), expected, rtol=1e-12)
+
+
+def doubtful_batch(n):
+    """Besides those of ``hard_batch``, members near the limit, where a second look may leave the first one's result."""
+    a = hard_batch(n, 140 if n == 3 else 13)
+    conditions = np.geomspace(2e6 / n, 1e8 / n, len(a[3:-2:2]))
+    a[3:-2:2] = [gallery.with_condition(n, x, dtype="float32") for x in conditions]
+    return a
+
+
+@pytest.mark.parametrize("n", ORDERS)
+def test_results_go_straight_to_out(gpu, cupy, n):
+    a = cupy.asarray(doubtful_batch(n))
+    expected, plain = measured(gpu, xinv.inv, a)
+    strided, own = in_wider(cupy, a), a.copy()
+    for given, out, launches in (a, cupy.empty_like(a), 2), (a, strided, 2), (own, own, 3):
+        found, seen = measured(gpu, lambda x, out: xinv.inv(x, out=out), given, out)
+        assert found is out and len(seen.work) == launches and seen.peak_bytes <= plain.peak_bytes - a.nbytes
+        np.testing.assert_array_equal(out.get(), expected.get())
+    assert np.count_nonzero(strided.base.get()) == np.count_nonzero(expected.get())
+    failed = np.isnan(own.get()).any((1, 2))
+    assert failed[1] and not failed[-2] and seen.launches[2].bytes_written // a[0].nbytes > failed.sum()
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(1, "float32"), (2, "float16"), (9, "complex64"), (33, "float16")])
+def test_a_solution_replaces_its_right_side_in_one_launch(gpu, cupy, n, dtype):
+    a, b = gallery.random(n, batch=5) / n + 4 * np.eye(n), gallery.random(n + 1, batch=5)[:, 1:, :2]
+    a[2], a[3], b[3] = 0, np.eye(n) / 1024, 1024
+    a, b = a.astype(dtype), (b * (1 + 1j if "complex" in dtype else 1)).astype(dtype)
+    x = stored_last(cupy, cupy.asarray(b))
+    _, seen = measured(gpu, lambda a: lower(a, x, out=x), cupy.asarray(a))
+    ok = np.array([True, True, False, dtype != "float16", True])
+    assert len(seen.work) == 1 and np.isnan(x.get()[~ok]).all()
+    expected = np.linalg.solve(np.tril(a[ok]).astype(complex), b[ok].astype(complex))
+    np.testing.assert_allclose(x.get()[ok], expected, rtol=4 * np.finfo(dtype).eps, atol=np.finfo(dtype).eps)
+
+
+def test_pytorch_learns_that_out_was_written(gpu, torch, posing, monkeypatch):
+    from xinv._backends.torch import BACKEND
+
+    a, b = torch.tensor([[2.0, 0], [1, 4]]), torch.tensor([[2.0, 4, 6], [5, 10, 15]])
+    version = b._version
+    monkeypatch.setattr(BACKEND, "assign", None)
+    assert lower(a, b, out=b) is b and b.tolist() == [[1, 2, 3], [1, 2, 3]] and b._version > version

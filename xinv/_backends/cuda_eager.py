@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xinv._backends.base import Backend, Job, broadcast_batches
+from xinv._backends.base import Backend, Job, Out, broadcast_batches
 from xinv._backends.cuda_strides import Strides, words_for
 from xinv._contract import Array, Arrays, Shape
 from xinv._kernels.cuda import launcher
@@ -99,18 +99,17 @@ class LaunchingBackend(Backend):
         whole = self.xp.broadcast_to(x.array, batch + buffer.shape) if any(x.strides.batch) else x.array
         return self._as_it_lies(self.packed(whole, buffer.dtype), buffer, batch)
 
-    def launch(self, job: Job, operands: Arrays, device: int, stream: int, out: Array | None = None) -> Arrays:
+    def launch(self, job: Job, operands: Arrays, device: int, stream: int, into: Out | None = None) -> Arrays:
         """Run a job's plan on operands of any dtype whose batch shapes broadcast.
 
-        ``out`` has the shape and dtype of the first result, and shares no memory with an operand unless it is one.
-        It is that result if the kernels can write there.
+        The first result is the array of ``into`` if the kernels can write there.
         """
         signature, like, revises = job.signature, operands[0], not job.cuda_kernel
         count = math.prod(batch := broadcast_batches(job.batch_shapes(operands)))
         given = [self._as_it_lies(x, buffer, batch) for x, buffer in zip(operands, signature.operands, strict=True)]
         reads_strided = not all(x.is_packed for x in given)
         strided, writes_strided, is_in_place = [x.strides for x in given] * reads_strided, False, False
-        out = None if out is None or revises or self.is_lazy(out) else out
+        out = into.array if into and not (into.keeps_failed or revises or self.is_lazy(into.array)) else None
         if out is not None:
             target = self._as_it_lies(out, signature.results[0], batch)
             is_in_place = any(self.address(x.array) == self.address(out) for x in given if not is_number(x.array))
@@ -121,9 +120,9 @@ class LaunchingBackend(Backend):
             strides, out, reads_strided, writes_strided, is_in_place = [], None, False, False, False
 
         dtypes = (job.in_working_precision() if revises else job).result_dtypes()
+        stored = [x.dtype for x in given]
         narrowed = [None if dtype == x.dtype else dtype for dtype, x in zip(dtypes, signature.results, strict=True)]
-        stored = (tuple(x) if any(x) else () for x in ([x.dtype for x in given], narrowed))
-        storage = Storage(*stored, reads_strided, writes_strided)
+        storage = Storage(tuple(stored) * any(stored), tuple(narrowed) * any(narrowed), reads_strided, writes_strided)
         plan = job.cuda_plan(storage, is_in_place)
         if revises:
             first = job.at_first_look()

@@ -13,7 +13,7 @@ from array_api_compat import cupy as xp
 from cupy_backends.cuda.stream import get_default_stream_ptr
 
 from xinv._backends import cuda, cupy_subnormals
-from xinv._backends.base import Engine, FrexpToolkit, Job
+from xinv._backends.base import Engine, FrexpToolkit, Job, Out, footprint_at
 from xinv._backends.cuda_eager import LaunchingBackend
 from xinv._backends.cupy_linalg import Factorizations
 from xinv._backends.devices import device_of
@@ -68,6 +68,7 @@ class _Toolkit(Factorizations, FrexpToolkit):
 
 class _CuPy(LaunchingBackend):
     toolkit_class = _Toolkit
+    is_writable = True
 
     def dtype(self, name: str) -> Any:
         return np.dtype(name)
@@ -98,16 +99,22 @@ class _CuPy(LaunchingBackend):
     def to_numpy(self, x: Array) -> np.ndarray:
         return cupy.asnumpy(x)
 
+    def footprint(self, x: Array) -> np.ndarray:
+        return footprint_at(x.data.ptr, x.shape, x.strides, x.itemsize)
+
     def engine(self, job: Job, like: Array) -> Engine:
         return "cuda-kernel" if job.cuda_kernel and _can_launch(like.device.id) else super().engine(job, like)
 
-    def execute(self, job: Job, operands: Arrays) -> Arrays:
+    def execute(self, job: Job, operands: Arrays, out: Out | None = None) -> Arrays:
         with device_of(operands) as device:
             if not (cuda.has_plan(job) and _can_launch(device.id)):
                 return super().execute(job, operands)
             # CuPy can be set up to take the null stream for the thread's own.
             stream = cupy.cuda.get_current_stream().ptr or get_default_stream_ptr()
-            return self.launch(job, operands, device.id, stream)
+            return self.launch(job, operands, device.id, stream, out)
+
+    def execute_into(self, job: Job, operands: Arrays, out: Out) -> Arrays:
+        return self.execute(job, operands, out)
 
     def strides(self, x: Array) -> Shape:
         return x.strides

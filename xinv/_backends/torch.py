@@ -13,7 +13,7 @@ import torch
 from array_api_compat import torch as xp
 
 from xinv._backends import cuda, sharing, torch_cuda, torch_operator
-from xinv._backends.base import Engine, Job, footprint_at
+from xinv._backends.base import Engine, Job, Out, footprint_at
 from xinv._backends.cuda_eager import LaunchingBackend, is_number
 from xinv._backends.numpy import NUMPY
 from xinv._backends.torch_autograd import conjugated, pulled_back, with_rules
@@ -192,6 +192,12 @@ class _Torch(LaunchingBackend):
         if any(map(needs_rules, operands)):
             return with_rules(self, compute, replace(job, twin=None), operands)
         return compute(job, operands)
+
+    def execute_into(self, job: Job, operands: Arrays, out: Out) -> Arrays:
+        results = torch_cuda.launched_into(self, job, operands, out) or self.execute(job, operands)
+        if results[0] is out.array and not out.array.is_inference():
+            torch.autograd.graph.increment_version(out.array)
+        return results
 
     def compute(self, job: Job, operands: Arrays) -> Arrays:
         if isinstance(job.signature.operation, FusedOperation):

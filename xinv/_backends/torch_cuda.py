@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from xinv._backends import cuda
-from xinv._backends.base import Job
+from xinv._backends.base import Job, Out
 from xinv._backends.cuda_eager import LaunchingBackend, is_number
 from xinv._backends.torch_state import has_no_values, has_own_memory, is_watched, needs_rules
 from xinv._contract import Array, Arrays
@@ -36,16 +36,16 @@ def launched(backend: LaunchingBackend, job: Job, operands: Arrays) -> Arrays | 
     return _launched(backend, job.in_working_precision(), operands)
 
 
-def launched_into(backend: LaunchingBackend, job: Job, operands: Arrays, out: Array | None = None) -> Arrays | None:
+def launched_into(backend: LaunchingBackend, job: Job, operands: Arrays, out: Out | None = None) -> Arrays | None:
     """For operands as the caller gave them, where nothing has to see them converted. The results are final."""
     if device_of(operands[0]) is None or is_watched():
         return None
     if any(needs_rules(x) or has_no_values(x) for x in operands if not is_number(x)):
         return None
-    return _launched(backend, job, operands, out if out is None or has_own_memory(out) else None)
+    return _launched(backend, job, operands, out if out and has_own_memory(out.array) else None)
 
 
-def _launched(backend: LaunchingBackend, job: Job, operands: Arrays, out: Array | None = None) -> Arrays | None:
+def _launched(backend: LaunchingBackend, job: Job, operands: Arrays, out: Out | None = None) -> Arrays | None:
     device = device_of(operands[0])
     if device is None or not all(is_number(x) or (device_of(x) == device and has_own_memory(x)) for x in operands):
         return None
@@ -54,7 +54,7 @@ def _launched(backend: LaunchingBackend, job: Job, operands: Arrays, out: Array 
     return _launch(backend, job, operands, device, out)
 
 
-def _launch(backend: LaunchingBackend, job: Job, operands: Arrays, device: int, out: Array | None = None) -> Arrays:
+def _launch(backend: LaunchingBackend, job: Job, operands: Arrays, device: int, out: Out | None = None) -> Arrays:
     # Inside ``torch.func``, even a new tensor would be a wrapper without an address.
     with torch._C._DisableFuncTorch():
         return backend.launch(job, operands, device, torch.cuda.current_stream(device).cuda_stream, out)
