@@ -48,7 +48,7 @@ def test_first_call_from_many_threads_compiles_once(script):
             barrier.wait()
             return works()
         print(all(ThreadPoolExecutor(8).map(first, range(8))), len(loads), len(set(loads)))
-    """) == ["True", "2", "2"]  # the kernel, and what joins it to a second look
+    """) == ["True", "3", "3"]  # the kernel, what joins it to a second look, and what hands out its slices
 
 
 @pytest.mark.parametrize("method", [pytest.param("fork", marks=posix_only), "spawn"])

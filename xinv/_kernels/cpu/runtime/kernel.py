@@ -13,6 +13,7 @@ import numpy as np
 
 from xinv._kernels.cpu.llvm.batch import Status
 from xinv._kernels.cpu.llvm.team import Board
+from xinv._kernels.cpu.runtime.slices import Slices
 from xinv._kernels.cpu.runtime.threads import default_count, run_all
 from xinv._kernels.cpu.runtime.watch import KernelCall, watcher
 
@@ -84,21 +85,39 @@ class Kernel:
         board = 0 if team is None else address_of(team)
         last = min(first + length, count)
         while status := self._batch(first, last, shared, self.table_address, board, *map(address_of, arrays)):
-            if status & Status.NO_MEMORY:
-                raise MemoryError("no memory for the workspace of a matrix")
-            self.prepare()
+            self._recover(status)
+
+    def _recover(self, status: int) -> None:
+        if status & Status.NO_MEMORY:
+            raise MemoryError("no memory for the workspace of a matrix")
+        self.prepare()
+
+    def _run_apart(self, arrays: Any, shared: int, count: int, threads: int, teams: _Teams | None) -> None:
+        """Each thread comes back to Python only as often as Ctrl-C needs."""
+        duration, new_team = count * self.cost, teams.new if teams else lambda: None
+        if (threads := min(threads, count, int(duration / SHORTEST_SLICE))) < 2:
+            length = self.slice_length(LONGEST_SLICE)
+            for first in range(0, count, length):
+                self._run(arrays, shared, new_team(), count, length, first)
+            return
+        length = self.slice_length(min(max(duration / (32 * threads), SHORTEST_SLICE / 4), LONGEST_SLICE / 8))
+        at_once = max(int(LONGEST_SLICE / (length * self.cost)), 1)
+        slices = Slices((self.address, self.table_address), [*map(address_of, arrays)], shared, count, length, threads)
+
+        def take_turn(turn: int) -> None:
+            team = new_team()
+            while unfinished := slices.work(turn % threads, 0 if team is None else address_of(team), at_once):
+                status, first = unfinished
+                self._recover(status)
+                self._run(arrays, shared, team, count, length, first)
+
+        run_all(take_turn, range(max(-(-count // (length * at_once)), threads)), threads)
 
     def _run_long(self, arrays: Any, shared: int, count: int, threads: int, teams: _Teams | None = None) -> None:
         """Whole members to each thread while there are enough; then all threads to each member."""
         is_shared = self.assist and (count < threads or self.cost > LONGEST_SLICE)
         apart = count - count % threads if is_shared else count
-        length = self.slice_length(min(max(apart * self.cost / (10 * threads), SHORTEST_SLICE), LONGEST_SLICE))
-        slices = range(0, apart, length)
-        run_all(
-            lambda first: self._run(arrays, shared, teams.new() if teams else None, apart, length, first),
-            slices,
-            threads,
-        )
+        self._run_apart(arrays, shared, apart, threads, teams)
         if apart < count:
             team = (teams or _Teams()).new()
 
