@@ -76,7 +76,7 @@ def test_ctrl_c_stops_a_long_batch(script):
     assert script("""
         import os, signal
         from xinv._kernels.cpu.runtime import kernel
-        a = np.broadcast_to(np.eye(200) + 1, (3_000, 200, 200))
+        a = np.zeros((3_000, 200, 200))  # it takes no memory until it is written
         pieces, run_all = [], kernel.run_all
         def counting(function, tasks, threads):
             def piece(task):
