@@ -1,4 +1,4 @@
-"""NumPy: hands buffers to the CPU kernels, and converts whatever they cannot read, a chunk at a time."""
+"""NumPy: hands its arrays to the CPU kernels, and runs array code a chunk at a time."""
 
 from __future__ import annotations
 
@@ -9,14 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from xinv._backends.base import Backend, Engine, FrexpToolkit, Job, broadcast_batches, solve_around_singular
+from xinv._backends import strided
+from xinv._backends.base import Backend, Engine, FrexpToolkit, Job, Out, broadcast_batches, solve_around_singular
 from xinv._contract import Array, Arrays, Shape
 from xinv._kernels.cpu import target
 from xinv._kernels.cpu.runtime.threads import default_count, run_all
 from xinv._kernels.cpu.selection import Selector, selector_for
 
-# A converted chunk should stay in the cache. Array code makes a dozen temporaries of each.
-_KERNEL_CHUNK_BYTES = 1 << 21
+# So few entries are copied sooner than a kernel's way to them is found.
+_MOST_ENTRIES_PACKED = 1 << 12
+# A chunk should stay in the cache, and array code makes a dozen temporaries of each.
 _SMALL_MEMBERS_CHUNK_BYTES = 1 << 18
 _LARGE_MEMBERS_CHUNK_BYTES = 1 << 20
 # Beyond 40 × 40, OpenBLAS starts threads of its own, and calling it from several of ours halves its speed.
@@ -147,50 +149,41 @@ class NumPy(Backend):
 
     def execute(self, job: Job, operands: Arrays) -> Arrays:
         """Results without axes are scalars, as in ``numpy.linalg``."""
+        if not (selector := _selector_for(job)):
+            return tuple(map(self.unboxed, self._execute_in_chunks(job, operands)))
+        pairs = zip(operands, job.signature.operands, strict=True)
+        operands = tuple([strided.packed(x, b.dtype) if x.size <= _MOST_ENTRIES_PACKED else x for x, b in pairs])
         direct = DirectCall.of(job, [(x.shape, x.dtype) for x in operands])
-        return (direct and direct(operands)) or tuple(map(self.unboxed, self._execute_in_chunks(job, operands)))
+        return (direct and direct(operands)) or tuple(map(self.unboxed, strided.run(selector, job, operands)))
+
+    def execute_into(self, job: Job, operands: Arrays, out: Out) -> Arrays:
+        selector = _selector_for(job)
+        return strided.run(selector, job, operands, out) if selector else self.execute(job, operands)
 
     def _execute_in_chunks(self, job: Job, operands: Arrays) -> list[np.ndarray]:
-        signature, batch, selector = job.signature, broadcast_batches(job.batch_shapes(operands)), _selector_for(job)
-        kernel = selector.for_batch(math.prod(batch)) if selector else None
+        """For array code."""
+        signature, batch = job.signature, broadcast_batches(job.batch_shapes(operands))
         results = [np.empty(batch + b.shape, t) for b, t in zip(signature.results, job.result_dtypes(), strict=True)]
         wide = [np.broadcast_to(x, batch + shape) for x, shape in zip(operands, signature.shapes, strict=True)]
-        shared = {i: _as_kernels_need(operands[i], signature.operands[i].dtype) for i in signature.operation.shared}
+        shared = {i: strided.packed(operands[i], signature.operands[i].dtype) for i in signature.operation.shared}
         member_bytes = max(b.scalars for i, b in enumerate(signature.operands + signature.results) if i not in shared)
         member_bytes *= np.dtype(signature.real_dtype).itemsize
-        narrowed = job.result_dtype != signature.dtype
         is_small = math.prod(signature.shapes[0]) <= _SMALL_MEMBER_ENTRIES
         budget = _SMALL_MEMBERS_CHUNK_BYTES if is_small else _LARGE_MEMBERS_CHUNK_BYTES
-        budget = _KERNEL_CHUNK_BYTES if kernel and not narrowed else budget
 
         def run_chunk(index: tuple[Any, ...]) -> None:
             pairs = enumerate(zip(wide, signature.operands, strict=True))
-            parts = tuple(shared[i] if i in shared else _as_kernels_need(x[index], b.dtype) for i, (x, b) in pairs)
-            places = [x[index] for x in results]
-            if kernel is None:
-                values = self.compute(job, parts)
-            else:
-                shapes = zip(places, signature.results, strict=True)
-                values = tuple(np.empty(x.shape, b.dtype) if narrowed else x for x, b in shapes)
-                kernel([*parts, *values], math.prod(job.batch_of(parts)), job.threads)
-            if kernel is None or narrowed:
-                for place, value in zip(places, self.narrow(job, values), strict=True):
-                    place[...] = value
+            parts = tuple(shared[i] if i in shared else strided.packed(x[index], b.dtype) for i, (x, b) in pairs)
+            for result, value in zip(results, self.narrow(job, self.compute(job, parts)), strict=True):
+                result[index] = value
 
         indices = list(chunks(batch, max(budget // member_bytes, 1)))
-        alone = kernel or not is_small  # kernels bring their own threads
         useful = 1 + len(indices) // _CHUNKS_PER_THREAD[job.forced]
-        threads = 1 if alone else min(job.threads or default_count(), useful)
-        run_all(run_chunk, indices, threads)
+        run_all(run_chunk, indices, min(job.threads or default_count(), useful) if is_small else 1)
         return results
 
     def compute(self, job: Job, operands: Arrays) -> Arrays:
         return self.run_array_code(job, operands, job.vendor_on_cpu)
-
-
-def _as_kernels_need(x: Array, dtype: str) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        return np.require(x, dtype, ("C", "A"))
 
 
 def _selector_for(job: Job) -> Selector | None:

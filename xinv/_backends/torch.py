@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from array_api_compat import torch as xp
 
-from xinv._backends import cuda, sharing, torch_cuda, torch_operator
+from xinv._backends import cuda, sharing, torch_cuda, torch_host, torch_operator
 from xinv._backends.base import Engine, Job, Out, footprint_at
 from xinv._backends.cuda_eager import LaunchingBackend, is_number
 from xinv._backends.numpy import NUMPY
@@ -31,7 +31,6 @@ from xinv._backends.torch_state import (
     needs_rules,
 )
 from xinv._contract import Array, Arrays, Shape
-from xinv._kernels.cpu.runtime.threads import default_count
 from xinv._kernels.fused import FusedOperation
 from xinv._kernels.ir.kinds import DTYPES
 
@@ -132,13 +131,8 @@ class _Torch(LaunchingBackend):
 
     def host_views(self, operands: Arrays) -> Arrays | None:
         """PyTorch's dispatcher costs more than a small matrix does."""
-        if is_watched():
+        if not torch_host.are_plain(operands):
             return None
-        for x in operands:
-            if type(x) is not torch.Tensor or not x.is_cpu or is_wrapped(x):
-                return None
-            if x.requires_grad and torch.is_grad_enabled():
-                return None
         try:
             return tuple([x.detach().numpy() if x.requires_grad else x.numpy() for x in operands])
         except (RuntimeError, TypeError):  # it is lazily conjugated, or has no memory, or a dtype that NumPy lacks
@@ -177,7 +171,7 @@ class _Torch(LaunchingBackend):
         return result
 
     def execute(self, job: Job, operands: Arrays) -> Arrays:
-        if results := torch_cuda.launched_into(self, job, operands):
+        if results := torch_host.computed(job, operands) or torch_cuda.launched_into(self, job, operands):
             return results
         run = super().execute
         return (torch.compiler.disable(run) if torch.compiler.is_dynamo_compiling() else run)(job, operands)
@@ -194,7 +188,8 @@ class _Torch(LaunchingBackend):
         return compute(job, operands)
 
     def execute_into(self, job: Job, operands: Arrays, out: Out) -> Arrays:
-        results = torch_cuda.launched_into(self, job, operands, out) or self.execute(job, operands)
+        results = torch_host.computed(job, operands, out) or torch_cuda.launched_into(self, job, operands, out)
+        results = results or self.execute(job, operands)
         if results[0] is out.array and not out.array.is_inference():
             torch.autograd.graph.increment_version(out.array)
         return results
@@ -231,8 +226,7 @@ class _Torch(LaunchingBackend):
         return self.run_cpu_kernel(job, arrays)
 
     def run_cpu_kernel(self, job: Job, arrays: list[np.ndarray]) -> Arrays:
-        threads = job.threads or min(default_count(), torch.get_num_threads())
-        results = sharing.execute(NUMPY, replace(job.in_working_precision(), threads=threads), tuple(arrays))
+        results = sharing.execute(NUMPY, torch_host.with_threads(job.in_working_precision()), tuple(arrays))
         return tuple(map(self.from_host, results))
 
     def strides(self, x: Array) -> Shape:

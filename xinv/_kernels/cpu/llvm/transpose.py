@@ -5,7 +5,7 @@ from __future__ import annotations
 from xinv._kernels.cpu.llvm.writer import INT, POINTER, Pointer, Type, Value
 
 
-def _transpose(rows: list[Value]) -> list[Value]:
+def transposed(rows: list[Value]) -> list[Value]:
     """Transpose a square of vectors, in stages that are single instructions on x86 and NEON."""
     lanes = len(rows)
     # Which column each lane holds, to find the results at the end.
@@ -75,7 +75,7 @@ def read_runs(members: list[Pointer], size: int) -> list[Value]:
     lanes = len(members)
     vectors: dict[int, Value] = {}
     for start in _square_starts(size, lanes):
-        vectors = dict(enumerate(_transpose([(member + start).load(lanes) for member in members]), start)) | vectors
+        vectors = dict(enumerate(transposed([(member + start).load(lanes) for member in members]), start)) | vectors
     return [vectors[offset] for offset in range(size)]
 
 
@@ -87,7 +87,7 @@ def write_runs(members: list[Pointer], vectors: list[Value]) -> None:
         for lane, member in enumerate(members):
             member[size - 1] = vectors[-1].lane(lane)
     for start in starts:
-        for member, row in zip(members, _transpose(vectors[start : start + lanes]), strict=True):
+        for member, row in zip(members, transposed(vectors[start : start + lanes]), strict=True):
             member[start] = row
 
 

@@ -1,0 +1,272 @@
+"""Kernels read their operands where they lie, and give the bits that packed operands would."""
+
+import ctypes
+import mmap
+import sys
+import tracemalloc
+
+import numpy as np
+import pytest
+from support import assert_close
+
+import xinv
+from xinv._kernels.cpu import target
+from xinv._kernels.cpu.runtime import loader
+from xinv._kernels.cpu.staging.conversions import Stored, conversion_module
+from xinv.testing import gallery, to_numpy
+
+
+def laid_out(x, order=None, steps=None, padding=0):
+    """The values of x, with its axes stored in this order, in these steps, and with NaN in every gap."""
+    order, steps = list(range(x.ndim) if order is None else order), steps or [1] * x.ndim
+    shape = [x.shape[axis] * abs(steps[axis]) + padding for axis in order]
+    whole = np.full(shape, np.nan if x.dtype.kind in "fc" else 99, x.dtype).transpose(np.argsort(order))
+    view = whole[tuple(slice(None, None, step) for step in steps)][tuple(map(slice, x.shape))]
+    view[...] = x
+    return view
+
+
+def at_random(x, rng):
+    order = rng.permutation(x.ndim) if rng.random() < 0.7 else None
+    steps = list(rng.choice([1, 1, 1, 1, -1, 2], x.ndim)) if rng.random() < 0.5 else None
+    return laid_out(x, order, steps, rng.choice([0, 0, 1]))
+
+
+def unaligned(x):
+    view = np.empty(x.nbytes + 1, np.uint8)[1:].view(x.dtype).reshape(x.shape)
+    view[...] = x
+    return view
+
+
+def layouts(x):
+    *batch, rows, columns = range(x.ndim)
+    yield laid_out(x, [*batch, columns, rows])
+    yield laid_out(x, [rows, columns, *batch])
+    yield laid_out(x, padding=1)
+    yield laid_out(x, steps=[-1] * x.ndim)
+    yield laid_out(x, steps=[2] + [1] * (x.ndim - 1))
+    yield x.copy("F")
+    yield unaligned(x)
+    yield x.astype(x.dtype.newbyteorder())
+
+
+def assert_same_bits(found, expected):
+    for x, y in zip(*(z if isinstance(z, tuple) else (z,) for z in (found, expected)), strict=True):
+        x, y = np.asarray(to_numpy(x)), np.asarray(to_numpy(y))
+        assert (x.dtype, x.shape) == (y.dtype, y.shape)
+        np.testing.assert_array_equal(x, y)
+
+
+def with_hard_members(n, batch, dtype="float64"):
+    a = gallery.with_condition(n, 10.0, batch=int(np.prod(batch)), dtype=dtype)
+    a[1::7, -1] = a[1::7, 0] * (n > 1)
+    return a.reshape(*batch, n, n)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex128"])
+@pytest.mark.parametrize(
+    ("n", "batch"), [(1, (4999,)), (2, (1301,)), (3, (37, 43)), (5, (3, 101, 2)), (9, (53,)), (70, (3,)), (261, ())]
+)
+def test_every_layout_gives_the_same_bits(n, batch, dtype):
+    a = with_hard_members(n, batch, dtype)
+    expected = xinv.inv_ex(a)
+    assert_close(expected.inverse[expected.ok], np.linalg.inv(a[expected.ok]), 1e-4)
+    for view in layouts(a):
+        found = xinv.inv_ex(view)
+        assert_same_bits(found, expected)
+        assert found.inverse.flags.c_contiguous
+        np.testing.assert_array_equal(view, a)
+        assert xinv.inv(view, on_singular="nan", out=view) is view
+        np.testing.assert_array_equal(view, expected.inverse)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_random_strides_and_broadcasting(seed):
+    rng = np.random.default_rng(seed)
+    n, k, batch = rng.integers(1, 8), rng.integers(1, 6), tuple(rng.permutation([rng.integers(1, 6), 17, 41]))
+    a, b = with_hard_members(n, batch), rng.standard_normal((*[rng.choice([1, x]) for x in batch], n, k))
+    rtol = rng.random(batch[-1]) * 0.1
+    expected = xinv.solve_ex(a, np.broadcast_to(b, (*batch, n, k)).copy(), rtol=np.broadcast_to(rtol, batch).copy())
+    views = at_random(a, rng), at_random(b, rng)
+    assert_same_bits(xinv.solve_ex(*views, rtol=rtol), expected)
+    out = at_random(np.zeros_like(expected.solution), rng)
+    messages = []
+    for options in ({}, {"out": out}):
+        with pytest.raises(xinv.SingularMatrixError) as caught:
+            xinv.solve(*views, rtol=rtol, on_singular="raise", **options)
+        messages.append(str(caught.value))
+    assert messages[0] == messages[1]
+    assert_same_bits(out, expected.solution)
+    assert np.isnan(out.base).sum() == out.base.size - np.isfinite(out).sum()
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        xinv.slogdet,
+        xinv.pinv,
+        xinv.charpoly,
+        lambda a: xinv.lstsq(a[..., :2], a[..., 2:]),
+        lambda a: xinv.shrink(a, np.arange(2 * 1500, dtype="int16").reshape(2, -1)[:, ::-1] % 3),
+    ],
+)
+def test_other_operations(call):
+    a = with_hard_members(3, (2, 1500))
+    expected = call(a)
+    for view in layouts(a):
+        assert_same_bits(call(view), expected)
+
+
+def test_a_fused_step_with_many_arguments_of_many_dtypes():
+    @xinv.fuse("(n,n),(m),(),(n)" + ",()" * 10 + "->(n),()")
+    def step(a, table, index, keep, *terms):
+        return np.where(keep, a @ a[0], table[index]), sum(terms)
+
+    rng, count = np.random.default_rng(0), 5000
+    a, table = rng.integers(-9, 9, (count, 3, 3)).astype("float16"), rng.random(count)
+    index, keep = rng.integers(0, count, (2, 1), "int32"), rng.random((2, count, 3)) < 0.5
+    terms = rng.integers(0, 9, (10, count)).astype("uint8")
+    x, total = step(*(laid_out(x, steps=[-2] * x.ndim) for x in (a, table, index, keep, *terms)))
+    np.testing.assert_array_equal(x, np.where(keep, (a @ a[:, 0, :, None])[..., 0], table[index][..., None]))
+    np.testing.assert_array_equal(total, [terms.sum(axis=0)] * 2)
+
+
+@pytest.mark.parametrize("dtype", ["bool", "int8", "uint8", ">i2", "uint32", "int64", "uint64", "float16", "float32"])
+def test_an_operand_is_converted_as_numpy_would(dtype):
+    rng = np.random.default_rng(0)
+    a = rng.integers(-(2**62), 2**62, (1001, 3, 3)) if "float" not in dtype else rng.standard_normal((1001, 3, 3))
+    a = (a % 2 if dtype == "bool" else a).astype(dtype)
+    for b in (rng.standard_normal((1001, 3, 1)), rng.standard_normal((1001, 3, 1)) * 1j):
+        assert_same_bits(xinv.solve_ex(a.mT, b), xinv.solve_ex(a.mT.astype(b.dtype, "C"), b))
+
+
+def in_half(library, dtype, x):
+    return x.astype(dtype) if library is np else library.tensor(x).to(getattr(library, dtype))
+
+
+def check_half_precision(library, dtype, tiny, single):
+    """Against the result in single precision, rounded by the library."""
+    values = with_hard_members(3, (999,), "float32")
+    values[3::50] = np.diag([1, tiny, 1])
+    a = in_half(library, dtype, values).mT
+    wide = xinv.inv_ex(single(a))
+    inverse, rcond = (to_numpy(in_half(library, dtype, to_numpy(x))) for x in wide[:2])
+    ok = np.isfinite(inverse).all(axis=(1, 2))
+    assert to_numpy(wide.ok)[3::50].all() and not ok[3::50].any() and ok.mean() > 0.8
+    inverse[~ok] = np.nan
+    found = xinv.inv_ex(a)
+    assert found.inverse.dtype == found.rcond.dtype == a.dtype
+    assert_same_bits(found, (inverse, rcond, ok))
+    assert_same_bits(xinv.inv_ex(a[3]), (inverse[3], rcond[3], ok[3]))
+    messages = []
+    for options in ({}, {"out": a[2:]}):
+        with pytest.raises(xinv.SingularMatrixError, match=r"at \(1,\)") as caught:
+            xinv.inv(a[2:], on_singular="raise", **options)
+        messages.append(str(caught.value))
+    assert messages[0] == messages[1]
+    assert_same_bits(a[2:], inverse[2:])
+
+
+@np.errstate(over="ignore")
+def test_half_precision_fails_where_it_overflows():
+    check_half_precision(np, "float16", 2.0**-16, lambda a: a.astype("float32"))
+
+
+def test_half_precision_tensors(torch):
+    check_half_precision(torch, "float16", 2.0**-16, torch.Tensor.float)
+    b = torch.tensor([[2.0**127 * (2 - 2.0**-7)], [0.0]]).bfloat16().expand(3000, 2, 1)
+    a = torch.tensor([[[1.0, 0], [0, 1]], [[1, 2.0**-4], [2.0**-4 - 2.0**-9, 1]]]).bfloat16().repeat(1500, 1, 1)
+    wide, found = xinv.solve_ex(a.float(), b.float()), xinv.solve_ex(a, b)
+    assert wide.ok.all() and found.ok[::2].all() and not found.ok[1::2].any()
+    assert (found.solution[::2] == b[::2]).all() and found.solution[1::2].isnan().all()
+    a = torch.tensor(with_hard_members(3, (999,))).bfloat16().mT
+    wide = xinv.inv_ex(a.float())
+    assert_same_bits(xinv.inv_ex(a), (wide.inverse.bfloat16(), wide.rcond.bfloat16(), wide.ok))
+    assert_same_bits(xinv.inv(a[0]), wide.inverse[0].bfloat16())
+    assert_same_bits(xinv.inv(a, on_singular="nan", out=a), wide.inverse.bfloat16())
+
+
+def converted_by(machine, x, old, new, dtype):
+    code, result = (
+        loader.written_by(conversion_module, machine, Stored(old), Stored(new), machine),
+        np.empty(len(x), dtype),
+    )
+    convert = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3)(code.address("convert"))
+    convert(x.ctypes.data, result.ctypes.data, len(x))
+    return result
+
+
+@np.errstate(all="ignore")
+@pytest.mark.parametrize("has_instructions", [True, False])
+def test_every_half_and_every_tie_is_converted_exactly(has_instructions):
+    machine = target.host()
+    if not has_instructions:
+        machine = machine._replace(cpu="generic", features="", vector_bits=128)
+        module = conversion_module(Stored("float32"), Stored("float16"), machine)
+        assert not machine.is_x86 or "half" not in str(module)
+    halves = np.arange(2**16 + 3).astype("uint16").view("float16")
+    singles = converted_by(machine, halves, "float16", "float32", "float32")
+    np.testing.assert_array_equal(singles, halves.astype("float32"))
+    assert (np.signbit(singles) == np.signbit(halves)).all()
+    ties = np.concatenate([(singles[1:] + singles[:-1]) / 2, np.float32([65520, -65520, 1e30, 1e-45]), singles])
+    near = np.concatenate([np.nextafter(ties, np.float32(-np.inf)), ties, np.nextafter(ties, np.float32(np.inf))])
+    found = converted_by(machine, near, "float32", "float16", "float16")
+    np.testing.assert_array_equal(found, near.astype("float16"))
+    assert (np.signbit(found) == np.signbit(near)).all()
+
+
+def test_tensors_are_read_as_they_are_stored(torch):
+    a = torch.tensor(with_hard_members(3, (40, 50), "complex64"))
+    for view in (a.mH, a.conj()[::2, 1:], a.transpose(0, 1), a[0, 0].mH, a.real, a.conj().imag):
+        assert_same_bits(xinv.inv_ex(view), xinv.inv_ex(to_numpy(view).copy()))
+    shared = a[0, 0].mH
+    assert_same_bits(xinv.solve_ex(a, shared), xinv.solve_ex(a.numpy(), to_numpy(shared).copy()))
+
+
+def peak_of(call):
+    call()
+    tracemalloc.start()
+    try:
+        return call(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def test_nothing_is_copied():
+    a = with_hard_members(2, (1000,)).repeat(200, axis=0)
+    for view in layouts(a):
+        result, peak = peak_of(lambda: xinv.inv_ex(view))  # noqa: B023
+        assert peak < 1.02 * sum(x.nbytes for x in result)
+        assert peak_of(lambda: xinv.inv(view, on_singular="nan", out=view))[1] < 0.05 * a.nbytes  # noqa: B023
+
+
+def test_other_strides_need_no_compilation(monkeypatch):
+    a, rng = with_hard_members(3, (30, 300)), np.random.default_rng(0)
+    expected = xinv.inv_ex(a)
+    xinv.inv_ex(a.mT), xinv.inv_ex(a.reshape(3, 100, 30, 3, 3).swapaxes(0, 2))
+    monkeypatch.setattr(loader, "load", None)
+    for _ in range(10):
+        assert_same_bits(xinv.inv_ex(at_random(a, rng)), expected)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it protects pages through the C library")
+@pytest.mark.parametrize("dtype", ["float16", "float32", "float64"])
+def test_nothing_outside_a_view_is_touched(dtype):
+    pages, libc = 64, ctypes.CDLL(None)
+    memory = np.frombuffer(mmap.mmap(-1, (pages + 2) * mmap.PAGESIZE), np.uint8)
+    for page in (0, pages + 1):
+        assert libc.mprotect(ctypes.c_void_p(memory.ctypes.data + page * mmap.PAGESIZE), mmap.PAGESIZE, 0) == 0
+    inside = memory[mmap.PAGESIZE : -mmap.PAGESIZE].view(dtype)
+    a = with_hard_members(3, (1001,)).astype(dtype)
+    expected = xinv.inv(a, on_singular="nan")
+    for part in (inside[: a.size], inside[-a.size :]):
+        whole = part.reshape(a.shape)
+        for view in (
+            whole,
+            whole.mT,
+            whole[::-1, ::-1],
+            part.reshape(3, 3, -1).T,
+            part.reshape(3, -1, 3).swapaxes(0, 1),
+        ):
+            view[...] = a
+            assert_same_bits(xinv.inv(view, on_singular="nan", out=view), expected)

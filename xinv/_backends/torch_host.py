@@ -1,0 +1,61 @@
+"""Hands tensors on the CPU to the kernels as they are stored, where PyTorch need not know of the call."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from xinv._backends.base import Job, Out
+from xinv._backends.numpy import NUMPY
+from xinv._backends.torch_state import has_no_memory, is_watched, is_wrapped
+from xinv._contract import Array, Arrays
+from xinv._kernels.cpu.runtime.threads import default_count
+from xinv._kernels.cpu.staging.conversions import BFLOAT16, CONJUGATED
+
+
+def are_plain(tensors: Arrays) -> bool:
+    if is_watched():
+        return False
+    for x in tensors:
+        if type(x) is not torch.Tensor or not x.is_cpu or is_wrapped(x):
+            return False
+        if x.requires_grad and torch.is_grad_enabled():
+            return False
+    return True
+
+
+def with_threads(job: Job) -> Job:
+    return replace(job, threads=job.threads or min(default_count(), torch.get_num_threads()))
+
+
+def _as_stored(x: Array) -> np.ndarray:
+    x = x.detach()
+    if x.dtype == torch.bfloat16:
+        return x.view(torch.int16).numpy().view(BFLOAT16)
+    if x.is_conj():
+        return (memory := x.conj().numpy()).view(CONJUGATED[memory.dtype.name])
+    return x.numpy()
+
+
+def _as_tensor(x: np.ndarray) -> Array:
+    if x.dtype == BFLOAT16:
+        return torch.from_numpy(x.view(np.int16)).view(torch.bfloat16)
+    return torch.from_numpy(x)
+
+
+def computed(job: Job, operands: Arrays, out: Out | None = None) -> Arrays | None:
+    """As ``Backend.execute`` or ``execute_into``; or None if no kernel can take these tensors."""
+    tensors = (*operands, out.array) if out else operands
+    if not are_plain(tensors) or NUMPY.engine(job, None) != "cpu-kernel":
+        return None
+    if any(x.is_neg() or has_no_memory(x) for x in tensors):
+        return None
+    views, job = tuple(map(_as_stored, tensors)), with_threads(job)
+    if not out:
+        return tuple([_as_tensor(np.asarray(x)) for x in NUMPY.execute(job, views)])
+    if out.array.is_conj() or (out.keeps_failed and any(x.is_conj() for x in operands)):
+        return None
+    _, rcond, ok = NUMPY.execute_into(job, views[:-1], out._replace(array=views[-1]))
+    return out.array, _as_tensor(rcond[(*[0] * rcond.ndim, ...)].copy()).expand(rcond.shape), _as_tensor(ok)
