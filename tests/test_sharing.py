@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from array_api_compat import array_namespace
 from support import assert_close
 
 import xinv
@@ -165,3 +166,50 @@ def test_dask_factorises_once_for_a_chunk(members):
     x = xinv.lstsq(da.from_array(a), da.from_array(b, chunks=(200, 9, 1))).solution.compute(scheduler="synchronous")
     assert_close(x, np.linalg.pinv(a) @ b)
     assert members == {"lstsq_by_columns": 2}
+
+
+@xinv.fuse("(n),(n,n),(n,n)->(),(n),(),(n,n)")
+def whitened(x, root, noise):
+    covariance = root @ root.T + noise
+    y, _, ok = xinv.solve_ex(covariance, np.tanh(x), assume_a="pos")
+    factor = xinv.cholesky(covariance)
+    return x @ y + xinv.slogdet(covariance).logabsdet, np.sin(factor @ y) @ root, ok, factor
+
+
+def whitened_in_numpy(x, root, noise):
+    covariance, xp = root @ root.mT + noise, array_namespace(x)
+    y, factor = xp.linalg.solve(covariance, xp.tanh(x)[..., None]), xp.linalg.cholesky(covariance)
+    return (x * y[..., 0]).sum(-1) + xp.linalg.slogdet(covariance)[1], (xp.sin(factor @ y).mT @ root)[..., 0, :], factor
+
+
+@pytest.mark.parametrize("part", [(), (1, 1), (2, 1)])
+def test_a_step_with_shared_arguments(xp, part):
+    x, root = gallery.random((150, 32), batch=2), gallery.random(32, batch=part)
+    density, z, factor = whitened_in_numpy(x, root, np.eye(32))
+    x[1, 7, 0] = np.nan
+    *found, ok, its_factor = xp.run(whitened, x, root, np.eye(32))
+    assert np.argwhere(~ok).tolist() == [[1, 7]] and all(np.isnan(each[1, 7]).all() for each in found)
+    assert_close(found[0][ok], density[ok])
+    assert_close(found[1][ok], z[ok])
+    assert_close(its_factor, np.broadcast_to(factor, (2, 150, 32, 32)))
+
+
+@pytest.mark.parametrize("view", [(), (1,), (2, 1), (2, 3000)])
+def test_a_step_inverts_a_shared_argument_once(view, monkeypatch):
+    inversions, for_batch = [], Selector.for_batch
+
+    def counting(self, count):
+        inversions.extend([count] * len(self._signature.operation.step.calls))
+        return for_batch(self, count)
+
+    monkeypatch.setattr(Selector, "for_batch", counting)
+    distance = xinv.fuse("(n),(n,n)->()")(lambda x, a: x @ xinv.inv(a) @ x)
+    x, a = gallery.random((3000, 6), batch=2), gallery.random(6, batch=(2, 1) if len(view) == 2 else view)
+    assert_close(distance(x, np.broadcast_to(a, (*view, 6, 6))), np.einsum("...i,...ij,...j", x, np.linalg.inv(a), x))
+    assert inversions == [a.size // 36]
+    assert view or "once" in xinv.explain(distance, x, a).reason
+
+
+def test_a_step_that_solves_with_a_constant():
+    a, x = gallery.random(9), gallery.random((2000, 9))
+    assert_close(xinv.fuse("(n)->(n)")(lambda x: xinv.solve(a, x))(x), np.linalg.solve(a, x.T).T)

@@ -16,8 +16,8 @@ from xinv._api.crossovers import (
     choose_cuda_kernel,
     has_cuda_second_look,
 )
+from xinv._api.fusion.sharing import sharing_of
 from xinv._api.settings import Settings, current
-from xinv._api.sharing import SHARING
 from xinv._backends import backend_of, sharing
 from xinv._backends.base import Backend, Job, Out, broadcast_batches, check_known
 from xinv._backends.numpy import NUMPY, DirectCall
@@ -54,7 +54,7 @@ def plan(operation: Operation, shapes: tuple[Shape, ...], dtype: str, index_dtyp
         threads=settings.threads,
         dispatch=partial(dispatch, settings),
         twin=TWINS.get(operation),
-        sharing=SHARING.get(operation),
+        sharing=sharing_of(operation),
     )
 
 

@@ -13,7 +13,7 @@ from xinv._methods import kinds, operations, sharing
 from xinv._methods.singular_values import JACOBI_UP_TO
 
 # Below this many multiplications, repeating the work in a kernel costs less than array code does.
-_FEWEST_REPEATED = 1 << 21
+FEWEST_REPEATED = 1 << 21
 # And below this many for each matrix, it costs less than one more member of a kernel along the rows.
 _FEWEST_FOR_A_GROUP = 1 << 15
 
@@ -33,7 +33,7 @@ def _has_few_values(signature: Signature, matrices: int, members: int) -> bool:
 
 def _repeats_an_inverse(signature: Signature, matrices: int, members: int) -> bool:
     """A small matrix is inverted as fast as array code can copy the result."""
-    return signature.sizes["n"] > 16 and (members - 2 * matrices) * signature.sizes["n"] ** 3 > _FEWEST_REPEATED
+    return signature.sizes["n"] > 16 and (members - 2 * matrices) * signature.sizes["n"] ** 3 > FEWEST_REPEATED
 
 
 def repeats_singular_values(shape: tuple[int, ...], matrices: int, members: int) -> bool:

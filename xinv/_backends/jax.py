@@ -377,23 +377,23 @@ def lower_cpu_kernel(ctx: Any, operands: Sequence[Any], job: Job) -> Any:
     return lower_without_mesh_types(run, ctx, *operands)
 
 
-def _regroups(ctx: Any, job: Job, on_cpu: bool = False, launches: bool = False) -> bool:
+def regroups(ctx: Any, job: Job, on_cpu: bool = False, launches: bool = False) -> bool:
     """It is decided only now, when the platform and the devices are known, and whether the program will be saved."""
     is_allowed = not ctx.module_context.lowering_parameters.for_export or may_regroup(job.signature)
     return is_allowed and sharing.is_shared(job, ctx.avals_in, on_cpu, launches)
 
 
-def _lower_regrouped(ctx: Any, operands: Sequence[Any], job: Job, backend: Backend) -> Any:
+def lower_regrouped(ctx: Any, operands: Sequence[Any], job: Job, backend: Backend = _ON_ONE_CPU) -> Any:
     def run(*arrays: Array) -> Arrays:
         return sharing.compute(backend, job, arrays)
 
-    devices = jax_ffi.automatic_devices(ctx)
+    devices = 1 if sharing.is_fused(job) else jax_ffi.automatic_devices(ctx)  # each stage sees to its shards
     return lower_without_mesh_types(partial(shard_by_shard, run, job, devices) if devices > 1 else run, ctx, *operands)
 
 
 def _lower_for_cpu(ctx: Any, *operands: Any, job: Job) -> Any:
-    if _regroups(ctx, job, on_cpu=True):
-        return _lower_regrouped(ctx, operands, job, _ON_ONE_CPU)
+    if regroups(ctx, job, on_cpu=True):
+        return lower_regrouped(ctx, operands, job)
     if jax_ffi.serves(job):
         if not ctx.module_context.lowering_parameters.for_export:
             return lower_cpu_kernel(ctx, operands, job)
@@ -409,8 +409,8 @@ def lower_in_place_of_kernel(ctx: Any, *operands: Any, job: Job) -> Any:
 
 
 def _lower_elsewhere(ctx: Any, *operands: Any, job: Job) -> Any:
-    if _regroups(ctx, job):
-        return _lower_regrouped(ctx, operands, job, _ON_ONE_DEVICE if jax_ffi.automatic_devices(ctx) == 1 else BACKEND)
+    if regroups(ctx, job):
+        return lower_regrouped(ctx, operands, job, _ON_ONE_DEVICE if jax_ffi.automatic_devices(ctx) == 1 else BACKEND)
     return lower_without_mesh_types(_array_code_to_lower(ctx, job, job.vendor_on_gpu, _ON_ONE_DEVICE), ctx, *operands)
 
 
@@ -418,7 +418,7 @@ def _lower_for_cuda(ctx: Any, *operands: Any, job: Job) -> Any:
     if (
         ctx.module_context.lowering_parameters.for_export
         or not jax_cuda.serves(job)
-        or _regroups(ctx, job, launches=True)
+        or regroups(ctx, job, launches=True)
     ):
         return _lower_elsewhere(ctx, *operands, job=job)
 

@@ -18,6 +18,8 @@ from xinv._backends.jax import (
     differentiate_array_code,
     lower_cpu_kernel,
     lower_in_place_of_kernel,
+    lower_regrouped,
+    regroups,
 )
 from xinv._backends.jax_batches import summed_to_rank
 from xinv._backends.jax_sharding import sharded_as, varying_alike
@@ -81,6 +83,8 @@ def _transpose(cotangents: Arrays, *operands: Array, job: Job) -> list[Any]:
 
 
 def _lower_for_cpu(ctx: Any, *operands: Any, job: Job) -> Any:
+    if regroups(ctx, job, on_cpu=True):
+        return lower_regrouped(ctx, operands, job)
     if not jax_ffi.serves(job) or ctx.module_context.lowering_parameters.for_export:
         return lower_in_place_of_kernel(ctx, *operands, job=job)
     return lower_cpu_kernel(ctx, operands, job)

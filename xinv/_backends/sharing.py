@@ -11,6 +11,7 @@ import numpy as np
 
 from xinv._backends.base import Backend, Job, broadcast_batches
 from xinv._contract import Array, Arrays, Operation, Shape
+from xinv._kernels.fused import FusedOperation
 
 # With so few entries in each direction, a GPU factorises for each member, and saves the launches that would regroup.
 _SMALL_FOR_A_GPU = 16, 256
@@ -26,7 +27,7 @@ def is_shared(job: Job, operands: Sequence[Any], on_cpu: bool = True, launches: 
     batches = job.batch_shapes(tuple(operands))
     if any(type(size) is not int or not size for batch in batches for size in batch):
         return False
-    if launches and job.cuda_kernel and not job.cuda_kernel.has_open_sizes:
+    if launches and not is_fused(job) and job.cuda_kernel and not job.cuda_kernel.has_open_sizes:
         order, longest = _SMALL_FOR_A_GPU
         if job.signature.sizes["n"] <= order and job.signature.sizes.get("k", 1) <= longest:
             return False
@@ -52,7 +53,7 @@ def execute(backend: Backend, job: Job, operands: Arrays) -> Arrays:
     if _has_repeated_matrix(backend, job, operands):
         batches = job.batch_shapes(operands)
         cut = tuple(unrepeated(backend, x, len(own)) for x, own in zip(operands, batches, strict=True))
-        return _spread(backend, job, execute(backend, job, cut), broadcast_batches(batches))
+        return spread(backend, job, execute(backend, job, cut), broadcast_batches(batches))
     if backend.shares_later or not is_shared_here(backend, job, operands):
         return backend.execute(job, operands)
     arrays = (backend.adopt(np.asarray(x), operands[0]) if isinstance(x, np.generic) else x for x in operands)
@@ -62,8 +63,8 @@ def execute(backend: Backend, job: Job, operands: Arrays) -> Arrays:
 
 
 def _has_repeated_matrix(backend: Backend, job: Job, operands: Arrays) -> bool:
-    operation, a = job.signature.operation, operands[0]
-    if operation.is_plain or not job.signature.sizes:  # there is nothing to factorise, or it is a fused function
+    a = operands[0]
+    if job.signature.operation.is_plain or is_fused(job):  # the first operand is nothing to factorise
         return False
     return any(backend.is_repeated(a, axis) for axis in range(a.ndim - len(job.signature.shapes[0])))
 
@@ -85,16 +86,17 @@ def compute(backend: Backend, job: Job, operands: Arrays) -> Arrays:
     assert job.sharing
     batch = broadcast_batches(job.batch_shapes(operands))
     with np.errstate(all="ignore"), backend.with_standard_rules():
-        results = job.sharing.method(backend.toolkit(job.dispatch), *aligned(job, operands, len(batch)))
+        given = operands if is_fused(job) else aligned(job, operands, len(batch))
+        results = job.sharing.method(backend.toolkit(job.dispatch), *given)
     pairs = zip(results, job.signature.results, strict=True)
-    return _spread(backend, job, tuple(backend.cast(x, buffer.dtype) for x, buffer in pairs), batch)
+    return spread(backend, job, tuple(backend.cast(x, buffer.dtype) for x, buffer in pairs), batch)
 
 
-def _spread(backend: Backend, job: Job, results: Arrays, batch: Shape) -> Arrays:
+def spread(backend: Backend, job: Job, results: Arrays, batch: Shape) -> Arrays:
     """Each member gets memory of its own, in C order."""
     xp = backend.xp
 
-    def spread(x: Array, shape: Shape) -> Array:
+    def widened(x: Array, shape: Shape) -> Array:
         if tuple(x.shape) == shape:
             return x
         if backend.compiles:
@@ -102,7 +104,7 @@ def _spread(backend: Backend, job: Job, results: Arrays, batch: Shape) -> Arrays
         flat = xp.reshape(xp.broadcast_to(x, shape), (-1,))
         return xp.reshape(xp.asarray(flat, copy=True) if math.prod(x.shape) == 1 else flat, shape)
 
-    return tuple(spread(x, (*batch, *b.shape)) for x, b in zip(results, job.signature.results, strict=True))
+    return tuple(widened(x, (*batch, *b.shape)) for x, b in zip(results, job.signature.results, strict=True))
 
 
 def _with_library_products(
@@ -125,8 +127,12 @@ def tangents(backend: Backend, job: Job, operands: Arrays, results: Arrays, chan
     return job.sharing.operation.rules().forward(tk, operands, results, changes)
 
 
+def is_fused(job: Job) -> bool:
+    return isinstance(job.signature.operation, FusedOperation)
+
+
 def is_twin(job: Job) -> bool:
-    return bool(job.sharing and job.sharing.operation is not job.signature.operation)
+    return bool(job.sharing and job.sharing.operation != job.signature.operation)
 
 
 def in_place_of_twin(backend: Backend, job: Job, operands: Arrays) -> tuple[Arrays, Arrays]:

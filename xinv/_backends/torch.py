@@ -178,10 +178,12 @@ class _Torch(LaunchingBackend):
 
     def is_repeated(self, x: Array, axis: int) -> bool:
         """Each member has a gradient of its own, and a recorded program may get other strides."""
-        return not (needs_rules(x) or self.is_traced(x)) and x.shape[axis] > 1 and not x.stride(axis)
+        is_view = type(x) is torch.Tensor and not x.stride(axis) and x.shape[axis] > 1
+        return is_view and not (needs_rules(x) or self.is_traced(x))
 
     def run_shared(self, compute: Callable[[Job, Arrays], Arrays], job: Job, operands: Arrays) -> Arrays:
-        if torch.compiler.is_exporting():  # a saved program has to name an operation that has derivatives
+        # A saved program has to name an operation that has derivatives, and a step has rules of its own.
+        if torch.compiler.is_exporting() or sharing.is_fused(job):
             return self.execute(job.in_working_precision(), operands)
         if any(map(needs_rules, operands)):
             return with_rules(self, compute, replace(job, twin=None), operands)

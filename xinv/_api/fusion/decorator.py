@@ -13,6 +13,7 @@ import numpy as np
 
 from xinv._api.fusion.arguments import Arguments, gather_arguments
 from xinv._api.fusion.layouts import choose, choose_for_gpu
+from xinv._api.fusion.sharing import best_stages, without_repeats
 from xinv._api.fusion.signature import CoreShapes
 from xinv._api.fusion.static import Static
 from xinv._api.inputs import common_batch
@@ -23,7 +24,9 @@ from xinv._api.tracing import FUSED
 from xinv._backends.base import Backend
 from xinv._backends.devices import on_own_device
 from xinv._backends.numpy import DirectCall
+from xinv._backends.sharing import is_shared_here, spread
 from xinv._contract import Array, Arrays, Shape
+from xinv._kernels.fused import Step
 from xinv._kernels.ir.kinds import DTYPES
 from xinv._kernels.memo import KERNELS_KEPT
 
@@ -130,7 +133,7 @@ class Fused:
         for number, dtype in recording.narrowed:
             if type(x := args[number]) is int and not np.iinfo(dtype).min <= x <= np.iinfo(dtype).max:
                 raise OverflowError(f"{self._names[number]} is {x}, which does not fit the {dtype} that it is used as")
-        found = run(backend, recording.step.on(operands), operands, recording.step.dtype)
+        found = _run_step(backend, recording.step, operands, batch)
         return recording.rebuild([_as_recorded(given, x, own) for x, own in zip(found, recording.results, strict=True)])
 
     def _find_shortcut(self, layouts: Any, static: Static, settings: Settings) -> tuple[DirectCall | None, Any]:
@@ -138,9 +141,12 @@ class Fused:
         if any(dtype.name not in DTYPES for _, dtype in layouts):
             return None, None
         stand_ins = [np.broadcast_to(np.zeros((), dtype), shape) for shape, dtype in layouts]
-        recording, operands = self._prepared(*self._checked(stand_ins)[:3], static.options)
+        given, members, sizes, batch = self._checked(stand_ins)
+        recording, operands = self._prepared(given, members, sizes, static.options)
         needs_finishing = any(0 in x.shape or x.dtype == "float16" for x in recording.results)
         if recording.constants or needs_finishing or not all(x.size for x in stand_ins):
+            return None, None
+        if best_stages(recording.step, operands, batch):
             return None, None
         return direct_call(recording.step.on(operands), recording.step.dtype, settings, *layouts), recording.rebuild
 
@@ -152,6 +158,8 @@ class Fused:
         job = job_for(backend, operation, operands, step.dtype, current.get())
         engine, (layout, reason) = backend.engine(job, operands[0]), choose(step, operation.shared)
         reason = choose_for_gpu(step, operation.shared).reason if engine == "cuda-kernel" else reason
+        if is_shared_here(backend, job, operands):
+            return Route(engine, "fused", "the step runs in stages, so that what its members share is computed once")
         if engine != "portable":
             return Route(engine, "fused", reason)
         if job.forced:
@@ -187,6 +195,19 @@ class Fused:
         from xinv._api.fusion.tracing import record
 
         return record(self.__wrapped__, self._shapes, dict(sizes), types, static.options, is_narrow)
+
+
+def _run_step(backend: Backend, step: Step, operands: Arrays, batch: Shape) -> Arrays:
+    """Operands without batch axes are left to the operation, which sees those that ``vmap`` leaves out too."""
+    if backend.is_on_cpu(operands[0]) and not backend.takes_numpy_as_constants:
+        fewer = without_repeats(backend, step, operands)
+        if stages := best_stages(step, fewer, batch):
+            job = job_for(backend, operation := step.on(fewer), fewer, step.dtype, current.get())
+            is_whole_or_single = all(own in ((), job.batch_of(fewer)) for own in job.batch_shapes(fewer))
+            if is_whole_or_single:
+                return spread(backend, job, run(backend, operation, fewer, step.dtype), batch)
+            return spread(backend, job, stages.run(backend.toolkit(job.dispatch), *fewer), batch)
+    return run(backend, step.on(operands), operands, step.dtype)
 
 
 def _as_scalars(backend: Backend, x: Array, rank: int) -> Array:
