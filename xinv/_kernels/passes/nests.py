@@ -75,7 +75,7 @@ class Nests:
     def _without_neighbours(self, view: Node, index: Index, entry: Entry) -> Entry:
         """Lanes past the end of a slice hold other entries, with which arithmetic might be slow from underflow."""
         for pick, size in zip(view.attribute, view.args[0].shape, strict=True):
-            if pick.axis is not None and slope_of(index[pick.axis]) and view.shape[pick.axis] != size:
+            if pick.axis is not None and slope_of(index[pick.axis]) and size not in (1, view.shape[pick.axis]):
                 entry = self.arithmetic.select(
                     self.b.pure("inside", index[pick.axis], view.shape[pick.axis]), entry, 0.0
                 )
