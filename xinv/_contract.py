@@ -222,7 +222,7 @@ class Toolkit:
 
 
 class Field(NamedTuple):
-    """An operand or a result: one letter for each axis of a member, and what its entries are."""
+    """An operand or a result: a letter or a fixed digit for each axis of a member, and what its entries are."""
 
     axes: str
     kind: Kind = "value"
@@ -271,6 +271,10 @@ class Operation:
     its array code, or transform it in any other way.
 
     If it ``is_shortcut``, only kernels run its ``looks``. The function goes the long way, through other operations.
+
+    With ``panel``, the last operand and the first result hold m members of k columns each, and an engine may run that
+    operation on any of the columns side by side. The other results are flags, which are true for a member if ``panel``
+    gives them for all of its columns. Where the first is false, the member is NaN.
     """
 
     name: str
@@ -284,6 +288,7 @@ class Operation:
     linear: Linear | None = None
     is_plain: bool = False
     is_shortcut: bool = False
+    panel: Operation | None = None
 
     def __post_init__(self) -> None:
         _FIRST_OF_ITS_NAME.setdefault(self.name, self)
@@ -317,12 +322,15 @@ class Operation:
         sizes = self.sizes(shapes)
         sizes["p"], sizes["q"] = sizes["n"] + 1, sizes["n"] - 1
         sizes["r"] = min(sizes.get("m", sizes["n"]), sizes["n"])
-        return tuple(tuple(sizes[axis] for axis in result.axes) for result in self.results)
+        return tuple(
+            tuple(int(axis) if axis.isdigit() else sizes[axis] for axis in result.axes) for result in self.results
+        )
 
     def sizes(self, shapes: Sequence[Shape]) -> dict[str, int]:
         """The length that each letter of the operands' axes stands for."""
         pairs = zip(self.operands, shapes, strict=False)
-        return {axis: size for operand, shape in pairs for axis, size in zip(operand.axes, shape, strict=True)}
+        axes = (pair for operand, shape in pairs for pair in zip(operand.axes, shape, strict=True))
+        return {axis: size for axis, size in axes if not axis.isdigit()}
 
 
 _FIRST_OF_ITS_NAME: dict[str, Operation] = {}

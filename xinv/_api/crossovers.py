@@ -11,7 +11,7 @@ from xinv._kernels import layouts
 from xinv._kernels.fused import FusedOperation
 from xinv._kernels.layouts import ELIMINATES_IN_ORDER_UP_TO, IN_ORDER_UP_TO, WARP_LANES, Layout
 from xinv._kernels.signature import Signature
-from xinv._methods import kinds, orthogonal, triangular, twins, vendor_cholesky, vendor_lu
+from xinv._methods import kinds, orthogonal, panels, triangular, twins, vendor_cholesky, vendor_lu
 from xinv._methods import operations as ops
 
 
@@ -150,6 +150,7 @@ _SUBSTITUTING = _AROUND_VENDOR._replace(block_product=_MOST_SUBSTITUTED)
 # On the CPU these run as array code.
 _GPU_ONLY = Crossovers(fixed=0, lanes=0, rows=0, thread=0)
 _REARRANGING = _GPU_ONLY._replace(thread=ByDtype(6, 4, 4, 3), block=math.inf, is_lean=True)
+_ALONG_ROWS = Crossovers(fixed=0, lanes=0, thread=0, warp=0, block=0)
 _REUSING = {
     **{twin: CROSSOVERS[operation] for operation, twin in twins.TWINS.items()},
     twins.TWINS[ops.SOLVE]: CROSSOVERS[ops.SOLVE]._replace(fixed=_up_to(32, 16)),
@@ -171,6 +172,7 @@ _OF_PARTS = {
     vendor_lu.JUDGE_INVERSE: _AROUND_VENDOR._replace(block=GPU_SECOND_LOOK_UP_TO),
     ops.SETTLE: _SECOND_LOOK,
     ops.EIGENVECTORS_BY_VALUES: Crossovers(fixed=0, lanes=0, thread=0),
+    **dict.fromkeys((*panels.PREPARATIONS, *panels.APPLICATIONS), _ALONG_ROWS),
     ops.INV_IN_PLAN: CROSSOVERS[ops.INV],
     ops.SOLVE_IN_PLAN: CROSSOVERS[ops.SOLVE],
     **{operation.looks[0]: limits for operation, limits in CROSSOVERS.items() if operation.looks},

@@ -9,13 +9,16 @@ from typing import Any
 from xinv._backends.base import Sharing
 from xinv._contract import Arrays, Operation
 from xinv._kernels.signature import Signature
-from xinv._methods import kinds, operations, sharing
+from xinv._methods import kinds, operations, panels, sharing
 from xinv._methods.singular_values import JACOBI_UP_TO
 
 # Below this many multiplications, repeating the work in a kernel costs less than array code does.
 FEWEST_REPEATED = 1 << 21
 # And below this many for each matrix, it costs less than one more member of a kernel along the rows.
 _FEWEST_FOR_A_GROUP = 1 << 15
+_FEWEST_COLUMNS, _MOST_CACHED_ENTRIES, _FEWEST_IN_LANES = 128, 1 << 16, 4096
+# Nanoseconds that do not go by the order: for a member of a kernel along the rows, and for the array code of a call.
+_ALONG_ROWS, _AROUND_PANELS = 500, 130_000
 
 
 def _has_many_sides(signature: Signature, matrices: int, members: int) -> bool:
@@ -44,6 +47,16 @@ def _has_many_cutoffs(signature: Signature, matrices: int, members: int) -> bool
     return repeats_singular_values(signature.shapes[0], matrices, members)
 
 
+def _repays_panels(signature: Signature, matrices: int, members: int, *, factorizes: bool) -> bool:
+    """Either a member would not stay in the cache, or preparing its matrix again would take too many nanoseconds."""
+    n, k = signature.shapes[1]
+    if k >= _FEWEST_COLUMNS and n * k >= _MOST_CACHED_ENTRIES:
+        return True
+    repeated = 3 * n**2 + n**3 / 10 if factorizes else n**2
+    repeated += _ALONG_ROWS * (k > 8 or members < _FEWEST_IN_LANES)
+    return (members - matrices) * repeated > _AROUND_PANELS + matrices * (2 * _ALONG_ROWS + 3 * n**2)
+
+
 SHARING: dict[Operation, Sharing] = {}
 
 
@@ -55,6 +68,9 @@ def _add(
 
 _add(operations.LSTSQ, sharing.lstsq, _has_many_sides, deciding=(2,))  # the rank depends on rtol
 _add(operations.EIGENVECTORS, sharing.eigenvectors, _has_few_values)
+for _each in panels.STAGES:
+    _pays = partial(_repays_panels, factorizes=_each not in (kinds.LOWER.solve_only, kinds.UPPER.solve_only))
+    _add(_each, partial(panels.solve_shared, operation=_each), _pays, pays_off_cpu=lambda *_: False)
 for _each in *operations.INVERSIONS.values(), *(kind.inv for kind in kinds.KINDS.values()):
     _add(_each, partial(sharing.for_each_tolerance, operation=_each), _repeats_an_inverse)
 for _each in (

@@ -61,6 +61,7 @@ class _Registration:
         # An exported program calls these itself.
         caller = signature.of_look(1) if signature.operation.looks else signature
         is_alone = isinstance(signature.operation, FusedOperation) or signature.operation.is_shortcut
+        is_alone |= bool(signature.operation.panel)
         called = [] if is_alone or is_exported(as_exported(signature)) else callees(caller)
         self._callees = [_registered(x, choose, threads) for x in map(as_exported, called)]
         long_way = filter(is_exported, callees(signature)) if signature.operation.is_shortcut else ()

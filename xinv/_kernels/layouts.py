@@ -12,13 +12,16 @@ IN_ORDER_UP_TO = 48
 # The same for the projector method, whose blocked form pays sooner.
 ELIMINATES_IN_ORDER_UP_TO = {"float32": 36, "float64": 28, "complex64": 32, "complex128": 28}
 
-_SUBSTITUTIONS = ("substitute_lower", "substitute_upper", "substitute_unit_lower", "substitute_unit_upper")
+SUBSTITUTIONS = ("substitute_lower", "substitute_upper", "substitute_unit_lower", "substitute_unit_upper")
 # These exist only along rows, for real numbers. They can read their first operand in the caller's memory.
 ROW_SUMS = ("sum_rows_lower", "sum_rows_upper")
+# These exist only along rows too.
+COLUMN_SUMS = ("sum_columns_lower", "sum_columns_upper")
 # The tuned loops, and the number of the operand that each overwrites. It only reads the others.
 OVERWRITTEN_BY = {
     **dict.fromkeys(("eliminate", "factorize", "pivots", "factorize_hermitian"), 0),
-    **dict.fromkeys(_SUBSTITUTIONS + ROW_SUMS, 1),
+    **dict.fromkeys(SUBSTITUTIONS + ROW_SUMS + COLUMN_SUMS, 1),
+    "residual": 2,
     **dict.fromkeys(("product", "invert_unit_lower", "hermitian_product"), None),
 }
 
@@ -34,7 +37,14 @@ class Layout(NamedTuple):
     unrolls: tuple[str, ...] = ()
     tuned: tuple[str, ...] = tuple(OVERWRITTEN_BY)
     # The tuned loops that leave their first result in the operand that they overwrite.
-    in_place: tuple[str, ...] = ("factorize", "factorize_hermitian", *_SUBSTITUTIONS, *ROW_SUMS)
+    in_place: tuple[str, ...] = (
+        "factorize",
+        "factorize_hermitian",
+        "residual",
+        *SUBSTITUTIONS,
+        *ROW_SUMS,
+        *COLUMN_SUMS,
+    )
     inlines_calls: bool = False
     on_gpu: bool = False
     recomputes: bool = False  # the entries of a matrix wherever they are used, if it can, so that they need no memory
@@ -61,15 +71,15 @@ WARP = Layout(
     "warp",
     "a matrix over the lanes of a warp",
     along_rows=True,
-    tuned=("eliminate", "factorize", "pivots", "factorize_hermitian", *_SUBSTITUTIONS),
-    in_place=("eliminate", "factorize", "factorize_hermitian", *_SUBSTITUTIONS),
+    tuned=("eliminate", "factorize", "pivots", "factorize_hermitian", *SUBSTITUTIONS),
+    in_place=("eliminate", "factorize", "factorize_hermitian", *SUBSTITUTIONS),
     on_gpu=True,
 )
 BLOCK = WARP._replace(
     name="block",
     description="a matrix for each block of threads",
     has_open_sizes=True,
-    tuned=("factorize", *_SUBSTITUTIONS),
+    tuned=("factorize", *SUBSTITUTIONS),
 )
 # For a few passes over a large member. The memory that each block needs decides how many can run.
 LEAN_BLOCK = BLOCK._replace(recomputes=True)

@@ -65,6 +65,10 @@ def all_finite(tk: Toolkit, a: Array) -> Array:
     return tk.xp.all(tk.xp.isfinite(a), axis=MATRIX_AXES)
 
 
+def finite_columns(tk: Toolkit, a: Array) -> Array:
+    return tk.xp.all(tk.xp.isfinite(a), axis=-2)
+
+
 def at_least(tk: Toolkit, x: Array, bound: float) -> Array:
     return tk.xp.where(x > bound, x, bound)
 

@@ -161,11 +161,18 @@ def solve_split(tk: Toolkit, split: Split, a: Array, b: Array, rtol: Array) -> A
 def solve_scaled(
     tk: Toolkit, s: Array, halves: Array, is_definite: Array, forward: Solver, a: Array, b: Array, rtol: Array
 ) -> Arrays:
-    xp = tk.xp
+    x, rcond, ok, _ = solve_with(tk, a, b, rtol, as_balance(tk, s, halves), forward, transposed_solver(tk, forward))
+    return or_nan(tk, is_definite, x), tk.xp.where(is_definite, rcond, 0.0), ok & is_definite
+
+
+def as_balance(tk: Toolkit, s: Array, halves: Array) -> Balance:
     most = tk.fast_max(halves, axis=-1, keepdims=True)
-    scales = Balance(s, xp.zeros_like(halves), -halves - most, most - halves, 2 * most[..., 0])
-    x, rcond, ok, _ = solve_with(tk, a, b, rtol, scales, forward, lambda right: forward(conjugate(tk, right)))
-    return or_nan(tk, is_definite, x), xp.where(is_definite, rcond, 0.0), ok & is_definite
+    return Balance(s, tk.xp.zeros_like(halves), -halves - most, most - halves, 2 * most[..., 0])
+
+
+def transposed_solver(tk: Toolkit, forward: Solver) -> Solver:
+    """Apart from conjugating the result, of which only the norm is needed."""
+    return lambda right: forward(conjugate(tk, right))
 
 
 def det(tk: Toolkit, a: Array, *, finish: Callable[..., Arrays]) -> Arrays:

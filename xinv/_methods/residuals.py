@@ -9,8 +9,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-from xinv._contract import Array, Toolkit
+from xinv._contract import Array, Operation, Toolkit
 from xinv._methods.arrays import is_complex, magnitude, squared_modulus
+from xinv._methods.fields import SIDES, SQUARE
 from xinv._methods.scaling import shrinking_exponent
 
 # Beyond this order, single precision has too few digits for one split.
@@ -44,6 +45,10 @@ def accurate_residual(
 
     splits_twice = tk.limits(a).digits < 32 and (finest or x.shape[-2] > _SINGLE_SPLITS_ONCE_UP_TO)
     return subtract(b, a, x, 2 if splits_twice else 1)
+
+
+# For a solution that is to be judged. The tuned loop takes one product, and rounds no more than a short plain sum.
+RESIDUAL = Operation("residual", lambda tk, *x: (accurate_residual(tk, *x),), (SQUARE, SIDES, SIDES), (SIDES,))
 
 
 def _high_columns(tk: Toolkit, x: Array) -> Array:

@@ -72,39 +72,47 @@ def invert(tk: Toolkit, a: Array, rtol: Array = None, *, settle: Look) -> Arrays
 
 
 def solve(tk: Toolkit, a: Array, b: Array, rtol: Array = None, *, settle: Look, persists: bool = True) -> Arrays:
-    """Refines in the best units, until the solution has come to rest and keeps the promise in the caller's."""
-    xp, (y, rows, columns, _, rcond, is_sound) = tk.xp, Settled(*settle(tk, a))
-    eps = tk.limits(a).eps
+    y, rows, columns, _, rcond, is_sound = Settled(*settle(tk, a))
 
     def iterate() -> Arrays:
-        s, (c, shift) = in_units(tk, a, rows, columns), balance_right_side(tk, rows, b)
-        exponents = columns[..., :, None] + shift
-
-        def refine(state: Arrays) -> Arrays:
-            z, old_error, goes_on = state
-            change = tk.matmul(y, accurate_residual(tk, s, z, c))
-            better = z + change
-            error = _backward_error(tk, a, better, exponents, b)
-            is_moving = xp.any(column_sums(tk, change) > math.sqrt(eps) * column_sums(tk, better), axis=-1)
-            goes_further = goes_on & (is_moving | (error > REFINE_ABOVE))
-            return tk.select(goes_on, better, z), xp.where(goes_on, error, old_error), goes_further
-
-        limit = _REFINEMENTS + extra_rounds(a.shape[-1], persists)
-        z, error, _ = tk.iterate(limit, refine, (tk.matmul(y, c), xp.zeros_like(rcond), is_sound))
-        return _concluded(tk, error < RATIO_LIMIT, times_power(tk, z, exponents), rcond, rtol)
+        x, accurate = solve_columns(tk, a, y, rows, columns, is_sound, b, persists)
+        return _concluded(tk, tk.xp.all(accurate, axis=-1), x, rcond, rtol)
 
     return tk.where_needed(is_sound, iterate, (is_sound, b, rcond, is_sound))
 
 
+def solve_columns(
+    tk: Toolkit, a: Array, y: Array, rows: Array, columns: Array, is_sound: Array, b: Array, persists: bool = True
+) -> Arrays:
+    """Refines each in the best units, until it has come to rest and keeps the promise in the caller's; and which do."""
+    xp, eps = tk.xp, tk.limits(a).eps
+    s, (c, shift) = in_units(tk, a, rows, columns), balance_right_side(tk, rows, b)
+    exponents = columns[..., :, None] + shift
+
+    def refine(state: Arrays) -> Arrays:
+        z, old_error, goes_on, _ = state
+        change = tk.matmul(y, accurate_residual(tk, s, z, c))
+        better = z + change
+        error = _backward_error(tk, a, better, exponents, b)
+        is_moving = column_sums(tk, change) > math.sqrt(eps) * column_sums(tk, better)
+        goes_further = goes_on & (is_moving | (error > REFINE_ABOVE))
+        z = xp.where(goes_on[..., None, :], better, z)
+        return z, xp.where(goes_on, error, old_error), goes_further, xp.any(goes_further, axis=-1)
+
+    limit, error = _REFINEMENTS + extra_rounds(a.shape[-1], persists), xp.zeros_like(shift[..., 0, :])
+    z, error, *_ = tk.iterate(limit, refine, (tk.matmul(y, c), error, (error == 0) & is_sound[..., None], is_sound))
+    return times_power(tk, z, exponents), error < RATIO_LIMIT
+
+
 def _backward_error(tk: Toolkit, a: Array, z: Array, exponents: Array, b: Array) -> Array:
-    """Of ``x = z * 2**exponents``, in rounding errors, for the worst column."""
+    """Of ``x = z * 2**exponents``, in rounding errors, for each column."""
     xp, limits = tk.xp, tk.limits(a)
     sizes = xp.where(z == 0, 8.0 * limits.min_exponent, tk.exponent(magnitude(tk, z)) + exponents)
     top = tk.fast_max(sizes, axis=-2, keepdims=True)
     x, (a, a_shift) = times_power(tk, z, exponents - top), normalize(tk, a)
     residual = accurate_residual(tk, a, x, times_power(tk, b, a_shift[..., None, None] - top))
     errors = column_sums(tk, residual) / nonzero(tk, column_sums(tk, x))
-    return xp.max(errors, axis=-1) / norm(tk, a, near_one=True) * (2 / limits.eps)
+    return errors / norm(tk, a, near_one=True)[..., None] * (2 / limits.eps)
 
 
 def det(tk: Toolkit, a: Array, *, settle: Look, in_order: Look, finish: Look) -> Arrays:

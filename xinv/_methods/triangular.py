@@ -16,16 +16,18 @@ from xinv._methods.arrays import (
     all_finite,
     at_least,
     column_sums,
+    finite_columns,
     identity_like,
     is_complex,
     magnitude,
     nonzero,
     norm,
     or_nan,
+    real_part,
     triangle,
 )
 from xinv._methods.condition import inverse_norm_estimate, probe
-from xinv._methods.fields import INVERTS, SQUARE
+from xinv._methods.fields import INVERTS, SIDES, SQUARE
 from xinv._methods.flushing import shift_from_ends
 from xinv._methods.residuals import accurate_residual
 from xinv._methods.scaling import (
@@ -48,8 +50,10 @@ from xinv._methods.verdict import (
     reciprocal,
 )
 
+_FILLS_LANES_FROM = 4  # columns
 
-def _is_regular(tk: Toolkit, a: Array) -> Array:
+
+def has_regular_diagonal(tk: Toolkit, a: Array) -> Array:
     """What is not finite off the diagonal shows in the result."""
     diagonal = tk.diagonal(a)
     return tk.xp.all((diagonal != 0) & tk.xp.isfinite(diagonal), axis=-1)
@@ -71,7 +75,7 @@ def invert(tk: Toolkit, a: Array, rtol: Array = None, *, lower: bool) -> Arrays:
 
 
 def _invert(tk: Toolkit, a: Array, rtol: Array, lower: bool) -> Arrays:
-    xp, is_regular, t = tk.xp, _is_regular(tk, a), triangle(tk, a, lower)
+    xp, is_regular, t = tk.xp, has_regular_diagonal(tk, a), triangle(tk, a, lower)
 
     def as_lower(x: Array) -> Array:
         """A lower triangle, whose left residual is the right one of x."""
@@ -99,7 +103,9 @@ def invert_by_library(tk: Toolkit, a: Array, *rtol: Array, lower: bool) -> Array
 
 def _judge_inverse(tk: Toolkit, a: Array, x: Array, rtol: Array = None, *, lower: bool) -> Arrays:
     x = triangle(tk, x, lower)
-    return _concluded(tk, triangle(tk, a, lower), x, tk.diagonal(x), _is_regular(tk, a) & all_finite(tk, x), rtol)
+    return _concluded(
+        tk, triangle(tk, a, lower), x, tk.diagonal(x), has_regular_diagonal(tk, a) & all_finite(tk, x), rtol
+    )
 
 
 IDENTITY = Operation("identity", lambda tk, a: (identity_like(tk, a),), (SQUARE,), (SQUARE,))
@@ -119,26 +125,41 @@ def _concluded(tk: Toolkit, t: Array, x: Array, reciprocals: Array, exists: Arra
 
 
 def solve(tk: Toolkit, a: Array, b: Array, rtol: Array = None, *, lower: bool, estimates: bool) -> Arrays:
+    is_regular = has_regular_diagonal(tk, a)
+    x, finite = solve_columns(tk, a, is_regular, b, lower=lower)
+    rcond = rcond_for_solving(tk, a, is_regular, lower, estimates)
+    ok = tk.xp.all(finite, axis=-1) & is_above_tolerance(tk, rcond, rtol)
+    return or_nan(tk, ok, x), rcond, ok
+
+
+def rcond_for_solving(tk: Toolkit, a: Array, is_regular: Array, lower: bool, estimates: bool) -> Array:
     """An estimate would take most of the time. Without it, ``rcond`` is 1 wherever the diagonal has no zero."""
-    xp, limits, is_regular = tk.xp, tk.limits(a), _is_regular(tk, a)
+    return (
+        _estimate(tk, a, lower, is_regular)
+        if estimates
+        else tk.xp.astype(is_regular, real_part(tk, a[..., 0, 0]).dtype)
+    )
+
+
+def solve_columns(tk: Toolkit, a: Array, is_regular: Array, b: Array, *, lower: bool, are_many: bool = False) -> Arrays:
+    """The solution, and which of its columns are finite."""
+    xp, limits, solver = tk.xp, tk.limits(a), partial(_substitute, tk, lower=lower, are_many=are_many)
     # Products are of the size of b, and must not underflow.
     sizes = tk.fast_max(magnitude(tk, b), axis=-2, keepdims=True)
     is_tiny = sizes < 2.0 ** (limits.min_exponent + limits.digits)
     lift = xp.where(is_tiny, 2.0 ** (2 * limits.digits), xp.ones_like(sizes))
-    x = _near_one(tk, a, b, lower) if tk.flushes(a) else _substitute(tk, a, b * lift, lower) * (1 / lift)
+    x = _near_one(tk, a, b, lower) if tk.flushes(a) else solver(a, b * lift) * (1 / lift)
+    finite = finite_columns(tk, x)
 
     def with_rows_near_one() -> Arrays:
         """Then no product overflows unless the solution does."""
         t = triangle(tk, a, lower)
         factors = tk.power(shrinking_exponent(tk, tk.fast_max(magnitude(tk, t), axis=-1, keepdims=True)))
-        x = _substitute(tk, tk.scaled(t, factors), tk.scaled(b, factors), lower)
-        return x, all_finite(tk, x)
+        better = xp.where(finite[..., None, :], x, solver(tk.scaled(t, factors), tk.scaled(b, factors)))
+        return better, finite_columns(tk, better)
 
-    finite = all_finite(tk, x)
-    x, finite = tk.where_needed(is_regular & ~finite & all_finite(tk, b), with_rows_near_one, (x, finite), rare=True)
-    rcond = _estimate(tk, a, lower, is_regular) if estimates else xp.astype(is_regular, sizes.dtype)
-    ok = finite & is_above_tolerance(tk, rcond, rtol)
-    return or_nan(tk, ok, x), rcond, ok
+    overflows = is_regular & xp.any(~finite & finite_columns(tk, b), axis=-1)
+    return tk.where_needed(overflows, with_rows_near_one, (x, finite), rare=True)
 
 
 def _near_one(tk: Toolkit, a: Array, b: Array, lower: bool) -> Array:
@@ -149,11 +170,13 @@ def _near_one(tk: Toolkit, a: Array, b: Array, lower: bool) -> Array:
     return times_power(tk, y, (scales.lift + scales.columns)[..., :, None] + shift)
 
 
-def _substitute(tk: Toolkit, a: Array, b: Array, lower: bool) -> Array:
+def _substitute(tk: Toolkit, a: Array, b: Array, lower: bool, are_many: bool = False) -> Array:
     """In the cheapest way that keeps the promise. Two halves have sums half as long."""
     n, (at_once, in_halves) = a.shape[-1], SUBSTITUTES_UNCHECKED_UP_TO[is_complex(tk, a)]
     if n <= at_once:
         return substitute(tk, a, b, lower=lower, unit=False)
+    if are_many or (n > SUBSTITUTES_UNCHECKED_UP_TO[False][1] and b.shape[-1] >= _FILLS_LANES_FROM):
+        return tk.routine(_BY_COLUMNS[lower], a, b)[0]
     if n > in_halves:
         return _refined(tk, a, b, lower) if is_complex(tk, a) else tk.routine(_ACCURATELY[lower], a, b.mT)[0].mT
     step = 1 if lower else -1
@@ -171,8 +194,8 @@ def _estimate(tk: Toolkit, a: Array, lower: bool, is_regular: Array) -> Array:
 
 
 def _refined(tk: Toolkit, a: Array, b: Array, lower: bool) -> Array:
-    """The solution, refined once if it needs it. It is NaN unless it is then accurate."""
-    solver = partial(substitute, tk, a, lower=lower, unit=False)
+    """The solution, with each column refined once if it needs it. One is NaN unless it is then accurate."""
+    xp, solver = tk.xp, partial(substitute, tk, a, lower=lower, unit=False)
     x, (unit, shift) = solver(b), normalize(tk, triangle(tk, a, lower))
     size = norm(tk, unit, near_one=True)[..., None]
 
@@ -181,27 +204,36 @@ def _refined(tk: Toolkit, a: Array, b: Array, lower: bool) -> Array:
         y, exponent = x * tk.power(exponent), exponent + shift[..., None, None]
         residual = accurate_residual(tk, unit, y, times_power(tk, b, exponent))
         errors = column_sums(tk, residual) / (size * nonzero(tk, column_sums(tk, y)))
-        return times_power(tk, residual, -exponent), tk.fast_max(errors, axis=-1) * (2 / tk.limits(a).eps)
+        return times_power(tk, residual, -exponent), errors * (2 / tk.limits(a).eps)
 
     residual, error = backward_error(x)
 
     def refine() -> Arrays:
         better = x + solver(residual)
         its_error = backward_error(better)[1]
-        return tk.select(its_error < error, better, x), tk.fast_minimum(its_error, error)
+        gains = (error > REFINE_ABOVE) & (its_error < error)
+        return xp.where(gains[..., None, :], better, x), xp.where(gains, its_error, error)
 
-    x, error = tk.where_needed(error > REFINE_ABOVE, refine, (x, error), rare=True)
-    return or_nan(tk, error < RATIO_LIMIT, x)
+    x, error = tk.where_needed(xp.any(error > REFINE_ABOVE, axis=-1), refine, (x, error), rare=True)
+    return xp.where((error < RATIO_LIMIT)[..., None, :], x, math.nan)
 
 
 def _for_rows(tk: Toolkit, a: Array, rows: Array, *, lower: bool) -> Arrays:
     return (_refined(tk, a, rows.mT, lower).mT,)
 
 
-# The tuned loop orders its sums so that they keep the promise with no check. Array code cannot, and has to look.
+def _for_columns(tk: Toolkit, a: Array, b: Array, *, lower: bool) -> Arrays:
+    return (_refined(tk, a, b, lower),)
+
+
+# The tuned loops order their sums so that they keep the promise with no check. Array code cannot, and has to look.
 _ACCURATELY = {
     lower: Operation(name, partial(_for_rows, lower=lower), (SQUARE, Field("kn")), (Field("kn"),))
     for lower, name in ((True, "sum_rows_lower"), (False, "sum_rows_upper"))
+}
+_BY_COLUMNS = {
+    lower: Operation(name, partial(_for_columns, lower=lower), (SQUARE, SIDES), (SIDES,))
+    for lower, name in ((True, "sum_columns_lower"), (False, "sum_columns_upper"))
 }
 
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from xinv._kernels.cpu.build import Chooser, build
 from xinv._kernels.cpu.runtime.kernel import Kernel
+from xinv._kernels.cpu.runtime.panels import Panels
 from xinv._kernels.cpu.runtime.watch import watcher
 from xinv._kernels.cpu.target import Target
 from xinv._kernels.fused import FusedOperation
@@ -33,13 +34,18 @@ class Selector:
         self._special: Kernel | None = None
 
     def general(self) -> Kernel:
-        self._general = self._general or build(self._signature, ROWS, None, self._target)
+        if not self._general:
+            make, in_panels = self._along_rows, self._signature.operation.panel
+            self._general = Panels(self._signature, make, self._target) if in_panels else make(self._signature)
         return self._general
+
+    def _along_rows(self, signature: Signature) -> Kernel:
+        return build(signature, ROWS, None, self._target)
 
     def special(self, is_callee: bool = False) -> Kernel:
         """For a callee, that which its caller has compiled already will do."""
-        if self._special:
-            return self._special
+        if self._special or self._signature.operation.panel:
+            return self._special or self.general()
         layout = self._choose(self._signature, is_callee) or ROWS
         kernel = build(self._signature, layout, None if layout is ROWS else self._choose, self._target)
         self._special = None if is_callee else kernel

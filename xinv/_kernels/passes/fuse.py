@@ -8,7 +8,7 @@ from typing import NamedTuple
 from xinv._kernels.ir.graph import Block, Node
 from xinv._kernels.ir.kinds import is_complex
 from xinv._kernels.ir.sizes import long_axes
-from xinv._kernels.layouts import OVERWRITTEN_BY, ROW_SUMS, Layout
+from xinv._kernels.layouts import COLUMN_SUMS, OVERWRITTEN_BY, ROW_SUMS, SUBSTITUTIONS, Layout
 
 ALWAYS_STORED = ("input", "shared", "output", "iota", "reduce", "concat", "table", "arrange")
 # Each loop nest that computes a node has its own copy of the code.
@@ -16,6 +16,8 @@ _MOST_COPIES = 4
 _FREE = ("constant", "copy", "real", "imag", "conj", "neg", "not")
 # One instruction on real numbers costs less than a store and a load.
 _CHEAP = ("abs", "mul", "add", "sub")
+# These tuned loops load no vectors from their first operand, so a real one needs no padding.
+_READ_ENTRY_BY_ENTRY = (*SUBSTITUTIONS, *COLUMN_SUMS, "residual", "product")
 
 
 class Fusion(NamedTuple):
@@ -121,6 +123,13 @@ class _Planner:
         source, axes = behind_views(operand), [source_axes(operand, axis) for axis in (-2, -1)]
         if source.rank < 2 or source.op == "shared" or any(len(along) != 1 for along in axes):
             return False
+        if (
+            number == 0
+            and routine.attribute in _READ_ENTRY_BY_ENTRY
+            and operand.op == "input"
+            and operand.kind == "real"
+        ):
+            return True
         # Vectors run along the rows of a second operand.
         suits_vectors = number == 0 or axes[1] == long_axes(source.shape)[-1:]
         return not self._layout.along_rows or self._layout.on_gpu or (source not in self._packed and suits_vectors)

@@ -6,13 +6,14 @@ from xinv._kernels.cpu.llvm.scalars import Format
 from xinv._kernels.cpu.llvm.team import emit_team
 from xinv._kernels.cpu.llvm.writer import Module
 from xinv._kernels.cpu.runtime import loader
+from xinv._kernels.cpu.tuned.column_sums import column_sums_module
 from xinv._kernels.cpu.tuned.lane_pivoting import pivoting_module
 from xinv._kernels.cpu.tuned.product import emit_product
 from xinv._kernels.cpu.tuned.row_pivoting import emit_pivoting
 from xinv._kernels.cpu.tuned.row_sums import row_sums_module
 from xinv._kernels.cpu.tuned.substitution import emit_substitutions
 from xinv._kernels.cpu.tuned.triangles import LOOPS, triangles_module
-from xinv._kernels.layouts import ROW_SUMS
+from xinv._kernels.layouts import COLUMN_SUMS, ROW_SUMS
 
 
 def any_size_module(form: Format, along_rows: bool) -> Module:
@@ -29,6 +30,8 @@ def tuned_code(name: str, n: int, form: Format, along_rows: bool) -> loader.Code
     if name in ROW_SUMS:
         assert along_rows and form.parts == 1
         return loader.written_by(row_sums_module, form.target, form)
+    if name in ("residual", *COLUMN_SUMS):
+        return loader.written_by(column_sums_module, form.target, form, along_rows, name in COLUMN_SUMS)
     if name in LOOPS:
         return loader.written_by(triangles_module, form.target, form, along_rows)
     if along_rows or name.startswith(("product", "substitute")):

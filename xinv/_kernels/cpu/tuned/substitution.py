@@ -14,7 +14,7 @@ from xinv._kernels.layouts import IN_ORDER_UP_TO
 _COLUMNS_AT_ONCE = 96
 
 
-def _as_lower(t: Toolbox) -> tuple[Cursor, Value, Value, Cursor, Value, Value]:
+def as_lower(t: Toolbox) -> tuple[Cursor, Value, Value, Cursor, Value, Value]:
     """The triangle and its steps, the right sides and their pitch, and the order. An upper one is read backwards."""
     (triangle, shape), (sides, side_shape), is_upper = t.array(0), t.array(1), t.record[Word.IS_UPPER]
     last, direction = is_upper * (shape.rows - 1), 1 - 2 * is_upper
@@ -48,7 +48,7 @@ def _solve_tile(
 @subroutine
 def _in_lanes(t: Toolbox) -> None:
     """Solve for a few entries, and take them out of all later ones in one pass."""
-    triangle, down, across, sides, pitch, n = _as_lower(t)
+    triangle, down, across, sides, pitch, n = as_lower(t)
     shape = t.array(1)[1]
     with t.along(0, n, TILE) as k, t.along(0, shape.columns) as j:
         side, columns = sides + j * shape.column_step, (triangle + k * across).walk([across] * (TILE - 1))
@@ -81,14 +81,14 @@ def _forward(t: Toolbox, triangle: Cursor, down: Value, across: Value, sides: Cu
 
 
 def _some_columns(t: Toolbox, task: Value) -> None:
-    triangle, down, across, sides, pitch, n = _as_lower(t)
+    triangle, down, across, sides, pitch, n = as_lower(t)
     first = task * _COLUMNS_AT_ONCE
     columns = (t.array(1)[1].columns - first).min(_COLUMNS_AT_ONCE)
     _forward(t, triangle, down, across, sides + first, pitch, n, columns, columns)
 
 
 def _some_columns_of_identity(t: Toolbox, task: Value) -> None:
-    triangle, down, across, sides, pitch, n = _as_lower(t)
+    triangle, down, across, sides, pitch, n = as_lower(t)
     first = task * _COLUMNS_AT_ONCE
     triangle, sides = triangle + first * (down + across), sides + first * (pitch + 1)
     _forward(t, triangle, down, across, sides, pitch, n - first, (n - first).min(_COLUMNS_AT_ONCE), 0)
