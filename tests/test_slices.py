@@ -6,7 +6,8 @@ from itertools import count
 import numpy as np
 import pytest
 
-from xinv._kernels.cpu.llvm.batch import Status
+import xinv
+from xinv._kernels.cpu.llvm.batch import MOST_PORTS, Status
 from xinv._kernels.cpu.runtime.kernel import LONGEST_SLICE, SHORTEST_SLICE, Kernel
 
 
@@ -49,3 +50,10 @@ def test_a_failure_in_any_slice_ends_the_call():
     with pytest.raises(MemoryError):
         kernel_of(lambda *_: Status.NO_MEMORY * (next(calls) >= 5), LONGEST_SLICE / 8)([], 10_000, 3)
     assert next(calls) <= 5 + 3
+
+
+def test_a_fused_function_may_have_many_operands():
+    terms = np.arange((MOST_PORTS + 3) * 1e6, dtype=np.float32).reshape(MOST_PORTS + 3, -1) % 1024
+    add = xinv.fuse(",".join(["()"] * len(terms)) + "->()")(lambda *each: sum(each))
+    with xinv.config(threads=2):
+        np.testing.assert_array_equal(add(*terms), terms.sum(axis=0))

@@ -18,13 +18,13 @@ from xinv._kernels.cpu.runtime import loader
 from xinv._kernels.cpu.target import host
 from xinv._kernels.memo import built_once
 
-_Word = IntEnum("_Word", "CODE TABLE SHARED LENGTH RUN_COUNT PORTS", start=0)
-# After the ports, each run has a cache line for its next member and its end.
-_RUNS, _LINE = _Word.PORTS + MOST_PORTS + 8, 8
+_Word = IntEnum("_Word", "CODE TABLE SHARED LENGTH RUN_COUNT", start=0)
+# Then each run has a cache line for its next member and its end, and after those come the addresses of the ports.
+_RUNS, _LINE = 16, 8
 _STATUS_BITS = 8
 
 
-def slices_module() -> Module:
+def slices_module(port_count: int) -> Module:
     """``work(board, run, team, most)`` returns 0, or a member in the high bits and a status in the low ones."""
     module = Module()
     with module.function("work", INT, INT, INT, INT, INT) as f:
@@ -37,7 +37,7 @@ def slices_module() -> Module:
             first = run.atomic("add", length)
             continue_if(first < run[1])
             arguments = first, (first + length).min(run[1]), board[_Word.SHARED], board[_Word.TABLE], team
-            ports = (board[_Word.PORTS + number] for number in range(MOST_PORTS))
+            ports = (board[runs * _LINE + (_RUNS + number)] for number in range(port_count))
             status = f.call(board[_Word.CODE].cast("inttoptr", POINTER), INT32, *arguments, *ports)
             with f.when(status > 0, rare=True):
                 f.leave((first << _STATUS_BITS) | status.cast("zext", INT))
@@ -47,10 +47,10 @@ def slices_module() -> Module:
 
 
 @built_once()
-def _worker() -> tuple[Callable[..., int], loader.Code]:
+def _worker(port_count: int) -> tuple[Callable[..., int], loader.Code]:
     target = host()
     assert target  # or there would be no kernel to run
-    code = loader.written_by(slices_module, target)
+    code = loader.written_by(slices_module, target, port_count)
     return ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * 4)(code.address("work")), code
 
 
@@ -60,11 +60,13 @@ class Slices:
     def __init__(
         self, kernel: tuple[int, int], ports: Sequence[int], shared: int, count: int, length: int, runs: int
     ) -> None:
-        slices, words = -(-count // length), [*kernel, shared, length, runs, *ports]
+        slices, words = -(-count // length), [*kernel, shared, length, runs]
         words += [0] * (_RUNS - len(words))
         for run in pairwise([min(slices * number // runs * length, count) for number in range(runs + 1)]):
             words += [*run, *[0] * (_LINE - 2)]
-        self._board, self._work = array("q", words), _worker()[0]
+        port_count = max(len(ports), MOST_PORTS)  # only a fused function has more
+        words += [*ports, *[0] * (port_count - len(ports))]
+        self._board, self._work = array("q", words), _worker(port_count)[0]
 
     def work(self, run: int, team: int, most: int) -> tuple[int, int] | None:
         """Take at most so many slices. If the kernel cannot finish one: its status, and its first member."""
