@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from xinv._backends.base import Backend
+from xinv._backends.numpy import NUMPY
 from xinv._backends.resident import resident
-from xinv._contract import Array
+from xinv._contract import Array, Arrays
 from xinv._methods.arrays import all_finite, at_least, column_sums, conjugate, magnitude, nonzero, norm, phase
 from xinv._methods.residuals import Storage, accurate_residual
 from xinv._methods.scaling import shrinking_exponent
 from xinv._methods.verdict import PLAIN_SUMS_UP_TO, REFINE_ABOVE, has_values, is_solved
+from xinv.sparse._balanced import Balanced
 from xinv.sparse._products import Part, take
 from xinv.sparse._scipy import sparse
 
@@ -37,18 +39,35 @@ class Verdict(NamedTuple):
     trusted: Array
 
 
+def is_trusted(residual: Array, n: int, roundoff: float, condition: Array) -> Array:
+    """From the norm of a probe's residual, for the balanced matrix."""
+    return residual < _PROBE_LIMIT * n * roundoff * condition
+
+
 class Checker:
     """Holds a matrix, and the factors that balance it as ``_methods.scaling`` does for dense ones."""
 
     def __init__(self, whole: Part, backend: Backend, values: Array, bordered: bool) -> None:
         self.backend, self.tk, self.xp = backend, backend.toolkit(), backend.xp
         self._whole, self._values, self._bordered = whole, values, bordered
-        tk, xp = self.tk, self.xp
-        self._n, self._roundoff = whole.shape[0], tk.limits(values).eps / 2
-        rows, columns = np.zeros((2, values.shape[-1]), np.intp)
-        rows[whole.places], columns[whole.places] = whole.rows, whole.columns
-        self._row_of, self._column_of, self._longest_row = rows, columns, int(np.bincount(whole.rows).max())
+        self._n, self._roundoff = whole.shape[0], self.tk.limits(values).eps / 2
+        self._one = Balanced(whole, values) if backend is NUMPY and values.ndim == 1 else None
+        if (one := self._one) is None:
+            self.rows, self.columns, self._norm, self._balanced_norm = self._balance()
+        else:
+            self.rows, self.columns = one.rows[:, None], one.columns[:, None]
+            self._norm, self._balanced_norm = one.norm, one.balanced_norm
 
+    @cached_property
+    def _positions(self) -> np.ndarray:
+        """The row and the column of each value."""
+        whole, positions = self._whole, np.zeros((2, self._values.shape[-1]), np.intp)
+        positions[:, whole.places] = whole.rows, whole.columns
+        return positions
+
+    def _balance(self) -> Arrays:
+        tk, xp, backend, whole, values = self.tk, self.xp, self.backend, self._whole, self._values
+        rows, columns = self._positions
         sizes = magnitude(tk, tk.constant(values))
         exponents = tk.exponent(whole.transposed.row_maxima(backend, sizes))
         lift = tk.power(xp.floor((xp.max(exponents, axis=-1, keepdims=True) - exponents) * 0.5))
@@ -56,16 +75,14 @@ class Checker:
         row_factors = tk.power(shrinking_exponent(tk, whole.row_maxima(backend, sizes)))
         sizes = sizes * take(backend, row_factors, rows, -1)
         column_factors = lift * tk.power(at_least(tk, -tk.exponent(whole.transposed.row_maxima(backend, sizes)), 0.0))
-        self.rows, self.columns = row_factors[..., None], column_factors[..., None]
-        weights = xp.concat([xp.ones_like(self.rows), self.rows], axis=-1)
+        weights = xp.stack([xp.ones_like(row_factors), row_factors], axis=-1)
         sums = whole.transposed.times(backend, xp.abs(tk.constant(values)), weights)
-        self._norm, self._balanced_norm = (
-            xp.max(sums[..., 0], axis=-1),
-            xp.max(sums[..., 1] * column_factors, axis=-1),
-        )
+        norms = xp.max(sums[..., 0], axis=-1), xp.max(sums[..., 1] * column_factors, axis=-1)
+        return row_factors[..., None], column_factors[..., None], *norms
 
-        probes = np.random.default_rng(0).standard_normal((self._n, _PROBES), np.float32)
-        self._probes = backend.cast(resident(backend, probes, values), backend.dtype_name(values)) + 0 * self.rows
+    def _probes(self) -> Array:
+        backend, values = self.backend, self._values
+        return backend.cast(resident(backend, self._whole.probes(_PROBES), values), backend.dtype_name(values))
 
     def _residual(self, x: Array, b: Array) -> Array:
         return b - self._whole.times(self.backend, self._values, x)
@@ -75,33 +92,40 @@ class Checker:
         return has_values(self._balanced_norm)
 
     def _accurate_residual(self, x: Array, b: Array) -> Array:
-        if self._longest_row <= PLAIN_SUMS_UP_TO:
+        if self._whole.longest_row <= PLAIN_SUMS_UP_TO:
             return self._residual(x, b)
         backend, times = self.backend, partial(self._whole.times, self.backend)
-        balanced = self._values * take(backend, self.columns[..., 0], self._column_of, -1)
-        balanced = balanced * take(backend, self.rows[..., 0], self._row_of, -1)
+        row_of, column_of = self._positions
+        balanced = self._values * take(backend, self.columns[..., 0], column_of, -1)
+        balanced = balanced * take(backend, self.rows[..., 0], row_of, -1)
 
         def row_sums(entries: Array) -> Array:
-            return take(backend, times(entries, self.xp.ones_like(self.rows))[..., 0], self._row_of, -1)
+            return take(backend, times(entries, self.xp.ones_like(self.rows))[..., 0], row_of, -1)
 
         residual = accurate_residual(self.tk, balanced, x / self.columns, b * self.rows, Storage(times, row_sums))
         # The scales of a zero member overflow, and that must not reach a gradient.
         return self.xp.where(self.xp.isfinite(residual), residual / self.rows, b)
 
+    def _sums(self, x: Array) -> Array:
+        """Of each column. NumPy's ``sum`` is slow across short rows."""
+        return np.einsum("...ij->...j", x) if self.backend is NUMPY else self.xp.sum(x, axis=-2)
+
     def _judge(self, residual: Array, inverse_norm: Array) -> Verdict:
         """From the residuals of the probes, and the norm of the inverse, both for the balanced matrix."""
         xp, condition = self.xp, self._balanced_norm * inverse_norm
-        trusted = norm(self.tk, residual) < _PROBE_LIMIT * self._n * self._roundoff * condition
+        sizes = xp.abs(residual)
+        trusted = xp.all(is_trusted(self._sums(sizes), self._n, self._roundoff, condition[..., None]), axis=-1)
         if self._bordered:
             # Noise in a Schur complement can hide a singular matrix, but not from the probes: each keeps
             # its component along the null vector, which is of size 1.
-            trusted = trusted & xp.all(xp.sum(xp.abs(residual) ** 2, axis=-2) < 0.01, axis=-1)
+            trusted = trusted & xp.all(self._sums(sizes * sizes) < 0.01, axis=-1)
         return Verdict(self.tk.constant(xp.where(condition > 0, 1 / condition, 0.0)), trusted & xp.isfinite(condition))
 
     def of_inverse(self, x: Any) -> Verdict:
         """``x`` is dense, or a SciPy matrix."""
         tk, xp = self.tk, self.xp
-        sides = xp.concat([self._probes, self._probes / self.rows], axis=-1)
+        probes = self._probes()
+        sides = xp.concat([probes + 0 * self.rows, probes / self.rows], axis=-1)
         weights = xp.concat([xp.ones_like(self.columns), 1 / self.columns], axis=-1).mT
         if sparse.issparse(x):
             images, sums = x @ sides, weights @ abs(x)
@@ -122,10 +146,11 @@ class Checker:
 
     def of_solver(self, solver: Solver) -> Verdict:
         """With one round of Hager's estimate for the norm of the inverse."""
-        tk, sides = self.tk, self._probes / self.rows
+        tk, sides = self.tk, self._probes() / self.rows
         images = tk.constant(solver.solve(sides))
         signs = conjugate(tk, phase(tk, images[..., :1]))
-        estimate = norm(tk, (tk.constant(solver.solve(signs / self.columns, transposed=True)) / self.rows).mT)
+        sums = tk.constant(solver.solve(signs / self.columns, transposed=True)) / self.rows
+        estimate = norm(tk, sums.mT)
         verdict = self._judge(self._residual(images, sides) * self.rows, estimate)
         return verdict._replace(trusted=verdict.trusted & solver.ok)
 
@@ -142,4 +167,4 @@ class Checker:
             if turn == _REFINEMENTS or tk.known_empty(error > REFINE_ABOVE):
                 break
             x = tk.select(error > REFINE_ABOVE, x + solver.solve(residual), x)
-        return x, is_solved(error, self._longest_row) & all_finite(tk, x)
+        return x, is_solved(error, self._whole.longest_row) & all_finite(tk, x)

@@ -6,12 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from xinv.sparse._products import starts_of
 from xinv.sparse._scipy import csgraph, sparse
 
 
 def graph(size: int, tails: np.ndarray, heads: np.ndarray) -> Any:
-    edges = (tails.astype(np.int32), heads.astype(np.int32))
-    return sparse.csr_array((np.ones(len(tails), bool), edges), shape=(size, size))
+    """Without repeated edges. The weights have the dtype that ``csgraph`` would otherwise convert them to."""
+    weights, heads = np.ones(len(tails)), heads.astype(np.int32)
+    if (tails[1:] < tails[:-1]).any():
+        return sparse.csr_array((weights, (tails.astype(np.int32), heads)), shape=(size, size))
+    result = sparse.csr_array((weights, heads, starts_of(tails, size).astype(np.int32)), shape=(size, size))
+    result.sum_duplicates()
+    return result
 
 
 def components(size: int, tails: np.ndarray, heads: np.ndarray, connection: str = "weak") -> np.ndarray:
@@ -19,7 +25,9 @@ def components(size: int, tails: np.ndarray, heads: np.ndarray, connection: str 
 
 
 def match(n: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """For each column its row in a maximum matching, or -1."""
+    """For each column its row in a maximum matching, or -1. A diagonal without zeros is the matching."""
+    if np.count_nonzero(rows == columns) == n:
+        return np.arange(n)
     return csgraph.maximum_bipartite_matching(graph(n, rows, columns), perm_type="row").astype(np.intp)
 
 
@@ -33,19 +41,19 @@ def crowded_rows(n: int, rows: np.ndarray, columns: np.ndarray, row_of: np.ndarr
 
 
 def levels(size: int, tails: np.ndarray, heads: np.ndarray) -> np.ndarray:
-    """The length of the longest path from each vertex of an acyclic graph."""
-    reverse = graph(size, heads, tails)
-    waiting = np.bincount(reverse.indices, minlength=size)
-    ready = np.flatnonzero((waiting == 0) & (np.diff(reverse.indptr) > 0)).tolist()
-    starts, before, left, level = (reverse.indptr.tolist(), reverse.indices.tolist(), waiting.tolist(), [0] * size)
-    # Vertices become ready in order of level, so the last successor to finish is the deepest.
-    for vertex in ready:
-        for other in before[starts[vertex] : starts[vertex + 1]]:
-            left[other] -= 1
-            if not left[other]:
-                level[other] = level[vertex] + 1
-                ready.append(other)
-    return np.array(level, np.intp)
+    """The length of the longest path from each vertex of an acyclic graph.
+
+    That is a shortest path if each edge counts -1. As in Johnson's method, a height for each vertex changes all
+    paths between two of them alike; and heights that fall along every edge leave the quick case of positive weights.
+    """
+    if not len(tails):
+        return np.zeros(size, np.intp)
+    heights = np.arange(size) if (tails > heads).all() else components(size, tails, heads, "strong")
+    heights = np.append(2.0 * heights, -2.0)
+    ends = np.flatnonzero(np.bincount(tails, minlength=size) == 0)
+    upward = graph(size + 1, np.append(heads, np.full(len(ends), size)), np.append(tails, ends))
+    upward.data = heights[upward.indices] - np.repeat(heights, np.diff(upward.indptr)) - 1
+    return (heights + 1 - csgraph.shortest_path(upward, indices=size))[:size].astype(np.intp)
 
 
 def articulation_points(size: int, tails: np.ndarray, heads: np.ndarray) -> np.ndarray:

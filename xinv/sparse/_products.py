@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +12,12 @@ from xinv._backends.base import Backend
 from xinv._backends.numpy import NUMPY
 from xinv._backends.resident import resident
 from xinv._contract import Array
+from xinv._methods.verdict import PLAIN_SUMS_UP_TO
 from xinv.sparse._scipy import sparse
 
 # A part that is at least this full, in the columns that it uses, is multiplied as a dense matrix.
 _DENSE_FROM = 1 / 8
+_COUNTS_FROM = 4096
 
 
 def take(backend: Backend, x: Array, places: np.ndarray, axis: int) -> Array:
@@ -24,20 +27,86 @@ def take(backend: Backend, x: Array, places: np.ndarray, axis: int) -> Array:
     return xp.reshape(taken, (*x.shape[:axis], *places.shape, *x.shape[x.ndim + axis + 1 :]))
 
 
+def starts_of(labels: np.ndarray, count: int) -> np.ndarray:
+    """Where each label begins once they are sorted, and where the last ends."""
+    starts = np.zeros(count + 1, np.intp)
+    np.cumsum(np.bincount(labels, minlength=count), out=starts[1:])
+    return starts
+
+
+def stable_order(labels: np.ndarray, count: int) -> np.ndarray:
+    """``argsort`` of labels below ``count``. SciPy's change of format is a counting sort, in linear time."""
+    if len(labels) < _COUNTS_FROM:
+        return np.argsort(labels, kind="stable")
+    one_in_each = sparse.csr_array(
+        (np.ones(len(labels), bool), labels, np.arange(len(labels) + 1)), (len(labels), count)
+    )
+    return one_in_each.tocsc().indices.astype(np.intp, copy=False)
+
+
+def with_data(template: Any, data: np.ndarray) -> Any:
+    """A SciPy matrix with other values. The constructor's checks would cost more than a small product."""
+    matrix = object.__new__(type(template))
+    vars(matrix).update(vars(template), data=data)
+    return matrix
+
+
 class Part:
     """Entries of a matrix. ``places`` says where each stands in a vector of values that ends in a zero."""
 
     def __init__(self, shape: tuple[int, int], rows: np.ndarray, columns: np.ndarray, places: np.ndarray) -> None:
-        by_row = np.argsort(rows, kind="stable")
-        self.shape, self.rows, self.columns, self.places = (shape, rows[by_row], columns[by_row], places[by_row])
-        self._starts = np.searchsorted(self.rows, np.arange(shape[0] + 1))
+        if (rows[1:] < rows[:-1]).any():
+            by_row = stable_order(rows, shape[0])
+            rows, columns, places = rows[by_row], columns[by_row], places[by_row]
+        self.shape, self.rows, self.columns, self.places = shape, rows, columns, places
+        self._kept_probes: dict[int, np.ndarray] = {}
+
+    @cached_property
+    def _starts(self) -> np.ndarray:
+        return starts_of(self.rows, self.shape[0])
 
     @cached_property
     def transposed(self) -> Part:
         return Part(self.shape[::-1], self.columns, self.rows, self.places)
 
+    @cached_property
+    def longest_row(self) -> int:
+        return int(np.diff(self._starts).max())
+
+    @cached_property
+    def long_rows(self) -> tuple[np.ndarray, ...]:
+        """Those too long for a plain sum; their entries and the columns of those; where each starts, and its length."""
+        lengths = np.diff(self._starts)
+        is_long = lengths > PLAIN_SUMS_UP_TO
+        entries, lengths = np.flatnonzero(is_long[self.rows]), lengths[is_long]
+        return np.flatnonzero(is_long), entries, self.columns[entries], np.cumsum(lengths) - lengths, lengths
+
+    def probes(self, count: int) -> np.ndarray:
+        """Gaussian columns, the same in every call."""
+        if count not in self._kept_probes:
+            self._kept_probes[count] = np.random.default_rng(0).standard_normal((self.shape[0], count), np.float32)
+        return self._kept_probes[count]
+
+    @cached_property
+    def _is_prefix(self) -> bool:
+        return np.array_equal(self.places, np.arange(len(self.places)))
+
+    def own(self, values: np.ndarray) -> np.ndarray:
+        """The values of these entries, perhaps as a view."""
+        return values[..., : len(self.places)] if self._is_prefix else values.take(self.places, axis=-1)
+
+    @cached_property
+    def _template(self) -> Any:
+        index = np.int32 if max(len(self.places), *self.shape) < 2**31 else np.intp
+        arrays = np.empty(len(self.places), bool), self.columns.astype(index), self._starts.astype(index)
+        return sparse.csr_array(arrays, shape=self.shape)
+
+    def holding(self, entries: np.ndarray) -> sparse.csr_array:
+        """To be read only: it shares its indices with all the others."""
+        return with_data(self._template, entries)
+
     def as_scipy(self, values: np.ndarray) -> sparse.csr_array:
-        return sparse.csr_array((values[self.places], self.columns, self._starts), shape=self.shape)
+        return self.holding(self.own(values))
 
     def as_dense(self, backend: Backend, values: Array) -> Array:
         return take(backend, values, self._layout(self.columns, self.shape[1], values), -1)
@@ -67,7 +136,7 @@ class Part:
     def row_maxima(self, backend: Backend, sizes: Array) -> Array:
         """No row may be empty."""
         if backend is NUMPY:
-            return np.maximum.reduceat(sizes[..., self.places], self._starts[:-1], axis=-1)
+            return np.maximum.reduceat(self.own(sizes), self._starts[:-1], axis=-1)
         return self._by_rows(backend, sizes, lambda x, _: backend.xp.max(x, axis=-1, keepdims=True))[..., 0]
 
     def _by_rows(self, backend: Backend, values: Array, reduce: Callable[[Array, np.ndarray], Array]) -> Array:
