@@ -7,89 +7,31 @@ it takes those of the rows above it, and becomes a pivot row. On a second it tak
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from itertools import pairwise
 
 from xinv._contract import DIVIDES_UP_TO
-from xinv._kernels.cpu.llvm.arguments import Word
 from xinv._kernels.cpu.llvm.scalars import Format
-from xinv._kernels.cpu.llvm.transpose import gather
-from xinv._kernels.cpu.llvm.writer import INT, Module, Pointer, Value, pointer_to
-from xinv._kernels.cpu.tuned.toolbox import Cursor, Toolbox, entry_point
-from xinv._kernels.ir.numbers import Entry, joined
+from xinv._kernels.cpu.llvm.writer import Module, Value
+from xinv._kernels.cpu.tuned.lane_matrix import LaneMatrix, Row, swap_in_each_lane
+from xinv._kernels.cpu.tuned.lane_tiles import eliminate_by_tiles
+from xinv._kernels.cpu.tuned.toolbox import Toolbox, entry_point
+from xinv._kernels.ir.numbers import Entry
 
-# The real and the complex entries that 16 registers can hold beside the operands of a step.
-_HELD = {1: 11, 2: 3}
 _MOST_UNROLLED_IN_MEMORY, _STRETCHES = 8, 4
 
 
-def _swap_in_each_lane(vectors: Pointer, k: Value, others: list[Value]) -> None:
-    for lane, other in enumerate(others):
-        one, two = (Pointer((vectors + j).address, vectors.element.scalar) for j in (k, other))
-        one[lane], two[lane] = two[lane], one[lane]
+def _room(form: Format, parts: int) -> int:
+    """How many entries the registers hold beside the operands of a step."""
+    return (form.target.registers - 5 * parts) // parts
 
 
-class _Row:
-    """Some columns may be held in registers, and are then out of date in memory."""
-
-    def __init__(self, start: Cursor) -> None:
-        self.start, self.held = start, dict[int | Value, Cursor]()
-
-    def place(self, j: int | Value) -> Cursor:
-        return self.held.get(j) or self.start + j * self.start.parts
-
-    def __getitem__(self, j: int | Value) -> Entry:
-        return self.place(j).load()
-
-    def __setitem__(self, j: int | Value, entry: Entry) -> None:
-        self.place(j)[0] = entry
-
-    def gathered(self, columns: list[Value]) -> Entry:
-        """From memory, with a column for each lane."""
-        return joined(gather([part + j * self.start.parts for j in columns]) for part in self.start.each_part())
-
-    @contextmanager
-    def holding(self, t: Toolbox, columns: range) -> Iterator[None]:
-        self.held = {j: t.variable(self[j]) for j in columns}
-        yield
-        entries, self.held = {j: self[j] for j in columns}, {}
-        for j, entry in entries.items():
-            self[j] = entry
-
-
-class _Matrix:
-    """The first argument, and the column that each step chose."""
-
+class _Matrix(LaneMatrix):
     def __init__(self, t: Toolbox, n: int) -> None:
-        self.t, self.n, self._start = t, n, t.array(0)[0]
-        self.swaps, self.indices = (t.f.allocate(t.unit.as_integer, n) for _ in range(2))
-        with t.along(0, n) as j:  # constants would take registers, or an instruction more than a load
-            self.indices[j] = t.narrow(j).splat(t.lanes)
-        self.room = _HELD[t.form.parts] + (16 // t.form.parts if t.form.target.has_masks else 0)
+        super().__init__(t, n)
+        self.room = _room(t.form, t.form.parts)
         self.held = range(max(n - self.room, 0), n)
 
-    def __getitem__(self, i: int | Value) -> _Row:
-        return _Row(self._start + i * (self.n * self.t.form.parts))
-
-    def local_row(self) -> _Row:
-        return _Row(Cursor(self.t.local(self.n).pointer, 1, self.t.form.parts))
-
-    def prefetch(self, turn: Value, turns: int) -> None:
-        """Each turn asks for its share of the next block of matrices, so that memory is busy throughout."""
-        t = self.t
-        share = -(-(self.n**2) * t.lanes * t.form.parts // turns)
-        for line in (pointer_to(t.form.real, t.record[Word.NEXT_RESULT]) + turn * share).lines(share):
-            line.prefetch(level=2)
-
-    def each_of(self, steps: range, first: Value, last: Value) -> Iterator[int]:
-        """The body of the caller's loop is written for each step, and runs for those from first to last."""
-        one = self.t.f.integer(1)
-        wanted = (one << last) - (one << first)
-        for k in steps:
-            with self.t.f.when((wanted & (1 << k)) > 0):
-                yield k
-
-    def exchange_held(self, row: _Row, k: int | Value, entry: Entry) -> Entry:
+    def exchange_held(self, row: Row, k: int | Value, entry: Entry) -> Entry:
         """Where step k chose a column in registers, move column k there and give what it held, and not ``entry``."""
         chosen, displaced = self.swaps[k], row[k]
         for j in reversed(self._held_after(k)):
@@ -109,7 +51,7 @@ class _Matrix:
         yield from ((k, k + 1) for k in self.each_of(range(rolled, self.n), first, last))
 
     def take_steps(
-        self, row: _Row, first: Value, last: Value, weigh: Callable[[int | Value, Entry], Entry]
+        self, row: Row, first: Value, last: Value, weigh: Callable[[int | Value, Entry], Entry]
     ) -> Iterator[int | Value]:
         """On the columns after each pivot. Column k gets the weight of the pivot row, made from the entry there.
 
@@ -125,18 +67,13 @@ class _Matrix:
             may_be_in_memory = isinstance(k, Value) or after < self.held.start
             entry = row.gathered(self.each_lane(self.swaps, k)) if may_be_in_memory else displaced
             row[k] = weight = weigh(k, self.exchange_held(row, k, entry))
-            self.subtract(row, k, weight, self._held_after(k))
+            self.subtract([row], k, [weight], self._held_after(k))
             if isinstance(k, Value):
                 with t.f.loop(k + 1, after) as j:
                     in_memory(j)
             for column in range(after, self.held.start):
                 in_memory(column)
             yield k
-
-    def subtract(self, row: _Row, k: int | Value, weight: Entry, columns: range) -> None:
-        factors = self[k]
-        for j in columns:
-            row[j] = self.t.fnma(weight, factors[j], row[j])
 
     def take_pivot(self, k: Value) -> Entry:
         """Of row k: the first of the largest entries from column k on. The entry in column k takes its place."""
@@ -153,24 +90,10 @@ class _Matrix:
             row.place(j).store_blend(t.select(chosen[0].equals(self.indices[j]), displaced, row[j]))
         return pivot[0]
 
-    def each_lane(self, integers: Pointer, i: int | Value) -> list[Value]:
-        scalars = Pointer((integers + i).address, integers.element.scalar)
-        return [scalars[lane].cast("zext", INT) for lane in range(self.t.lanes)]
-
-    def positions(self) -> Pointer:
-        """Where each column went in all the swaps. This uses up the indices."""
-        with self.t.f.loop(1, self.n) as turn:
-            _swap_in_each_lane(self.indices, k := self.n - 1 - turn, self.each_lane(self.swaps, k))
-        return self.indices
-
 
 def _eliminate(t: Toolbox, n: int) -> None:
-    w, growth = _Matrix(t, n), t.f.variable(t.f.constant(t.unit, 0))
+    w = _Matrix(t, n)
     reciprocals, weights = w.local_row(), w.local_row()
-
-    def noted(entry: Entry) -> Entry:
-        growth.store(t.magnitude(entry).max(growth.load()))
-        return entry
 
     with t.along(0, 2 * n) as turn:
         is_first = turn < n
@@ -182,9 +105,9 @@ def _eliminate(t: Toolbox, n: int) -> None:
                 reciprocal = reciprocals[i]
                 for j in range(n):
                     row[j] = t.fnma(reciprocal, row[j], t.constant(0.0))
-            for k in w.take_steps(row, first, last, lambda k, entry: t.mul(noted(entry), reciprocals[k])):
+            for k in w.take_steps(row, first, last, lambda k, entry: t.mul(w.noted(entry), reciprocals[k])):
                 if isinstance(k, int):
-                    w.subtract(row, k, row[k], range(w.held.start, k))
+                    w.subtract([row], k, [row[k]], range(w.held.start, k))
                 if w.held.start:
                     weights[k] = row[k]
         # No pivot depends on the columns before it, so those in memory take their steps afterwards.
@@ -192,18 +115,13 @@ def _eliminate(t: Toolbox, n: int) -> None:
             columns = range(start, min(start + w.room, w.held.start))
             with t.f.when(last > start), row.holding(t, columns):
                 for k in w.each_of(columns[1:], first, last):
-                    w.subtract(row, k, weights[k], range(start, k))
+                    w.subtract([row], k, [weights[k]], range(start, k))
                 with t.f.loop(first.max(columns.stop), last) as later:
-                    w.subtract(row, later, weights[later], columns)
+                    w.subtract([row], later, [weights[later]], columns)
         with t.f.when(is_first):
-            reciprocals[i] = t.div(1.0, noted(w.take_pivot(i)))
+            reciprocals[i] = t.div(1.0, w.noted(w.take_pivot(i)))
             row[i] = t.constant(-1.0)  # its own step, which opens the second turn, leaves the reciprocal there
-    t.array(2)[0].pointer.store(growth.load())
-    position, inverse, pitch = w.positions(), t.array(1)[0].pointer, n * t.form.parts
-    with t.along(0, n) as i:
-        sources = [w[place].start.pointer for place in w.each_lane(position, i)]
-        for j in range(pitch):
-            inverse[i * pitch + j] = gather([source + j for source in sources])
+    w.give_inverse()
 
 
 def _factorize(t: Toolbox, n: int, only_pivots: bool) -> None:
@@ -213,7 +131,7 @@ def _factorize(t: Toolbox, n: int, only_pivots: bool) -> None:
         with (row := w[i]).holding(t, w.held):
             for _ in w.take_steps(row, t.f.integer(0), i, lambda _, entry: entry):
                 pass
-        (_Row(t.array(1)[0]) if only_pivots else row)[i] = pivot = w.take_pivot(i)
+        (Row(t.array(1)[0]) if only_pivots else row)[i] = pivot = w.take_pivot(i)
         sign.store(w.swaps[i].equals(w.indices[i]).choose(sign.load(), -sign.load()))
         divide = t.over_pivot(pivot, n <= DIVIDES_UP_TO)
         with t.f.loop(i + 1, n) as j:
@@ -223,7 +141,7 @@ def _factorize(t: Toolbox, n: int, only_pivots: bool) -> None:
             chosen = w.each_lane(w.swaps, step)
             with t.along(0, step) as i:
                 for part in w[i].start.each_part():
-                    _swap_in_each_lane(part, step * t.form.parts, [j * t.form.parts for j in chosen])
+                    swap_in_each_lane(part, step * t.form.parts, [j * t.form.parts for j in chosen])
         with t.f.loop(0, n - 2) as i, (row := w[i]).holding(t, w.held):
             for k in w.each_of(w.held[:-1], i + 1, t.f.integer(n)):
                 row[k] = w.exchange_held(row, k, row[k])
@@ -237,7 +155,8 @@ def pivoting_module(name: str, n: int, form: Format) -> Module:
     module = Module()
     with entry_point(module, name, form, form.vector) as t:
         if name == "eliminate":
-            _eliminate(t, n)
+            # An exchange costs a store for each lane in memory, and two blends for each later column in registers.
+            (eliminate_by_tiles if n >= _room(form, 1) + form.lanes else _eliminate)(t, n)
         else:
             _factorize(t, n, only_pivots=name == "pivots")
     return module
