@@ -11,13 +11,15 @@ from itertools import pairwise
 
 from xinv._contract import DIVIDES_UP_TO
 from xinv._kernels.cpu.llvm.scalars import Format
-from xinv._kernels.cpu.llvm.writer import Module, Value
+from xinv._kernels.cpu.llvm.writer import Module, Pointer, Value
 from xinv._kernels.cpu.tuned.lane_matrix import LaneMatrix, Row, swap_in_each_lane
 from xinv._kernels.cpu.tuned.lane_tiles import eliminate_by_tiles
 from xinv._kernels.cpu.tuned.toolbox import Toolbox, entry_point
 from xinv._kernels.ir.numbers import Entry
 
 _MOST_UNROLLED_IN_MEMORY, _STRETCHES = 8, 4
+# Up to this order the search for a pivot, and the undoing of the swaps, are written out for each step.
+_LONGEST_SHORT_ROW = 8
 
 
 def _room(form: Format, parts: int) -> int:
@@ -30,6 +32,7 @@ class _Matrix(LaneMatrix):
         super().__init__(t, n)
         self.room = _room(t.form, t.form.parts)
         self.held = range(max(n - self.room, 0), n)
+        self.is_short = n <= min(self.room, _LONGEST_SHORT_ROW)
 
     def exchange_held(self, row: Row, k: int | Value, entry: Entry) -> Entry:
         """Where step k chose a column in registers, move column k there and give what it held, and not ``entry``."""
@@ -75,25 +78,50 @@ class _Matrix(LaneMatrix):
                 in_memory(column)
             yield k
 
-    def take_pivot(self, k: Value) -> Entry:
+    def columns_after(self, k: int | Value) -> Iterator[int | Value]:
+        if isinstance(k, int):
+            yield from range(k + 1, self.n)
+        else:
+            with self.t.f.loop(k + 1, self.n) as j:
+                yield j
+
+    def take_pivot(self, row: Row, k: int | Value) -> Entry:
         """Of row k: the first of the largest entries from column k on. The entry in column k takes its place."""
-        t, row = self.t, self[k]
-        displaced = row[k]
+        t, displaced = self.t, row[k]
         pivot, best, chosen = map(t.variable, (displaced, t.magnitude(displaced), self.indices[k]))
-        with t.f.loop(k + 1, self.n) as j:
+        for j in self.columns_after(k):
             size = t.magnitude(entry := row[j])
             wins = best[0] < size
             pivot[0], chosen[0] = t.select(wins, entry, pivot[0]), wins.choose(self.indices[j], chosen[0])
             best[0] = size.max(best[0])
         self.swaps[k] = chosen[0]
-        with t.f.loop(k + 1, self.n) as j:
-            row.place(j).store_blend(t.select(chosen[0].equals(self.indices[j]), displaced, row[j]))
+        if row.held:
+            self.exchange_held(row, k, displaced)
+        else:
+            for j in self.columns_after(k):
+                row.place(j).store_blend(t.select(chosen[0].equals(self.indices[j]), displaced, row[j]))
         return pivot[0]
+
+    def positions(self) -> Pointer:
+        if not self.is_short:
+            return super().positions()
+        places = [self.indices[j] for j in range(self.n)]
+        for k in reversed(range(self.n)):
+            for j in self._held_after(k):
+                is_chosen = self.swaps[k].equals(self.indices[j])
+                places[k], places[j] = is_chosen.choose(places[j], places[k]), is_chosen.choose(places[k], places[j])
+        for j, place in enumerate(places):
+            self.indices[j] = place
+        return self.indices
 
 
 def _eliminate(t: Toolbox, n: int) -> None:
     w = _Matrix(t, n)
     reciprocals, weights = w.local_row(), w.local_row()
+
+    def pivot_on(row: Row, k: int | Value) -> None:
+        reciprocals[k] = t.div(1.0, w.noted(w.take_pivot(row, k)))
+        row[k] = t.constant(-1.0)  # its own step, which opens the second turn, leaves the reciprocal there
 
     with t.along(0, 2 * n) as turn:
         is_first = turn < n
@@ -110,6 +138,10 @@ def _eliminate(t: Toolbox, n: int) -> None:
                     w.subtract([row], k, [row[k]], range(w.held.start, k))
                 if w.held.start:
                     weights[k] = row[k]
+            if w.is_short:
+                with t.f.when(is_first):
+                    for k in w.each_of(w.held, i, i + 1):
+                        pivot_on(row, k)
         # No pivot depends on the columns before it, so those in memory take their steps afterwards.
         for start in range(0, w.held.start, w.room):
             columns = range(start, min(start + w.room, w.held.start))
@@ -118,9 +150,9 @@ def _eliminate(t: Toolbox, n: int) -> None:
                     w.subtract([row], k, [weights[k]], range(start, k))
                 with t.f.loop(first.max(columns.stop), last) as later:
                     w.subtract([row], later, [weights[later]], columns)
-        with t.f.when(is_first):
-            reciprocals[i] = t.div(1.0, w.noted(w.take_pivot(i)))
-            row[i] = t.constant(-1.0)  # its own step, which opens the second turn, leaves the reciprocal there
+        if not w.is_short:
+            with t.f.when(is_first):
+                pivot_on(row, i)
     w.give_inverse()
 
 
@@ -131,7 +163,7 @@ def _factorize(t: Toolbox, n: int, only_pivots: bool) -> None:
         with (row := w[i]).holding(t, w.held):
             for _ in w.take_steps(row, t.f.integer(0), i, lambda _, entry: entry):
                 pass
-        (Row(t.array(1)[0]) if only_pivots else row)[i] = pivot = w.take_pivot(i)
+        (Row(t.array(1)[0]) if only_pivots else row)[i] = pivot = w.take_pivot(row, i)
         sign.store(w.swaps[i].equals(w.indices[i]).choose(sign.load(), -sign.load()))
         divide = t.over_pivot(pivot, n <= DIVIDES_UP_TO)
         with t.f.loop(i + 1, n) as j:
