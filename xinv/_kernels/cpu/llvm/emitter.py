@@ -154,9 +154,14 @@ class _Emitter:
 
     def _read(self, x: Instruction) -> None:
         (region, packed), storage = x.attribute, self._storage
-        transpose.transfer(
-            storage.start(region), *storage.members(packed), storage.size(packed.scalars), x.op == "read"
-        )
+        vectors, members, size, reads = storage.start(region), storage.members(packed), packed.scalars, x.op == "read"
+        if not isinstance(size, int) or not (members.first.element.is_float or size < self._form.lanes):
+            return transpose.transfer(vectors, *members, storage.size(size), reads)
+        is_whole = members.present.equals(self._form.lanes) & members.step.equals(size)
+        with self._f.when(is_whole):
+            transpose.transfer_whole(vectors, members.first, size, reads)
+        with self._f.when(~is_whole, rare=True):
+            return transpose.transfer(vectors, *members, storage.size(size), reads)
 
     _write = _read
 

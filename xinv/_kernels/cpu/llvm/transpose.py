@@ -91,6 +91,35 @@ def write_runs(members: list[Pointer], vectors: list[Value]) -> None:
             member[start] = row
 
 
+def transfer_whole(vectors: Pointer, block: Pointer, size: int, reads: bool) -> None:
+    """As ``transfer``, for as many members as lanes, one after the other. Every address is then a constant."""
+    real, lanes = vectors.element, vectors.element.lanes
+    if size < lanes and reads:
+        reader = Reader(block, size, lanes)
+        for i in range(size):
+            vectors[i] = as_stored(from_packed(reader[i], real), real)
+    elif size < lanes:
+        write(block, [_for_packing(vectors[i], block.element) for i in range(size)])
+    else:
+        members = [block + lane * size for lane in range(lanes)]
+        with block.function.loop(0, size - lanes + 1, lanes, at_least_once=True) as start:
+            _move_square(vectors + start, [member + start for member in members], reads)
+        if size % lanes:
+            _move_square(vectors + (size - lanes), [member + (size - lanes) for member in members], reads)
+
+
+def _move_square(vectors: Pointer, runs: list[Pointer], reads: bool) -> None:
+    if reads:
+        for offset, vector in enumerate(read_runs(runs, len(runs))):
+            vectors[offset] = vector
+    else:
+        write_runs(runs, [vectors[offset] for offset in range(len(runs))])
+
+
+def _for_packing(stored: Value, element: Type) -> Value:
+    return to_packed(as_flag(stored) if element.bits == 8 < stored.type.bits else stored, element)
+
+
 def transfer(vectors: Pointer, first: Pointer, step: Value, count: Value, size: Value, reads: bool) -> None:
     """Read or write ``count`` members of ``size`` scalars, ``step`` apart. Spare lanes repeat the last one."""
     module, real, element = first.function.module, vectors.element, first.element
@@ -103,17 +132,13 @@ def transfer(vectors: Pointer, first: Pointer, step: Value, count: Value, size: 
                 with f.when(length >= lanes):
                     with f.loop(0, length, lanes, at_least_once=True) as start:
                         start = start.min(length - lanes)
-                        square, runs = block + start, [member + start for member in members]
-                        for offset, vector in enumerate(read_runs(runs, lanes) if reads else []):
-                            square[offset] = vector
-                        if not reads:
-                            write_runs(runs, [square[offset] for offset in range(lanes)])
+                        _move_square(block + start, [member + start for member in members], reads)
                     f.leave()
             with f.loop(0, length, at_least_once=True) as i:
                 if reads:
                     block[i] = as_stored(from_packed(Value.stack([member[i] for member in members]), real), real)
                 else:
-                    vector = to_packed(as_flag(block[i]) if element.bits == 8 < real.bits else block[i], element)
+                    vector = _for_packing(block[i], element)
                     for lane, member in enumerate(members):
                         member[i] = vector.lane(lane)
     first.function.call(name, None, vectors, first, step, count, size)
