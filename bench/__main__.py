@@ -9,6 +9,7 @@ import re
 import sys
 from collections.abc import Callable, Iterator
 from importlib.metadata import version
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -26,15 +27,29 @@ from bench import (
     regression,
     report,
     second_look,
+    shapes,
     startup,
     structure,
 )
+
+
+def _quick() -> Iterator[Any]:
+    """The headline cases, in float64"""
+    once: Any = ["float64"], [1]
+    rows = dense.headline(), shapes.right_sides(*once), shapes.few(*once), shapes.views(*once, [3])
+    return (row._replace(extra_bytes={}) for row in chain(*rows, shapes.in_place(*once)))
+
 
 SUITES: dict[str, Callable[[], Iterator[Any]]] = {
     "real": dense.real,
     "complex": dense.complex_,
     "batches": dense.batches,
     "operations": dense.operations,
+    "right-sides": shapes.right_sides,
+    "single": shapes.single,
+    "few": shapes.few,
+    "views": shapes.views,
+    "in-place": shapes.in_place,
     "definite": kinds.definite,
     "triangles": kinds.triangles,
     "least-squares": kinds.least_squares,
@@ -48,12 +63,13 @@ SUITES: dict[str, Callable[[], Iterator[Any]]] = {
     "costs": costs.costs,
     "startup": startup.startup,
     "second-look": second_look.second_look,
+    "quick": _quick,
     "sweep": dense.sweep,
     "functions": functions.functions,
     "compiling": compiling.compiling,
     "regression": regression.regression,
 }
-_LONG = ("sweep", "functions", "compiling", "regression")
+_ON_REQUEST = ("quick", "sweep", "functions", "compiling", "regression")
 
 
 def _machine() -> str:
@@ -66,7 +82,7 @@ def _machine() -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
-    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; the default omits the last four")
+    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; the default omits the last five")
     parser.add_argument("--output", type=Path, default=Path(__file__).with_name("results"))
     options = parser.parse_args()
     if unknown := set(options.suites) - set(SUITES):
@@ -76,7 +92,7 @@ def main() -> None:
     libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "jax", "torch", "llvmlite"))
     setting = f"{_machine()}; {libraries}"
     print(setting)
-    for name in options.suites or [name for name in SUITES if name not in _LONG]:
+    for name in options.suites or [name for name in SUITES if name not in _ON_REQUEST]:
         print(f"\n{SUITES[name].__doc__}", file=sys.stderr)
         rows = []
         for row in SUITES[name]():

@@ -16,14 +16,16 @@ import xinv
 from bench.timing import Call, Row, batch_length, close_to, inverts, race
 from xinv.testing import gallery
 
-ORDERS = (2, 3, 4, 5, 6, 7, 8, 9, 12, 16, 24, 32, 64, 128, 256, 512, 1024, 2048)
+ORDERS = (2, 3, 4, 5, 6, 7, 8, 9, 12, 16, 24, 32, 48, 64, 128, 256, 512, 1024, 2048)
 COMPLEX_ORDERS = (2, 4, 8, 9, 16, 32, 128, 512)
-_TARGETS = {2: 25, 3: 12, 4: 6, 8: 4, 32: 3, 64: 2.5, 128: 1.5}
+# The least speed-up, up to each order.
+_TARGETS = {2: 25, 3: 12, 4: 6, 16: 7, 64: 5, 128: 3.5, 512: 2.2, 2048: 1.3}
+_COMPLEX_TARGETS = {2: 12.5, 3: 6, 4: 3, 8: 2, 32: 1.5, 64: 1.25, 2048: 0.9}
 
 
 def _target(n: int, dtype: str) -> float | None:
-    real = next((ratio for order, ratio in _TARGETS.items() if n <= order), 1)
-    return None if n == 1 else max(real / 2, 0.9) if "complex" in dtype else real
+    targets = _COMPLEX_TARGETS if "complex" in dtype else _TARGETS
+    return None if n == 1 else next(ratio for order, ratio in targets.items() if n <= order)
 
 
 def _scipy_inv(a: np.ndarray) -> np.ndarray:
@@ -59,6 +61,12 @@ def _curve(dtypes: Iterable[str], orders: Iterable[int]) -> Iterator[Row]:
 def real() -> Iterator[Row]:
     """`inv_ex` on 16 MiB of real matrices"""
     return _curve(("float64", "float32"), ORDERS)
+
+
+def headline() -> Iterator[Row]:
+    for n in (3, 6, 12, 32, 128, 512):
+        a = gallery.random(n, batch=batch_length(n, "float64"))
+        yield Row(f"`inv_ex`, 16 MiB, n = {n}", race(_inverse_calls(a), inverts(a)), _target(n, "float64"))
 
 
 def complex_() -> Iterator[Row]:

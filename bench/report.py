@@ -20,6 +20,11 @@ def _duration(seconds: float) -> str:
     return f"{seconds * scale:.3g} {unit}"
 
 
+def _size(size: int, name: str) -> str:
+    text = f"{size / 2**20:,.1f} MiB" if size >= 2**17 else f"{size / 2**10:.0f} KiB"
+    return text if name == "xinv" else f"{name} {text}"
+
+
 def line(row: Row | Figure | Curve | Ratios) -> str:
     if isinstance(row, Ratios):
         worst, order = max((ratio, n) for n, ratio in row.ratios.items())
@@ -36,6 +41,8 @@ def line(row: Row | Figure | Curve | Ratios) -> str:
         f"{name} {_duration(t)}" for name, t in sorted(row.seconds.items(), key=lambda item: item[1]) if name != "xinv"
     )
     beside = "".join(f" {_duration(row.limits[name])} |" for name in _BESIDE if name in row.limits)
+    if row.extra_bytes:
+        beside += f" {', '.join(_size(size, name) for name, size in row.extra_bytes.items())} |"
     return f"| {row.case} | {_duration(row.seconds['xinv'])} | {peers} | {row.ratio:.3g}× | {target} |{beside}"
 
 
@@ -50,6 +57,7 @@ def table(rows: Sequence[Row | Figure | Curve | Ratios]) -> str:
     else:
         heads = ["case", "xinv", "peers, fastest first", "speed-up", "target"]
         heads += [head for name, head in _BESIDE.items() if name in first.limits]
+        heads += ["memory beyond the result"] * bool(first.extra_bytes)
     return "\n".join([f"| {' | '.join(heads)} |", "|---" * len(heads) + "|", *map(line, rows)])
 
 

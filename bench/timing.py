@@ -30,6 +30,7 @@ class Row(NamedTuple):
     seconds: dict[str, float]
     target: float | None = None
     limits: Mapping[str, float] = {}
+    extra_bytes: Mapping[str, int] = {}  # the peak memory beyond the result
 
     @property
     def peer(self) -> str:
