@@ -87,6 +87,7 @@ def test_batches_that_partly_share_a_matrix(matrices, members, calls):
     x, rcond, ok = xinv.solve_ex(a, b)
     assert [count for name, count in calls if name != "apply_general"] == [np.prod(matrices)]
     assert ok.all()
+    assert x.flags.c_contiguous
     assert_close(x, np.linalg.solve(a, b))
     np.testing.assert_array_equal(rcond, np.broadcast_to(xinv.solve_ex(a, np.ones(6)).rcond, ok.shape))
 
@@ -165,14 +166,39 @@ def test_equal_terms_do_not_add_up_their_rounding_errors(lower):
     assert abs(Fraction(float(x[row, -1])) / exact - 1) < 22 * 2.0**-24
 
 
-@pytest.mark.parametrize("shape", [(64, 20_000), (20_000, 64, 1)])
-def test_little_memory_beside_the_result(shape):
-    a, b = sides((64, 64)), sides(shape)
-    b[..., 0, :][0] = np.nan
-    xinv.solve_ex(a, b)
+@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+@pytest.mark.parametrize(
+    "view",
+    [np.asfortranarray, lambda b: b[::-1, ::-1, ::-1, ::-1], lambda b: b[:, ::2, :, 1:], lambda b: b[:1], np.real],
+    ids=["transposed", "reversed", "sliced", "repeated", "real"],
+)
+def test_right_sides_are_read_where_they_lie(view, dtype):
+    a, b = sides((2, 1, 5, 5), dtype), view(sides((2, 900, 5, 3), dtype))
+    np.testing.assert_array_equal(xinv.solve(a, b), xinv.solve(a, np.broadcast_to(b, (2, *b.shape[1:])).copy()))
+
+
+@pytest.mark.parametrize("matrices", [(2, 1), (1, 600)], ids=["in order", "regrouped"])
+@pytest.mark.parametrize("place", ["apart", "b", "strided"])
+def test_out_gets_the_results_of_both_looks(matrices, place):
+    a, b = sides((*matrices, 24, 24)), sides((2, 600, 24, 1)) if matrices[0] > 1 else sides((8, 600, 24, 1))
+    a[0, 0], b[1, 5, 0] = np.eye(24) + 1000 * np.eye(24, k=1), np.nan
+    expected = xinv.solve_ex(a, b)
+    out = {"apart": np.empty_like(b), "b": b, "strided": np.empty_like(b, order="F")}[place]
+    assert xinv.solve(a, b, out=out, on_singular="nan") is out
+    assert np.count_nonzero(~expected.ok) == 1
+    np.testing.assert_array_equal(out, expected.solution)
+
+
+@pytest.mark.parametrize("view", [lambda b: b[..., None], np.transpose], ids=["vectors", "columns"])
+@pytest.mark.parametrize("has_out", [False, True])
+def test_little_memory_beside_the_result(view, has_out):
+    a, b = sides((64, 64)), view(sides((10_000, 64)))
+    b[0, 0] = np.nan
+    options = {"on_singular": "nan", "out": np.empty(b.shape) if has_out else None}
+    xinv.solve(a, b, **options)
     tracemalloc.start()
     try:
-        xinv.solve_ex(a, b)
-        assert tracemalloc.get_traced_memory()[1] < 1.1 * b.nbytes
+        xinv.solve(a, b, **options)
+        assert tracemalloc.get_traced_memory()[1] < (0.1 if has_out else 1.1) * b.nbytes
     finally:
         tracemalloc.stop()

@@ -172,7 +172,7 @@ _OF_PARTS = {
     vendor_lu.JUDGE_INVERSE: _AROUND_VENDOR._replace(block=GPU_SECOND_LOOK_UP_TO),
     ops.SETTLE: _SECOND_LOOK,
     ops.EIGENVECTORS_BY_VALUES: Crossovers(fixed=0, lanes=0, thread=0),
-    **dict.fromkeys((*panels.PREPARATIONS, *panels.APPLICATIONS), _ALONG_ROWS),
+    **dict.fromkeys(panels.PARTS, _ALONG_ROWS),
     ops.INV_IN_PLAN: CROSSOVERS[ops.INV],
     ops.SOLVE_IN_PLAN: CROSSOVERS[ops.SOLVE],
     **{operation.looks[0]: limits for operation, limits in CROSSOVERS.items() if operation.looks},

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache, partial
 from operator import attrgetter
 from typing import Any
@@ -27,6 +29,7 @@ from xinv._kernels.fused import FusedOperation
 from xinv._kernels.layouts import Layout
 from xinv._kernels.memo import KERNELS_KEPT
 from xinv._kernels.signature import Signature
+from xinv._methods.panels import SOLVERS
 from xinv._methods.twins import TWINS
 
 _SHORT_CALL_ENTRIES = 256
@@ -91,6 +94,15 @@ def dispatch(settings: Settings, backend: Backend, operation: Operation, *operan
     return run(backend, operation, operands, backend.dtype_name(operands[0]), settings)
 
 
+def _dispatch_into(settings: Settings, out: Out, backend: Backend, operation: Operation, *operands: Array) -> Arrays:
+    """A solver's panels may go straight to the memory of ``out``, of which its result is then a view."""
+    b, x = operands[-1], out.array
+    if operation not in SOLVERS or out.keeps_failed or x.dtype != b.dtype or math.prod(x.shape) != math.prod(b.shape):
+        return dispatch(settings, backend, operation, *operands)
+    place = Out(backend.xp.reshape(x, b.shape), keeps_failed=False)
+    return run(backend, operation, operands, backend.dtype_name(b), settings, place)
+
+
 def run(
     backend: Backend,
     operation: Operation,
@@ -104,7 +116,8 @@ def run(
     if out:
         job = job_for(backend, operation, operands, dtype, settings)
         if sharing.applies(backend, job, operands):
-            return sharing.execute(backend, job, operands)
+            into_out = replace(job, dispatch=partial(_dispatch_into, settings, out))
+            return sharing.execute(backend, into_out, operands)
         return backend.execute_into(job, operands, out)
     if views := backend.host_views(operands):
         direct = direct_call(operation, dtype, settings, *map(_layout, views))

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from xinv._backends import panels
 from xinv._backends.base import Job, Out, broadcast_batches
 from xinv._contract import Array, Arrays
 from xinv._kernels.cpu import target
@@ -45,6 +46,8 @@ def _view(x: np.ndarray, rank: int) -> View:
 
 def run(selector: Selector, job: Job, operands: Arrays, out: Out | None = None) -> Arrays:
     """With ``out``, every member is given the ``rcond`` of the first that failed."""
+    if job.signature.operation.panel:
+        return panels.run(selector, job, operands, out)
     signature, batch = job.signature, broadcast_batches(job.batch_shapes(operands))
     count, in_place = math.prod(batch), None
     arrays = [_packed_if_shared(x, buffer, count) for x, buffer in zip(operands, signature.operands, strict=True)]

@@ -28,8 +28,12 @@ class Grouping:
         return self._xp.reshape(x, (*self._outer, self._members, *core))
 
     def ungrouped(self, x: Array) -> Array:
-        x = self._xp.reshape(x, (*(self._batch[axis] for axis in self._order), *x.shape[len(self._outer) + 1 :]))
-        return self._permuted(x, [self._order.index(axis) for axis in range(len(self._order))])
+        """In C order."""
+        xp, core = self._xp, x.shape[len(self._outer) + 1 :]
+        if self._order != sorted(self._order):
+            x = xp.reshape(x, (*(self._batch[axis] for axis in self._order), *core))
+            x = xp.reshape(self._permuted(x, [self._order.index(axis) for axis in sorted(self._order)]), (-1,))
+        return xp.reshape(x, (*self._batch, *core))
 
     def _permuted(self, x: Array, order: list[int]) -> Array:
         return x if order == sorted(order) else self._xp.permute_dims(x, (*order, *range(len(order), x.ndim)))

@@ -190,8 +190,8 @@ STAGES = {
     **_triangular(kinds.LOWER, "lower"),
     **_triangular(kinds.UPPER, "upper"),
 }
-PREPARATIONS = tuple(x.prepare for x in STAGES.values())
-APPLICATIONS = (*(x.apply for x in STAGES.values()), _APPLY_AGAIN)
+SOLVERS = tuple(x.apply for x in STAGES.values())
+PARTS = (*(x.prepare for x in STAGES.values()), *SOLVERS, _APPLY_AGAIN)
 
 
 def solve_shared(tk: Toolkit, a: Array, b: Array, rtol: Array = None, *, operation: Operation) -> Arrays:

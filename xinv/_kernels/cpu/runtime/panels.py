@@ -6,8 +6,9 @@ the lanes whichever members they belong to. The threads of a team share out the 
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from enum import IntEnum
 
 import numpy as np
@@ -28,7 +29,7 @@ from xinv._kernels.cpu.llvm.writer import (
     round_up,
 )
 from xinv._kernels.cpu.runtime import loader
-from xinv._kernels.cpu.runtime.kernel import SHORTEST_SLICE, Kernel
+from xinv._kernels.cpu.runtime.kernel import SHORTEST_SLICE, Kernel, address_of
 from xinv._kernels.cpu.target import Target
 from xinv._kernels.signature import Signature
 
@@ -36,7 +37,10 @@ _GROUP = 4  # columns that are copied side by side
 _ARRAYS_IN_A_PANEL, _FEWEST_STRIPS = 4, 4
 
 # SIDES is the port of the right sides. The solutions follow, and then the flags. RUN counts the columns of a task.
-_Word = IntEnum("_Word", "CODE TABLE SIDES PORTS MEMBERS ROWS COLUMNS WIDTH RUN MEMBER_BYTES", start=0)
+# The steps are those of the right sides, in entries. BYTES starts a list: for each port, from one matrix to the next.
+_Word = IntEnum(
+    "_Word", "CODE TABLE SIDES PORTS MEMBERS ROWS COLUMNS WIDTH RUN MEMBER_STEP ROW_STEP COLUMN_STEP BYTES", start=0
+)
 _Record = IntEnum("_Record", "TABLE FIRST SHARED STATUS ADDRESSES", start=0)
 
 
@@ -57,11 +61,15 @@ class _Task:
     def copy(self, panel: Pointer, array: Pointer, first: Value, reads: bool) -> None:
         """Past the last column, a panel repeats it."""
         f, n, k, parts = self.f, self.n, self.k, self.parts
-        member = first // k
+        steps = [self.table[_Word.MEMBER_STEP + axis] for axis in range(3)] if reads else [n * k, k, f.integer(1)]
+        (onward, down, across), member = (step * parts for step in steps), first // k
         column = first - member * k
-        start, is_inside = array + (member * n * k + column) * parts, column + self.width <= k
+        start, is_inside = (
+            array + (member * onward + column * across),
+            (column + self.width <= k) & across.equals(parts),
+        )
         with f.when(is_inside), f.loop(0, n, at_least_once=True) as i:
-            own, other = panel + i * self.width * parts, start + i * k * parts
+            own, other = panel + i * self.width * parts, start + i * down
             target, source = (own, other) if reads else (other, own)
             target.copy_from(source, self.width * parts)
         place, left = f.variable(start.address), f.variable(k - column)
@@ -70,12 +78,12 @@ class _Task:
             for offset in range(_GROUP):
                 columns.append(Pointer(place.load(), self.real))
                 ends = left.load().equals(1)
-                step = ends.choose((n - 1) * k + 1, 1)
-                place.store((columns[-1] + (first + j + (offset + 1) < self.total).choose(step * parts, 0)).address)
+                step = ends.choose(onward - (k - 1) * across, across)
+                place.store((columns[-1] + (first + j + (offset + 1) < self.total).choose(step, 0)).address)
                 left.store(ends.choose(k, left.load() - 1))
             with f.loop(0, n, at_least_once=True) as i:
                 for offset, each in enumerate(columns):
-                    own, other = panel + (i * self.width + j) * parts + offset * parts, each + i * k * parts
+                    own, other = panel + (i * self.width + j) * parts + offset * parts, each + i * down
                     target, source = (own, other) if reads else (other, own)
                     target.store(source.load(parts if parts > 1 else 0))
 
@@ -109,7 +117,7 @@ def _runs(table: Pointer) -> Value:
 
 
 def _member(record: Pointer, port: Value, matrix: Value) -> Pointer:
-    size = pointer_to(INT, record[_Record.TABLE])[port + _Word.MEMBER_BYTES]
+    size = pointer_to(INT, record[_Record.TABLE])[port + _Word.BYTES]
     offset = ((record[_Record.SHARED] >> port) & 1).equals(0).choose(matrix * size, 0)
     return pointer_to(BYTE, record[port + _Record.ADDRESSES]) + offset
 
@@ -178,6 +186,15 @@ class Panels(Kernel):
         words = [kernel.address, kernel.table_address, len(signature.operands) - 1, len(sizes), m, n, k, width, run]
         real = Type("float" if signature.real_bytes == 4 else "double")
         code = loader.written_by(panels_module, target, real, 1 + signature.is_complex, target)
-        table, cost = np.array([*words, *sizes], np.int64), kernel.cost * math.ceil(m * k / width)
+        table, cost = np.array([*words, n * k, k, 1, *sizes], np.int64), kernel.cost * math.ceil(m * k / width)
         super().__init__(code.address("batch"), len(sizes), table, cost, 1, code.address("assist"), code)
-        self.callees = [kernel]
+        self.callees, self._table, self._entry_bytes = [kernel], table, signature.operands[-1].entry_bytes
+
+    def reading(self, strides: Sequence[int]) -> Panels:
+        """For right sides with these strides in bytes, the first being from one matrix to the next."""
+        other = copy.copy(self)
+        other._table = table = self._table.copy()
+        table[_Word.BYTES + table[_Word.SIDES]] = strides[0]
+        table[_Word.MEMBER_STEP : _Word.BYTES] = [step // self._entry_bytes for step in strides[1:]]
+        other.table_address = address_of(table)
+        return other
