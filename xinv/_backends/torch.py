@@ -234,6 +234,9 @@ class _Torch(LaunchingBackend):
     def strides(self, x: Array) -> Shape:
         return tuple([step * x.itemsize for step in x.stride()])
 
+    def launched(self, job: Job, operands: Arrays, out: Out | None = None) -> Arrays | None:
+        return torch_cuda.launched_into(self, job, operands, out)
+
     def is_lazy(self, x: Array) -> bool:
         return bool(x.is_conj() or x.is_neg())
 
