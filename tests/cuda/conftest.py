@@ -53,7 +53,7 @@ class Harness:
         return self._programs[text, sanitizer]
 
     def launch(self, text, sanitizer, grid, block, args):
-        words = [x if type(x) is np.int64 else self._folder / f"buffer{i}" for i, x in enumerate(args)]
+        words = [x if type(x) is np.int64 else self._folder / f"buffer{[*map(id, args)].index(id(x))}" for x in args]
         buffers = [(x, word) for x, word in zip(args, words, strict=True) if x is not word]
         for array, file in buffers:
             assert array.flags.c_contiguous

@@ -6,11 +6,14 @@ import re
 import numpy as np
 import pytest
 
-from bench.cuda_resources import OPERATIONS
+from bench.cuda_resources import OPERATIONS, job
 from xinv._api.crossovers import CROSSOVERS, for_dtype
 from xinv._api.routing import run as run_on
 from xinv._api.settings import Settings
+from xinv._backends.cuda_strides import Strides, words_for
 from xinv._backends.numpy import NUMPY
+from xinv._kernels.cuda.plan import Storage
+from xinv._kernels.cuda.source import plan_for
 from xinv._kernels.layouts import BLOCK, THREAD, WARP
 from xinv._methods.operations import INV
 from xinv.testing import gallery, inverse_ratio
@@ -85,6 +88,27 @@ def test_a_block_of_several_warps_takes_a_second_look_without_a_race(run):
     a = np.array([np.eye(n), np.eye(n) + 4 * np.eye(n, k=1)], "float32")
     x, _, ok = run(INV, a, sanitizer="thread", layout=BLOCK)
     assert ok.all() and inverse_ratio(a, x).max() < 30
+
+
+@pytest.mark.parametrize(
+    ("layout", "sanitizer"),
+    [(THREAD, "thread"), (THREAD, "address"), (WARP, "thread"), (BLOCK, "thread")],
+    ids=lambda x: getattr(x, "name", None),
+)
+def test_a_strided_input_in_half_precision_is_replaced_without_a_race(harness, layout, sanitizer):
+    count, signature = 131 if layout is THREAD else 11, job(INV, 3, "float32", operands=1).signature
+    memory = gallery.with_condition(3, 10.0, batch=count).astype("float16")
+    memory[1], memory[2], memory[-1] = 1, np.eye(3) / 2**16, np.eye(3) + 255 * np.eye(3, k=1)
+    a, good = memory.mT.astype(float), ~np.isin(np.arange(count), (1, 2))
+    plan = plan_for(signature, layout, True, Storage(("float16",), ("float16", "float16", None), True, True), True)
+    strides = words_for((count,), [Strides.of(a.shape, memory.mT.strides, 1, 2)] * 2)
+    rcond, ok, doubt = (np.empty(count, dtype) for dtype in ("float16", bool, bool))
+    room = np.empty(plan.workspace_bytes(count), "uint8")
+    for kernel in plan.kernels:
+        args = *np.int64([count, 0]), memory, memory, rcond, ok, doubt, room, *np.int64([*kernel.sizes, *strides])
+        harness.launch(kernel.text, sanitizer, [kernel.blocks(count, room.size)], [kernel.threads], args)
+    assert (ok == good).all() and np.isnan(memory[~good]).all()
+    np.testing.assert_allclose(memory.mT[good], np.linalg.inv(a[good]), rtol=1e-3, atol=1e-5)
 
 
 @pytest.mark.parametrize("layout", [WARP, BLOCK], ids=lambda x: x.name)

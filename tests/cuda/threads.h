@@ -1,5 +1,6 @@
 // Runs a CUDA kernel's own text on the CPU, with one real thread for each thread of a block.
 // Usage: program BLOCKS THREADS ARGUMENT...  A pointer is given as a file, which is written back afterwards.
+// A file that comes twice is one buffer.
 #include <atomic>
 #include <cmath>
 #include <cstdio>
@@ -29,6 +30,8 @@ inline int __double2hiint(double x) { return same_bits<long long>(x) >> 32; }
 inline int __double2loint(double x) { return same_bits<long long>(x); }
 inline double __hiloint2double(unsigned high, unsigned low) { return same_bits<double>(high * 0x100000000ull + low); }
 inline long long __double_as_longlong(double x) { return same_bits<long long>(x); }
+inline float from_float16(unsigned short bits) { return same_bits<_Float16>(bits); }
+inline unsigned short to_float16(float x) { return same_bits<unsigned short>(_Float16(x)); }
 inline int __ffs(unsigned x) { return __builtin_ffs(x); }
 
 // It orders the processor's accesses, and no sanitizer sees it.
@@ -96,9 +99,15 @@ template <class T> T argument(const char* text, std::vector<char>& buffer) {
   else return std::atoll(text);
 }
 
+inline int first_of(char** argv, int i) {
+  int first = 3;
+  while (std::strcmp(argv[first], argv[i])) ++first;
+  return first;
+}
+
 template <class... Argument, std::size_t... I>
 void call(void (*kernel)(Argument...), char** argv, std::vector<char>* buffers, std::index_sequence<I...>) {
-  kernel(argument<Argument>(argv[3 + I], buffers[I])...);
+  kernel(argument<Argument>(argv[3 + I], buffers[first_of(argv, 3 + I) - 3])...);
 }
 
 template <class... Argument> int launch(void (*kernel)(Argument...), int argc, char** argv) {
@@ -127,7 +136,7 @@ template <class... Argument> int launch(void (*kernel)(Argument...), int argc, c
     });
   for (auto& thread : threads) thread.join();
   for (int i = 3; i < argc; ++i) {
-    if (!is_file[i - 3]) continue;
+    if (!is_file[i - 3] || first_of(argv, i) < i) continue;
     FILE* file = std::fopen(argv[i], "wb");
     std::fwrite(buffers[i - 3].data(), buffers[i - 3].size(), 1, file);
     std::fclose(file);
