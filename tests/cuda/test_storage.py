@@ -192,3 +192,17 @@ def test_pytorch_learns_that_out_was_written(gpu, torch, posing, monkeypatch):
     version = b._version
     monkeypatch.setattr(BACKEND, "assign", None)
     assert lower(a, b, out=b) is b and b.tolist() == [[1, 2, 3], [1, 2, 3]] and b._version > version
+
+
+def test_beside_the_vendor_s_routines_strides_cost_nothing_and_halves_two_launches(gpu, cupy):
+    n, function = 33, xinv.inv_ex
+    host = (gallery.random(n, batch=3) / n + np.eye(n)).astype("float16")
+    host[1], host[2] = 1, np.eye(n) / 2**17
+    single, plain = measured(gpu, function, cupy.asarray(host.astype("float32")))
+    with gpu.count_only():
+        _, strided = measured(gpu, function, cupy.empty(host.shape, "float32").mT)
+    found, half = measured(gpu, function, cupy.asarray(host))
+    assert (len(strided.work), strided.peak_bytes) == (len(plain.work), plain.peak_bytes)
+    assert len(half.work) == len(plain.work) + 2
+    assert single.ok.get().tolist() == [True, False, True] and found.ok.get().tolist() == [True, False, False]
+    np.testing.assert_array_equal(found[0].get(), narrowed(single[0].get(), single.ok.get(), "float16")[0])

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from xinv._backends.base import Backend, Job, Out, broadcast_batches
 from xinv._backends.cuda_strides import Strides, words_for
-from xinv._contract import Array, Arrays, Shape
+from xinv._contract import Array, Arrays, Field, Operation, Shape
 from xinv._kernels.cuda import launcher
 from xinv._kernels.cuda.plan import BY_VALUE, Storage, may_be_number
 from xinv._kernels.ir.kinds import DTYPES, is_complex, is_inexact
+from xinv._kernels.layouts import LEAN_BLOCK
 from xinv._kernels.signature import Buffer
 
 
@@ -25,6 +28,11 @@ def _converts(stored: str, dtype: str) -> bool:
     """Whether a kernel can do so as it reads."""
     is_known = stored in DTYPES or stored == "bfloat16"
     return is_known and is_inexact(dtype) and (is_complex(dtype) or not is_complex(stored))
+
+
+@cache
+def _unchanged(fields: tuple[Field, ...]) -> Operation:
+    return Operation("unchanged", lambda _, *arrays: arrays, fields, fields)
 
 
 class _Operand(NamedTuple):
@@ -61,6 +69,23 @@ class LaunchingBackend(Backend):
     def first_look(self, job: Job, operands: Arrays) -> Arrays:
         """New arrays with the results of a job that has no kernel."""
         raise NotImplementedError
+
+    def launched(self, job: Job, operands: Arrays, out: Out | None = None) -> Arrays | None:
+        """``launch``, if the job has kernels that may run on these operands as they are."""
+        raise NotImplementedError
+
+    def narrow(self, job: Job, results: Arrays) -> Arrays:
+        """After the vendor's routines, in one launch of a kernel that does nothing else."""
+        operation = job.signature.operation
+        if job.result_dtype == job.signature.dtype:
+            return results
+        if operation.vendor and operation.results[-1].kind == "flag" and job.forced != "portable":
+            shapes = tuple(x.shape for x in job.signature.results)
+            signature = job.signature.of_call(_unchanged(operation.results), shapes)
+            alone = replace(job, signature=signature, cuda_kernel=LEAN_BLOCK, cuda_second_look=False)
+            if narrowed := self.launched(alone, results):
+                return narrowed
+        return super().narrow(job, results)
 
     def prepared(self, x: Array, dtype: str, shape: Shape | None) -> Array:
         return x if is_number(x) else super().prepared(x, dtype, shape)

@@ -105,16 +105,22 @@ class _CuPy(LaunchingBackend):
     def engine(self, job: Job, like: Array) -> Engine:
         return "cuda-kernel" if job.cuda_kernel and _can_launch(like.device.id) else super().engine(job, like)
 
-    def execute(self, job: Job, operands: Arrays, out: Out | None = None) -> Arrays:
+    def launched(self, job: Job, operands: Arrays, out: Out | None = None) -> Arrays | None:
         with device_of(operands) as device:
             if not (cuda.has_plan(job) and _can_launch(device.id)):
-                return super().execute(job, operands)
+                return None
             # CuPy can be set up to take the null stream for the thread's own.
             stream = cupy.cuda.get_current_stream().ptr or get_default_stream_ptr()
             return self.launch(job, operands, device.id, stream, out)
 
+    def execute(self, job: Job, operands: Arrays) -> Arrays:
+        if results := self.launched(job, operands):
+            return results
+        with device_of(operands):
+            return super().execute(job, operands)
+
     def execute_into(self, job: Job, operands: Arrays, out: Out) -> Arrays:
-        return self.execute(job, operands, out)
+        return self.launched(job, operands, out) or self.execute(job, operands)
 
     def strides(self, x: Array) -> Shape:
         return x.strides
