@@ -37,8 +37,11 @@ _SHORT_CALL_ENTRIES = 256
 
 @lru_cache(1024)
 def plan(operation: Operation, shapes: tuple[Shape, ...], dtype: str, index_dtype: str, settings: Settings) -> Job:
-    dtype = operation.step.dtype if isinstance(operation, FusedOperation) else dtype
-    signature = Signature(operation, shapes, dtype if dtype in WORKING_DTYPES else "float32", index_dtype)
+    working = dtype if dtype in WORKING_DTYPES else "float32"
+    if isinstance(operation, FusedOperation):
+        working = operation.step.dtype
+        dtype = dtype if dtype in ("float16", "bfloat16") else working
+    signature = Signature(operation, shapes, working, index_dtype)
     forced_vendor = settings.engine == "vendor" and operation.vendor is not None
     compiles = settings.engine != "portable" and not forced_vendor
     vendor_is_faster = not settings.engine and bool(operation.vendor) and signature.longest_axis >= GPU_VENDOR_FROM

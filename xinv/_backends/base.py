@@ -78,10 +78,9 @@ class Job:
         return source.plan_for(self.signature, self.cuda_kernel, self.cuda_second_look, storage, is_in_place)
 
     def result_dtypes(self) -> list[str]:
-        narrowed = self.result_dtype != self.signature.dtype
-        return [
-            self.result_dtype if narrowed and b.kind in ("value", "real") else b.dtype for b in self.signature.results
-        ]
+        """Half precision takes the place of single. In a fused function, that is a kind of its own."""
+        kinds = ("value", "real", "float32") if self.result_dtype != self.signature.dtype else ()
+        return [self.result_dtype if b.kind in kinds else b.dtype for b in self.signature.results]
 
 
 class Out(NamedTuple):

@@ -18,7 +18,7 @@ from xinv._api.fusion.signature import CoreShapes
 from xinv._api.fusion.static import Static
 from xinv._api.inputs import common_batch
 from xinv._api.results import Route
-from xinv._api.routing import direct_call, job_for, run
+from xinv._api.routing import cuda_kernel_for, direct_call, job_for, run
 from xinv._api.settings import Settings, current
 from xinv._api.tracing import FUSED
 from xinv._backends.base import Backend
@@ -133,7 +133,7 @@ class Fused:
         for number, dtype in recording.narrowed:
             if type(x := args[number]) is int and not np.iinfo(dtype).min <= x <= np.iinfo(dtype).max:
                 raise OverflowError(f"{self._names[number]} is {x}, which does not fit the {dtype} that it is used as")
-        found = _run_step(backend, recording.step, operands, batch)
+        found = _run_step(backend, recording.step, operands, batch, _result_dtype(given, recording, operands))
         return recording.rebuild([_as_recorded(given, x, own) for x, own in zip(found, recording.results, strict=True)])
 
     def _find_shortcut(self, layouts: Any, static: Static, settings: Settings) -> tuple[DirectCall | None, Any]:
@@ -197,7 +197,7 @@ class Fused:
         return record(self.__wrapped__, self._shapes, dict(sizes), types, static.options, is_narrow)
 
 
-def _run_step(backend: Backend, step: Step, operands: Arrays, batch: Shape) -> Arrays:
+def _run_step(backend: Backend, step: Step, operands: Arrays, batch: Shape, dtype: str) -> Arrays:
     """Operands without batch axes are left to the operation, which sees those that ``vmap`` leaves out too."""
     if backend.is_on_cpu(operands[0]) and not backend.takes_numpy_as_constants:
         fewer = without_repeats(backend, step, operands)
@@ -207,7 +207,7 @@ def _run_step(backend: Backend, step: Step, operands: Arrays, batch: Shape) -> A
             if is_whole_or_single:
                 return spread(backend, job, run(backend, operation, fewer, step.dtype), batch)
             return spread(backend, job, stages.run(backend.toolkit(job.dispatch), *fewer), batch)
-    return run(backend, step.on(operands), operands, step.dtype)
+    return run(backend, step.on(operands), operands, dtype)
 
 
 def _as_scalars(backend: Backend, x: Array, rank: int) -> Array:
@@ -215,11 +215,24 @@ def _as_scalars(backend: Backend, x: Array, rank: int) -> Array:
     return backend.xp.any(x, axis=tuple(range(-rank, 0)))
 
 
+def _final_dtype(given: Arguments, member: Member) -> str:
+    return "bfloat16" if member.dtype == "float32" and given.is_bfloat else member.dtype
+
+
+def _result_dtype(given: Arguments, recording: Recording, operands: Arrays) -> str:
+    """Half precision, if a CUDA kernel can store in it all that the step has in single."""
+    backend, step = given.backend, recording.step
+    match [*{_final_dtype(given, x) for x in recording.results if x.dtype in ("float16", "float32")}]:
+        case ["float16" | "bfloat16" as half] if not backend.compiles:
+            return half if cuda_kernel_for(backend, step.on(operands), operands, step.dtype) else step.dtype
+    return step.dtype
+
+
 def _as_recorded(given: Arguments, x: Array, member: Member) -> Array:
     backend = given.backend
     if 0 in member.shape:
         x = backend.xp.broadcast_to(x[(..., *[None] * len(member.shape))], (*x.shape, *member.shape))
-    dtype = "bfloat16" if member.dtype == "float32" and given.is_bfloat else member.dtype
+    dtype = _final_dtype(given, member)
     if backend.dtype_name(x) == dtype:
         return x
     with np.errstate(all="ignore"):
