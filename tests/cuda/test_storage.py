@@ -206,3 +206,33 @@ def test_beside_the_vendor_s_routines_strides_cost_nothing_and_halves_two_launch
     assert len(half.work) == len(plain.work) + 2
     assert single.ok.get().tolist() == [True, False, True] and found.ok.get().tolist() == [True, False, False]
     np.testing.assert_array_equal(found[0].get(), narrowed(single[0].get(), single.ok.get(), "float16")[0])
+
+
+@xinv.fuse("(n,n),(n)->(n),()")
+def solved_and_judged(a, b):
+    x, _, ok = xinv.solve_ex(a, b, assume_a="lower triangular")
+    return x * 4, ok
+
+
+def test_a_fused_step_writes_half_precision(gpu, cupy):
+    a, b = np.float16([[2, 0], [1, 4]]), np.float16([[2, 5], [4, 3], [60000, 30000]])
+    (x, ok), seen = measured(gpu, solved_and_judged, cupy.asarray(a), cupy.asarray(b))
+    assert len(seen.work) == 1 and ok.get().all()
+    np.testing.assert_array_equal(x.get(), np.float16([[4, 4], [8, 1], [np.inf, 0]]), strict=True)
+
+
+def test_pytorch_differentiates_a_fused_step_in_bfloat16(gpu, torch, posing):
+    a, b = (torch.tensor(x, dtype=torch.bfloat16) for x in ([[2, 0], [1, 4]], [[2, 5], [4, 3]]))
+    (x, _), seen = measured(gpu, solved_and_judged, a, b)
+    assert x.tolist() == [[4, 4], [8, 1]] and seen.bytes_written == 2 * x.numel() + len(x)
+    x, _ = solved_and_judged(a, b.requires_grad_())
+    assert x.dtype == torch.bfloat16 and torch.autograd.grad(x.sum(), b)[0].tolist() == [[1.5, 1]] * 2
+
+
+@pytest.mark.parametrize("n", ORDERS)
+def test_a_definite_matrix_is_judged_in_its_own_digits_in_one_more_launch(gpu, cupy, n):
+    a = np.tile(np.eye(n, dtype="float16") + 1, (3, 1, 1))
+    a[1, 0, 1], a[2, 0, 1] = 1 + 2**-6, 1.25
+    x, seen = measured(gpu, xinv.cholesky, cupy.asarray(a))
+    assert len(seen.work) == 2 and x.dtype == "float16" and np.isnan(x.get()[2]).all()
+    np.testing.assert_allclose(x.get()[:2], np.linalg.cholesky((a + a.mT)[:2].astype(float) / 2), rtol=2**-10)

@@ -13,29 +13,25 @@ from xinv._api.failures import OnSingular, check_policy, depth_of_caller, report
 from xinv._api.in_place import checked_out, run_into
 from xinv._api.inputs import Inputs, common_batch, gather, order, tolerance
 from xinv._api.results import InverseFactors, InvResult, SlogdetResult, SolveResult
-from xinv._api.routing import if_short_and_ok, in_one_program, run
+from xinv._api.routing import if_short_and_ok, in_one_launch, in_one_program, run
 from xinv._api.settings import check_choice
 from xinv._api.tracing import one_step
 from xinv._backends.base import Backend
 from xinv._contract import Array, Arrays, Operation
 from xinv._methods import kinds, operations
-from xinv._methods.definite import mirrored_if_near
 
 Method = Literal["auto", "projector", "splitting", "annihilation", "faddeev"]
 Assumption = Literal["general", "gen", "positive definite", "pos", "lower triangular", "upper triangular"]
 
 
-_HALF_EPSILONS = {"float16": 2.0**-10, "bfloat16": 2.0**-7}
-
-
 def _symmetric_in_its_own_digits(given: Inputs, operation: Operation) -> Inputs:
     """The operations compute in single precision, and would ask for half of those digits."""
-    if given.dtype not in _HALF_EPSILONS or operation not in kinds.ON_DEFINITE:
+    if given.dtype not in kinds.MIRRORING or operation not in kinds.ON_DEFINITE:
         return given
     (a, *others), backend = given.arrays, given.backend
     order(a)
     with np.errstate(all="ignore"), backend.with_standard_rules():
-        a = mirrored_if_near(backend.toolkit(), backend.cast(a, "float32"), _HALF_EPSILONS[given.dtype])
+        (a,) = in_one_launch(backend, kinds.MIRRORING[given.dtype], (a,), "float32")
     return given._replace(arrays=(a, *others))
 
 

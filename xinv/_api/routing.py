@@ -141,7 +141,7 @@ def in_one_launch(backend: Backend, operation: Operation, operands: Arrays, dtyp
     """For a few array operations beside a call. Only on a GPU are they worth a kernel."""
     if cuda_kernel_for(backend, operation, operands, dtype):
         return run(backend, operation, operands, dtype)
-    return operation.function(backend.toolkit(), *operands)
+    return operation.function(backend.toolkit(), backend.cast(operands[0], dtype), *operands[1:])
 
 
 def in_one_program(

@@ -98,7 +98,7 @@ def split_of(tk: Toolkit, a: Array) -> Split:
 
 def mirrored_if_near(tk: Toolkit, a: Array, eps: float) -> Array:
     """For input that was stored with this coarser ε: the entries that count as Hermitian are made so."""
-    half, roots = hermitian_part(tk, a), tk.xp.sqrt(tk.xp.abs(tk.constant(tk.xp.linalg.diagonal(a))))
+    half, roots = hermitian_part(tk, a), tk.xp.sqrt(tk.xp.abs(tk.constant(tk.diagonal(a))))
     gaps = 2 * tk.constant(a - half) / outer(roots, roots)
     return tk.xp.where(is_hermitian(gaps * gaps, 1.0, eps), half, a)
 

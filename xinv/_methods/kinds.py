@@ -17,6 +17,18 @@ Method = Callable[..., Arrays]
 _ADJOINT = Operation("adjoint", lambda tk, a: (adjoint(tk, a),), (SQUARE,), (SQUARE,), is_plain=True)
 # The few array operations that come before a derivative. On a GPU each group of them is one kernel.
 PREPARATIONS = [_ADJOINT]
+# And those that come before a definite matrix in half precision is factorised.
+MIRRORING = {
+    half: Operation(
+        f"mirrored_{half}",
+        lambda tk, a, eps=eps: (definite.mirrored_if_near(tk, a, eps),),
+        (SQUARE,),
+        (SQUARE,),
+        is_plain=True,
+    )
+    for half, eps in {"float16": 2.0**-10, "bfloat16": 2.0**-7}.items()
+}
+PREPARATIONS += MIRRORING.values()
 
 
 class Kind(NamedTuple):
