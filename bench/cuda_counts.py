@@ -1,10 +1,12 @@
 """Counts the instructions of the CUDA kernels on the simulated GPU, and sets them against the bytes that are moved.
 
-``make bench-counts`` runs it. It times nothing.
+Then it counts the launches and the memory of calls that are not contiguous. ``make bench-counts`` runs it. It times nothing.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ from xinv._methods.operations import INV
 from xinv.testing import gallery
 
 _ORDERS = {"float32": (2, 3, 4, 8, 16, 32), "float64": (2, 3, 4, 6, 8, 16, 32)}
+_MEMBERS = {3: 100_000, 16: 4096, 64: 1024}  # for each order
 # PTX has one instruction for a quotient or a root, where the machine has a sequence of about this many.
 _SEQUENCE = 8
 
@@ -73,8 +76,50 @@ def count(gpu: Any, n: int, dtype: str) -> Counts:
     return Counts(*np.array([*totals, executed("ld", "st", "shfl"), moved]) / len(host))
 
 
-def main() -> None:
-    gpu = simulated_gpu.install()
+def _row(cells: list[str]) -> None:
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def _header(columns: list[str]) -> None:
+    _row(columns)
+    print(f"{'|---' * len(columns)}|")
+
+
+def calls(n: int, members: int) -> dict[str, Callable[[], Any]]:
+    """On arrays of float32, unless the name says otherwise."""
+    import cupy
+
+    a = cupy.asarray(gallery.with_condition(n, 10.0, batch=members, dtype="float32"))
+    own, vectors = a.copy(), cupy.ones((members, n, 1), "float32")
+    return {
+        "`inv`": partial(xinv.inv, a),
+        "transposed": partial(xinv.inv, a.mT),
+        "every other member": partial(xinv.inv, cupy.repeat(a, 2, 0)[::2]),
+        "stored as (n, n, N)": partial(xinv.inv, cupy.ascontiguousarray(a.T).T),
+        "float16": partial(xinv.inv, a.astype("float16")),
+        "`out=` another array": partial(xinv.inv, a, out=cupy.empty_like(a)),
+        "`out=a`": partial(xinv.inv, own, out=own),
+        "`solve`, a vector each": partial(xinv.solve, a, vectors),
+        "one matrix for all": partial(xinv.solve, a[0], vectors),
+        "the same, by `broadcast_to`": partial(xinv.solve, cupy.broadcast_to(a[0], a.shape), vectors),
+        "4 matrices for all": partial(xinv.solve, a[:4, None], vectors.reshape(4, -1, n, 1)),
+    }
+
+
+def other_calls(gpu: Any) -> None:
+    """Memory is the peak over the size of the batch in float32."""
+    _header(["call", *(f"n = {n}: {what}" for n in _MEMBERS for what in ("launches", "memory"))])
+    rows: dict[str, list[str]] = {}
+    for n, members in _MEMBERS.items():
+        for name, call in calls(n, members).items():
+            with gpu.count_only(), gpu.record() as seen:
+                call()
+            rows.setdefault(name, []).extend([str(len(seen.work)), f"{seen.peak_bytes / (4 * members * n * n):.2f}"])
+    for name, cells in rows.items():
+        _row([name, *cells])
+
+
+def first_looks(gpu: Any) -> None:
     columns = [
         "dtype",
         "n",
@@ -85,7 +130,7 @@ def main() -> None:
         "occupancy",
         *(x.name for x in CARDS),
     ]
-    print(f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
+    _header(columns)
     for dtype, orders in _ORDERS.items():
         for n in orders:
             counts, routed = count(gpu, n, dtype), job(INV, n, dtype, operands=1)
@@ -93,7 +138,14 @@ def main() -> None:
             cells = [dtype, str(n), routed.cuda_kernel.name]
             cells += [f"{x:,.0f}" for x in (counts.executed, counts.float64, counts.bytes)]
             shares = measure(first_kernel(routed), 80).occupancy, *(x.share_of_bandwidth(counts) for x in CARDS)
-            print(f"| {' | '.join([*cells, *(f'{x:.0%}' for x in shares)])} |", flush=True)
+            _row([*cells, *(f"{x:.0%}" for x in shares)])
+
+
+def main() -> None:
+    gpu = simulated_gpu.install()
+    first_looks(gpu)
+    print()
+    other_calls(gpu)
 
 
 if __name__ == "__main__":
