@@ -1,6 +1,7 @@
 """Counts the instructions of the CUDA kernels on the simulated GPU, and sets them against the bytes that are moved.
 
-Then it counts the launches and the memory of calls that are not contiguous. ``make bench-counts`` runs it. It times nothing.
+Then it counts the launches and the memory of calls that are not contiguous. ``make bench-counts`` runs it.
+It times nothing.
 """
 
 from __future__ import annotations

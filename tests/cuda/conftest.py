@@ -98,7 +98,7 @@ def run(harness):
 @pytest.fixture
 def unproven(gpu, torch, monkeypatch):
     """Every PyTorch tensor claims to be on a GPU, and becomes its memory when its address is asked for."""
-    from xinv._backends import torch_cuda
+    from xinv._backends import torch_cuda, torch_host
     from xinv._backends.torch import BACKEND
 
     stream = int(launcher._in_context(POSED_DEVICE, checked, driver(), "cuStreamCreate", 1))
@@ -112,6 +112,7 @@ def unproven(gpu, torch, monkeypatch):
         monkeypatch.setattr(BACKEND, "address", address)
         monkeypatch.setattr(BACKEND, "is_on_cpu", lambda x: False)
         monkeypatch.setattr(BACKEND, "host_views", lambda operands: None)
+        monkeypatch.setattr(torch_host, "are_plain", lambda tensors: False)
         monkeypatch.setattr(torch_cuda, "device_of", lambda x: POSED_DEVICE)
         monkeypatch.setattr(torch.cuda, "current_stream", {POSED_DEVICE: state}.__getitem__)
         monkeypatch.setattr(torch.cuda, "device", nullcontext)
