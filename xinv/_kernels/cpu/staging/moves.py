@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from enum import IntEnum
-from functools import partial
+from functools import cache, partial
 from itertools import product
 from typing import NamedTuple
 
@@ -21,12 +21,17 @@ from xinv._kernels.cpu.llvm.writer import BYTE, INT, POINTER, Module, Pointer, T
 from xinv._kernels.cpu.runtime import loader
 from xinv._kernels.cpu.target import Target
 
-# The record: the patch, how far its parts lie apart on each side, and the loops, of which the innermost comes first.
-_Word = IntEnum("_Word", "PATCH SOURCE_STEP TARGET_STEP OUTERMOST LOOPS", start=0)
 _ELEMENTS = {2: "i16", 4: "float", 8: "double"}
 _SIDE, _WIDEST, _LONG_RUN = 4, 32, 256
 # A larger box is cut into blocks, which stay in the cache while they are transposed, and which threads can share.
 _LARGE_BYTES, _BLOCK_SIDE = 1 << 18, 64
+
+
+class _Word(IntEnum):
+    PATCH = 0
+    OUTERMOST = 1
+    STEPS = 2  # between the parts of a patch: in the source and in the target, across and then down
+    LOOPS = 6  # the innermost comes first
 
 
 class Axis(NamedTuple):
@@ -49,32 +54,35 @@ class _Loop(NamedTuple):
         return cls(axis.length, step, axis.length - step, axis.source, axis.target)
 
 
-def _copy(width: int, count: int, source: Pointer, target: Pointer, source_step: Value, target_step: Value) -> None:
-    for number, part in enumerate([(source + source_step * number).load(width) for number in range(count)]):
-        target[target_step * number] = part
+def _copy(width: int, across: int, down: int, source: Pointer, target: Pointer, steps: list[Value]) -> None:
+    """A rectangle of parts of ``width`` bytes."""
+    for row, column in product(range(down), range(across)):
+        part = (source + (steps[0] * column + steps[2] * row)).load(width)
+        target[steps[1] * column + steps[3] * row] = part
 
 
-def _copy_run(source: Pointer, target: Pointer, length: Value, _: Value) -> None:
-    target.copy_from(source, length)
+def _copy_run(source: Pointer, target: Pointer, steps: list[Value]) -> None:
+    target.copy_from(source, steps[0])
 
 
-def _transpose(
-    size: int, width: int, height: int, source: Pointer, target: Pointer, source_step: Value, target_step: Value
-) -> None:
+def _transpose(size: int, width: int, height: int, source: Pointer, target: Pointer, steps: list[Value]) -> None:
     """``height`` runs of ``width`` entries become ``width`` runs of ``height``. LLVM drops the padding."""
-    runs = [(source + source_step * row).load(size * width) for row in range(height)]
+    runs = [(source + steps[0] * row).load(size * width) for row in range(height)]
     runs = [x.cast("bitcast", Type(_ELEMENTS[size], width)) for x in runs + runs[-1:] * (_SIDE - height)]
     square = transposed([x.shuffle(x, [min(i, width - 1) for i in range(_SIDE)]) for x in runs])
     for row, x in enumerate(square[:width]):
-        target[target_step * row] = x.shuffle(x, range(height)).cast("bitcast", Type("i8", size * height))
+        target[steps[1] * row] = x.shuffle(x, range(height)).cast("bitcast", Type("i8", size * height))
 
 
-def _patches(size: int) -> dict[str, Callable[[Pointer, Pointer, Value, Value], None]]:
-    copies = [(size, 3), (size, 4), *((size << i, 2) for i in range((_WIDEST // size).bit_length()))]
+@cache
+def _patches(size: int) -> dict[str, Callable[[Pointer, Pointer, list[Value]], None]]:
+    widths = [size << i for i in range((_WIDEST // size).bit_length())]
+    copies = [(size, 3, 1), (size, 4, 1), (size, 3, 3), *((width, 2, 1) for width in widths)]
+    copies += [(size, 2, 2), (2 * size, 2, 2), (2 * size, 2, 3)]
     sides = product(range(2, _SIDE + 1), repeat=2) if size in _ELEMENTS else ()
     return {
         "copy_run": _copy_run,
-        **{f"copy_{width}_{count}": partial(_copy, width, count) for width, count in copies},
+        **{"copy_{}_{}_{}".format(*form): partial(_copy, *form) for form in copies},
         **{f"transpose_{width}_{height}": partial(_transpose, size, width, height) for width, height in sides},
     }
 
@@ -97,14 +105,14 @@ def _running(loop: list[Value], source: Pointer, target: Pointer) -> Iterator[tu
 
 
 def patches_module(size: int) -> Module:
-    """Each function takes a record, a source and a target, and runs the two innermost loops."""
+    """Each function takes the arguments of ``move_from_level``, and runs the two innermost loops."""
     module = Module()
     for name, patch in _patches(size).items():
-        with module.function(name, None, POINTER, POINTER, POINTER) as f:
-            record, places = Pointer(f.args[0], INT), [Pointer(x, BYTE) for x in f.args[1:]]
-            inner, steps = _loop_at(record, 0), (record[_Word.SOURCE_STEP], record[_Word.TARGET_STEP])
+        with module.function(name, None, POINTER, POINTER, POINTER, INT) as f:
+            record, places = Pointer(f.args[0], INT), [Pointer(x, BYTE) for x in f.args[1:3]]
+            inner, steps = _loop_at(record, 0), [record[word] for word in range(_Word.STEPS, _Word.LOOPS)]
             with _running(_loop_at(record, 1), *places) as starts, _running(inner, *starts) as (source, target):
-                patch(source, target, *steps)
+                patch(source, target, steps)
     return module
 
 
@@ -113,11 +121,13 @@ def emit_move(module: Module, target: Target) -> None:
     team.emit_team(module, target)
     with module.function("move_from_level", None, POINTER, POINTER, POINTER, INT) as f:
         record, level = Pointer(f.args[0], INT), f.args[3]
+        patch = record[_Word.PATCH].cast("inttoptr", POINTER)
         with f.when(level < 2):
-            f.call(record[_Word.PATCH].cast("inttoptr", POINTER), None, *f.args[:3])
+            f.call(patch, None, *f.args)
             f.leave()
+        inner = level.equals(2).choose(patch, Value(f, POINTER, "@move_from_level"))
         with _running(_loop_at(record, level), Pointer(f.args[1], BYTE), Pointer(f.args[2], BYTE)) as places:
-            f.call("move_from_level", None, record, *places, level - 1)
+            f.call(inner, None, record, *places, level - 1)
 
     with module.function("move_part", None, POINTER, INT) as f:
         task = Pointer(f.args[0], INT)
@@ -145,25 +155,29 @@ def merged(axes: Sequence[Axis]) -> list[Axis]:
     return found
 
 
-def _patch_for(axes: list[Axis], size: int) -> tuple[str, int, int, list[_Loop]]:
-    """Its name, its two steps, and the loops around it."""
+def _patch_for(axes: list[Axis], size: int) -> tuple[str, list[int], list[_Loop]]:
+    """Its name, its steps, and the loops around it."""
     read, written = (next((i for i, x in enumerate(axes) if x[side] == size), None) for side in (1, 2))
     loops = list(map(_Loop.over, axes))
-    if read is not None and read == written:
-        length = axes[read].length * size
-        if length >= _LONG_RUN:
-            return "copy_run", length, 0, loops[:read] + loops[read + 1 :]
-        width = min(max(size, (1 << (length - 1).bit_length()) // 2), _WIDEST)
-        second = min(width, length - width)
-        loops[read] = _Loop.over(Axis(length, 1, 1), width + second)
-        return f"copy_{width}_2", second, second, loops
-    if read is not None and written is not None and size in _ELEMENTS:
+    if read is not None and written is not None and read != written and size in _ELEMENTS:
         width, height = (min(axes[i].length, _SIDE) for i in (read, written))
         loops[read], loops[written] = _Loop.over(axes[read], width), _Loop.over(axes[written], height)
-        return f"transpose_{width}_{height}", axes[written].source, axes[read].target, loops
+        return f"transpose_{width}_{height}", [axes[written].source, axes[read].target, 0, 0], loops
     length, *steps = axes[-1]
-    loops[-1] = _Loop.over(axes[-1], count := min(length, _SIDE))
-    return f"copy_{size}_{count}", steps[0], steps[1], loops
+    if steps != [size, size]:
+        width, across = size, min(length, _SIDE)
+        loops[-1] = _Loop.over(axes[-1], across)
+    elif (run := length * size) < _LONG_RUN:
+        width, across = min(max(size, (1 << (run - 1).bit_length()) // 2), _WIDEST), 2
+        steps = [min(width, run - width)] * 2
+        loops[-1] = _Loop.over(Axis(run, 1, 1), width + steps[0])
+    else:
+        return "copy_run", [run, 0, 0, 0], loops[:-1]
+    rows = axes[-2] if len(axes) > 1 else Axis(1, 0, 0)
+    down = next(x for x in (3, 2, 1) if rows.length % x == 0 and f"copy_{width}_{across}_{x}" in _patches(size))
+    if down > 1:
+        loops[-2] = _Loop.over(rows, down)
+    return f"copy_{width}_{across}_{down}", [*steps, *rows[1:]], loops
 
 
 def _in_blocks(loop: _Loop) -> tuple[_Loop, _Loop]:
@@ -177,7 +191,7 @@ def planned(axes: Sequence[Axis], size: int, reads: bool, target: Target) -> tup
 
     The caller's memory, which is the source if the move ``reads``, is walked in the order of its addresses.
     """
-    name, source_step, target_step, loops = _patch_for(merged(axes) or [Axis(1, size, size)], size)
+    name, steps, loops = _patch_for(merged(axes) or [Axis(1, size, size)], size)
     loops = sorted((x for x in loops if x.last), key=lambda x: abs((x.source if reads else x.target) * x.step))
     if size * math.prod(axis.length for axis in axes) > _LARGE_BYTES:
         blocked = list(map(_in_blocks, loops[:2]))
@@ -186,4 +200,4 @@ def planned(axes: Sequence[Axis], size: int, reads: bool, target: Target) -> tup
         )
     loops += [_Loop(1, 1, 0, 0, 0)] * (2 - len(loops))
     code = loader.written_by(patches_module, target, size)
-    return [code.address(name), source_step, target_step, len(loops) - 1, *(x for loop in loops for x in loop)], code
+    return [code.address(name), len(loops) - 1, *steps, *(x for loop in loops for x in loop)], code

@@ -78,7 +78,7 @@ class Staged(Kernel):
             b.entries * view.dtype.itemsize * any(own) for b, view, own in zip(buffers, views, strides, strict=True)
         ]
         member_bytes = sum(b.entries * b.entry_bytes for b, own in zip(buffers, strides, strict=True) if any(own)) or 1
-        wished = max(target.l1_bytes // 2 // member_bytes, 1)
+        wished = max(target.l2_bytes // 4 // member_bytes, 1)
         most = min(_MOST_TILE_BYTES // member_bytes, count // _FEWEST_TILES)
         self.tiling = tiling = tiled(batch, strides, sizes, wished, most, kernel.block)
         self.tiles, members = math.prod(tiling.grid), math.prod(tiling.tile)

@@ -10,7 +10,7 @@ import numpy as np
 
 from xinv._contract import Shape
 
-_LINE_BYTES = 64
+_LINE_BYTES, _RUN_BYTES = 64, 1024
 # A tile that spans several axes may be so many blocks larger than wished, so that its last block is mostly full.
 _SPARE_BLOCKS = 8
 
@@ -47,7 +47,7 @@ def _merged(batch: Shape, strides: Sequence[Shape]) -> tuple[list[int], list[Sha
 def tiled(batch: Shape, strides: Sequence[Shape], sizes: Sequence[int], wished: int, most: int, block: int) -> Tiling:
     """Tiles of about ``wished`` members, in whole blocks. The members of each array have ``sizes`` bytes.
 
-    Where members lie interleaved, a tile takes whole cache lines of them, as long as it has no more than ``most``.
+    Where members lie interleaved, a tile takes runs of many cache lines, as long as it has no more than ``most``.
     """
     lengths, steps = _merged(batch, strides)
     tile = [1] * len(lengths)
@@ -55,7 +55,7 @@ def tiled(batch: Shape, strides: Sequence[Shape], sizes: Sequence[int], wished: 
         if woven := [
             abs(step) for step, size in zip(own, sizes, strict=True) if 0 < abs(step) < min(size, _LINE_BYTES)
         ]:
-            tile[axis] = max(min(2 * _LINE_BYTES // min(woven), most // math.prod(tile), lengths[axis]), 1)
+            tile[axis] = max(min(_RUN_BYTES // min(woven), most // math.prod(tile), lengths[axis]), 1)
     for axis in reversed(range(len(lengths))):
         others = math.prod(tile) // tile[axis]
         if others * lengths[axis] <= max(wished, _SPARE_BLOCKS * block * (block > 1)):
