@@ -72,7 +72,7 @@ class DirectCall:
 
     def __init__(self, selector: Selector, job: Job, batch: Shape, shared: list[int]) -> None:
         self._selector, self._count, self._threads = selector, math.prod(batch), job.threads
-        self._shared = sum(1 << number for number in shared)
+        self._job, self._shared = job, sum(1 << number for number in shared)
         self._results = [(batch + b.shape, np.dtype(b.dtype)) for b in job.signature.results]
         self._scalars = [i for i, (shape, _) in enumerate(self._results) if not shape]
 
@@ -90,17 +90,28 @@ class DirectCall:
         return cls(selector, job, batch, shared) if selector else None
 
     def __call__(self, operands: Arrays, thread_limit: float = math.inf) -> Arrays | None:
-        """None unless the operands are contiguous and aligned arrays. Array code also makes NumPy scalars."""
+        """None for operands that need a closer look."""
         for x in operands:
             flags = x.flags
             if not (flags.c_contiguous and flags.aligned and type(x) is np.ndarray):
-                return None
+                return self._on_views(operands, thread_limit)
         results = list(starmap(np.empty, self._results))
         kernel = self._selector.for_batch(self._count)
         kernel([*operands, *results], self._count, self._threads, self._shared, thread_limit)
         for i in self._scalars:
             results[i] = results[i][()]
         return tuple(results)
+
+    def _on_views(self, operands: Arrays, thread_limit: float) -> Arrays | None:
+        """A matrix that is only repeated may be factorised once, and array code also makes NumPy scalars."""
+        a, job = operands[0], self._job
+        is_repeated = any(length > 1 and not step for length, step in zip(a.shape, a.strides, strict=True))
+        if is_repeated or job.signature.operation.panel or any(type(x) is not np.ndarray for x in operands):
+            return None
+        if all(x.size <= _MOST_ENTRIES_PACKED for x in operands):
+            return self(tuple([x.copy() for x in operands]), thread_limit)
+        layouts = map(strided.layout_of, operands)
+        return strided.call_for(self._selector, job, None, *layouts)(operands, None, thread_limit)
 
 
 class NumPy(Backend):
@@ -154,7 +165,7 @@ class NumPy(Backend):
         pairs = zip(operands, job.signature.operands, strict=True)
         operands = tuple([strided.packed(x, b.dtype) if x.size <= _MOST_ENTRIES_PACKED else x for x, b in pairs])
         direct = DirectCall.of(job, [(x.shape, x.dtype) for x in operands])
-        return (direct and direct(operands)) or tuple(map(self.unboxed, strided.run(selector, job, operands)))
+        return (direct and direct(operands)) or strided.run(selector, job, operands)
 
     def execute_into(self, job: Job, operands: Arrays, out: Out) -> Arrays:
         selector = _selector_for(job)

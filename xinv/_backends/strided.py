@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import math
+from functools import cache, lru_cache
+from itertools import starmap
 
 import numpy as np
 
 from xinv._backends import panels
 from xinv._backends.base import Job, Out, broadcast_batches
-from xinv._contract import Array, Arrays
+from xinv._contract import Array, Arrays, Shape
 from xinv._kernels.cpu import target
 from xinv._kernels.cpu.runtime.kernel import address_of
 from xinv._kernels.cpu.selection import Selector
 from xinv._kernels.cpu.staging.conversions import BFLOAT16
-from xinv._kernels.cpu.staging.staged import InPlace, View, staged
-from xinv._kernels.signature import Buffer
+from xinv._kernels.cpu.staging.staged import InPlace, Staged, View, packed_strides
+from xinv._kernels.cpu.staging.wrapper import NONE
+from xinv._kernels.memo import KERNELS_KEPT
+
+Layout = tuple[Shape, Shape, np.dtype, bool]  # shape, strides, dtype, and whether it is aligned
 
 
 def dtype_named(name: str) -> np.dtype:
@@ -31,39 +36,72 @@ def packed(x: Array, dtype: str) -> np.ndarray:
         return np.require(x, dtype, ("C", "A", "E"))
 
 
-def _packed_if_shared(x: np.ndarray, buffer: Buffer, count: int) -> np.ndarray:
-    """One member for the whole batch would otherwise be fetched for every tile."""
-    rank = x.ndim - len(buffer.shape)
-    if count > 1 and not any(step for length, step in zip(x.shape[:rank], x.strides, strict=False) if length > 1):
-        return packed(x[(*[0] * rank, ...)], buffer.dtype)
-    return x
+def layout_of(x: np.ndarray) -> Layout:
+    return x.shape, x.strides, x.dtype, x.flags.aligned
 
 
-def _view(x: np.ndarray, rank: int) -> View:
-    strides = tuple([step if length > 1 else 0 for length, step in zip(x.shape, x.strides, strict=True)])
-    return View((0,) * (rank - x.ndim) + strides, x.dtype, x.flags.aligned)
+def _view(layout: Layout, rank: int) -> View:
+    shape, strides, dtype, is_aligned = layout
+    steps = tuple(step if length > 1 else 0 for length, step in zip(shape, strides, strict=True))
+    return View((0,) * (rank - len(shape)) + steps, dtype, is_aligned)
+
+
+def _packed_view(batch: Shape, member: Shape, dtype: np.dtype, rank: int) -> View:
+    shape = batch + member
+    return _view((shape, packed_strides(shape, dtype.itemsize), dtype, True), rank + len(member))
+
+
+class StridedCall:
+    """A kernel call with everything worked out that depends only on how the operands, and any ``out``, lie."""
+
+    def __init__(self, selector: Selector, job: Job, in_place: InPlace | None, *layouts: Layout) -> None:
+        signature, self._selector, self._threads = job.signature, selector, job.threads
+        pairs = list(zip(layouts, signature.operands, strict=False))
+        self._batch = batch = broadcast_batches([x[0][: len(x[0]) - len(b.shape)] for x, b in pairs])
+        self._count, rank = math.prod(batch), len(batch)
+        views = [_view(x, rank + len(b.shape)) for x, b in pairs]
+        # One member for the whole batch would otherwise be fetched for every tile.
+        self._shared = []
+        for number, ((shape, *_), b) in enumerate(pairs):
+            own = _packed_view((), b.shape, np.dtype(b.dtype), rank)
+            if self._count > 1 and not any(views[number].strides[:rank]) and views[number] != own:
+                self._shared.append((number, (*[0] * (len(shape) - len(b.shape)), ...), b.dtype))
+                views[number] = own
+        results = list(zip(signature.results, map(dtype_named, job.result_dtypes()), strict=True))
+        self._results = [(batch + b.shape, dtype) for b, dtype in results]
+        views += [_packed_view(batch, b.shape, dtype, rank) for b, dtype in results]
+        if in_place:
+            views[len(pairs)] = _view(layouts[-1], len(self._results[0][0]))
+        self._staged = cache(lambda kernel: Staged(kernel, signature, batch, views, in_place, target.host()))
+
+    def __call__(self, operands: Arrays, out: np.ndarray | None = None, thread_limit: float = math.inf) -> Arrays:
+        """With ``out``, every member is given the ``rcond`` of the first that failed."""
+        arrays = list(operands)
+        for number, first, dtype in self._shared:
+            arrays[number] = packed(arrays[number][first], dtype)
+        if out is None:
+            results = list(starmap(np.empty, self._results))
+            self._kernel().run(arrays + results, self._threads, thread_limit)
+            return tuple([x if x.ndim else x[()] for x in results])
+        _, (_, real), flags = self._results
+        ok, kernel = np.empty(*flags), self._kernel()
+        kernel.run([*arrays, out, rconds := np.empty(kernel.tiles, real), ok], self._threads, thread_limit)
+        place = kernel.tiling.tile_of(int(ok.argmin())) * real.itemsize
+        return out, np.ndarray(self._batch, real, rconds, place, (0,) * ok.ndim), ok
+
+    def _kernel(self) -> Staged:
+        return self._staged(self._selector.for_batch(self._count))
+
+
+call_for = lru_cache(KERNELS_KEPT)(StridedCall)
 
 
 def run(selector: Selector, job: Job, operands: Arrays, out: Out | None = None) -> Arrays:
-    """With ``out``, every member is given the ``rcond`` of the first that failed."""
+    """As ``Backend.execute``, or ``execute_into``."""
     if job.signature.operation.panel:
         return panels.run(selector, job, operands, out)
-    signature, batch = job.signature, broadcast_batches(job.batch_shapes(operands))
-    count, in_place = math.prod(batch), None
-    arrays = [_packed_if_shared(x, buffer, count) for x, buffer in zip(operands, signature.operands, strict=True)]
-    results = [(batch + b.shape, dtype_named(t)) for b, t in zip(signature.results, job.result_dtypes(), strict=True)]
-    if out:
-        same = [number for number, x in enumerate(arrays) if address_of(x) == address_of(out.array)]
-        in_place = InPlace(same[-1] if same else None, out.keeps_failed)
-        arrays += [out.array, np.broadcast_to(np.empty((), results[1][1]), batch)]
-    arrays += [np.empty(*result) for result in results[len(arrays) - len(operands) :]]
-    buffers = signature.operands + signature.results
-    views = tuple([_view(x, len(batch) + len(b.shape)) for x, b in zip(arrays, buffers, strict=True)])
-    kernel = staged(selector.for_batch(count), signature, batch, views, in_place, target.host())
     if not out:
-        kernel.run(arrays, job.threads)
-        return tuple(arrays[len(operands) :])
-    arrays[-2] = rconds = np.empty(kernel.tiles, results[1][1])
-    kernel.run(arrays, job.threads)
-    ok = arrays[-1]
-    return out.array, np.broadcast_to(rconds[kernel.tiling.tile_of(int(ok.argmin())), ...], batch), ok
+        return call_for(selector, job, None, *map(layout_of, operands))(operands)
+    same = [number for number, x in enumerate(operands) if address_of(x) == address_of(out.array)]
+    in_place = InPlace(same[-1] if same else NONE, out.keeps_failed)
+    return call_for(selector, job, in_place, *map(layout_of, (*operands, out.array)))(operands, out.array)

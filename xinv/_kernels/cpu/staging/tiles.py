@@ -6,8 +6,6 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from xinv._contract import Shape
 
 _LINE_BYTES, _RUN_BYTES = 64, 1024
@@ -28,7 +26,11 @@ class Tiling(NamedTuple):
 
     def tile_of(self, member: int) -> int:
         """Both are counted in C order."""
-        return int(np.ravel_multi_index(np.floor_divide(np.unravel_index(member, self.batch), self.tile), self.grid))
+        number, tiles = 0, 1
+        for length, side in zip(self.batch[::-1], self.tile[::-1], strict=True):
+            member, index = divmod(member, length)
+            number, tiles = number + index // side * tiles, tiles * -(-length // side)
+        return number
 
 
 def _merged(batch: Shape, strides: Sequence[Shape]) -> tuple[list[int], list[Shape]]:
