@@ -186,6 +186,27 @@ def test_half_precision_tensors(torch):
     assert_same_bits(xinv.inv(a, on_singular="nan", out=a), wide.inverse.bfloat16())
 
 
+def test_a_fused_step_stores_half_precision():
+    @xinv.fuse("(n)->(n),()")
+    def step(x):
+        return x * x, x[0] > 0
+
+    x = np.random.default_rng(0).uniform(-300, 300, (100_000, 3)).astype("float16")
+    (squares, flags), peak = peak_of(lambda: step(x))
+    with np.errstate(over="ignore"):
+        assert_same_bits((squares, flags), (x * x, x[:, 0] > 0))
+    assert peak < 1.1 * (squares.nbytes + flags.nbytes)
+
+
+@pytest.mark.parametrize(("n", "count"), [(3, 9000), (50, 3)])
+def test_half_precision_is_symmetric_in_its_own_digits(n, count):
+    a = np.tile(np.float16(2 * n * np.eye(n) + 1), (count, 1, 1))
+    a[:, 0, 1], a[1, 0, 2] = 1 + 2.0**-9, n
+    found = xinv.inv_ex(a.mT, assume_a="pos")
+    assert list(np.flatnonzero(~found.ok)) == [1]
+    assert_close(found.inverse[-1], np.linalg.inv((a[0] + a[0].T).astype(float) / 2), 1e-3)
+
+
 def converted_by(machine, x, old, new, dtype):
     code, result = (
         loader.written_by(conversion_module, machine, Stored(old), Stored(new), machine),

@@ -168,6 +168,7 @@ _OF_PARTS = {
     **dict.fromkeys((ops.RESOLVENT_MAP.forward, ops.RESOLVENT_MAP.backward), _GPU_ONLY._replace(thread=2)),
     **dict.fromkeys((ops.MIRROR, ops.MIRROR_MAP.forward, ops.MIRROR_MAP.backward, ops.AS_COLUMNS), _REARRANGING),
     **dict.fromkeys(kinds.PREPARATIONS, _REARRANGING),
+    **dict.fromkeys(kinds.MIRRORING.values(), _REARRANGING._replace(unrolled=6, lanes=IN_ORDER_UP_TO, rows=math.inf)),
     # For a suspect member it has to compute a whole product.
     vendor_lu.JUDGE_INVERSE: _AROUND_VENDOR._replace(block=GPU_SECOND_LOOK_UP_TO),
     ops.SETTLE: _SECOND_LOOK,

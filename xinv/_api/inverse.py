@@ -31,7 +31,8 @@ def _symmetric_in_its_own_digits(given: Inputs, operation: Operation) -> Inputs:
     (a, *others), backend = given.arrays, given.backend
     order(a)
     with np.errstate(all="ignore"), backend.with_standard_rules():
-        (a,) = in_one_launch(backend, kinds.MIRRORING[given.dtype], (a,), "float32")
+        mirror = run if backend.lends_memory((a,)) else in_one_launch
+        (a,) = mirror(backend, kinds.MIRRORING[given.dtype], (a,), "float32")
     return given._replace(arrays=(a, *others))
 
 

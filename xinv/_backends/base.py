@@ -244,6 +244,10 @@ class Backend:
         """NumPy's views of the operands, if a kernel may run on them without the library's knowledge."""
         return None
 
+    def lends_memory(self, operands: Arrays) -> bool:
+        """Whether ``execute`` hands these to a CPU kernel as they are stored, in any dtype, if there is one."""
+        return False
+
     def from_host(self, result: Array) -> Array:
         """What a kernel has computed from ``host_views``."""
         return result

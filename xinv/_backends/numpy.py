@@ -148,6 +148,9 @@ class NumPy(Backend):
     def host_views(self, operands: Arrays) -> Arrays:
         return operands
 
+    def lends_memory(self, operands: Arrays) -> bool:
+        return True
+
     def check_writable(self, out: Array, inputs: Arrays) -> None:
         if not out.flags.writeable:
             raise ValueError("out is read-only")

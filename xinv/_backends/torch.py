@@ -138,6 +138,9 @@ class _Torch(LaunchingBackend):
         except (RuntimeError, TypeError):  # it is lazily conjugated, or has no memory, or a dtype that NumPy lacks
             return None
 
+    def lends_memory(self, operands: Arrays) -> bool:
+        return torch_host.are_plain(operands)
+
     def from_host(self, result: Array) -> Array:
         return torch.from_numpy(np.asarray(result))
 

@@ -220,11 +220,12 @@ def _final_dtype(given: Arguments, member: Member) -> str:
 
 
 def _result_dtype(given: Arguments, recording: Recording, operands: Arrays) -> str:
-    """Half precision, if a CUDA kernel can store in it all that the step has in single."""
+    """Half precision, if a kernel can store in it all that the step has in single."""
     backend, step = given.backend, recording.step
     match [*{_final_dtype(given, x) for x in recording.results if x.dtype in ("float16", "float32")}]:
         case ["float16" | "bfloat16" as half] if not backend.compiles:
-            return half if cuda_kernel_for(backend, step.on(operands), operands, step.dtype) else step.dtype
+            if backend.lends_memory(operands) or cuda_kernel_for(backend, step.on(operands), operands, step.dtype):
+                return half
     return step.dtype
 
 
