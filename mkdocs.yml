@@ -15,6 +15,7 @@ nav:
   - Derivatives: derivatives.md
   - GPU: gpu.md
   - Sparse structure: sparse.md
+  - Views and results in place: memory.md
   - Scaling out: scaling.md
   - The kernel cache: cache.md
   - Testing across backends: testing.md

@@ -72,7 +72,9 @@ class StridedCall:
         views += [_packed_view(batch, b.shape, dtype, rank) for b, dtype in results]
         if in_place:
             views[len(pairs)] = _view(layouts[-1], len(self._results[0][0]))
-        self._staged = cache(lambda kernel: Staged(kernel, signature, batch, views, in_place, target.host()))
+        host = target.host()
+        assert host  # or there would be no selector
+        self._staged = cache(lambda kernel: Staged(kernel, signature, batch, views, in_place, host))
 
     def __call__(self, operands: Arrays, out: np.ndarray | None = None, thread_limit: float = math.inf) -> Arrays:
         """With ``out``, every member is given the ``rcond`` of the first that failed."""
