@@ -295,6 +295,10 @@ class Backend:
         """Whether ``x`` is a view with several equal members along this axis, of which the first may stand for all."""
         return False
 
+    def is_differentiated(self, x: Array) -> bool:
+        """For a library that runs each call at once."""
+        return False
+
     def run_shared(self, compute: Callable[[Job, Arrays], Arrays], job: Job, operands: Arrays) -> Arrays:
         """``compute(job, operands)``, which is the job's method for a shared matrix, with the job's derivatives."""
         return compute(job, operands)

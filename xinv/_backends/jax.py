@@ -291,7 +291,8 @@ def _instantiated(changes: Arrays, buffers: Sequence[Buffer]) -> Arrays:
 def _differentiate(operands: Arrays, changes: Arrays, *, job: Job) -> tuple[Arrays, Sequence[Any]]:
     if job.signature.operation.is_plain:
         return differentiate_array_code(operands, changes, job)
-    count, is_shared = len(job.signature.results), sharing.is_shared_here(BACKEND, job, operands)
+    count = len(job.signature.results)
+    is_shared = sharing.has_one_matrix(BACKEND, job, operands) or sharing.is_shared_here(BACKEND, job, operands)
     if not is_shared:
         job = BACKEND.to_differentiate(job, operands[0])
     results = BACKEND.compute(job, operands)

@@ -12,6 +12,7 @@ import numpy as np
 from xinv._backends.base import Backend, Job, broadcast_batches
 from xinv._contract import Array, Arrays, Operation, Shape
 from xinv._kernels.fused import FusedOperation
+from xinv._kernels.signature import Buffer
 
 # With so few entries in each direction, a GPU factorises for each member, and saves the launches that would regroup.
 _SMALL_FOR_A_GPU = 16, 256
@@ -44,6 +45,14 @@ def is_shared_here(backend: Backend, job: Job, operands: Arrays) -> bool:
     return backend.is_on_cpu(like) or is_shared(job, operands, False, backend.engine(job, like) == "cuda-kernel")
 
 
+def has_one_matrix(backend: Backend, job: Job, operands: Arrays) -> bool:
+    """For a whole batch on the CPU. However small it is, its derivative is then taken from ``tangents``."""
+    if not job.sharing or is_twin(job) or is_fused(job) or not backend.is_on_cpu(operands[0]):
+        return False
+    first, *others = job.batch_shapes(operands)
+    return all(size == 1 for size in first) and any(size != 1 for own in others for size in own)
+
+
 def applies(backend: Backend, job: Job, operands: Arrays) -> bool:
     """Whether ``execute`` does anything but leave the call to the backend."""
     return _has_repeated_matrix(backend, job, operands) or is_shared_here(backend, job, operands)
@@ -54,12 +63,19 @@ def execute(backend: Backend, job: Job, operands: Arrays) -> Arrays:
         batches = job.batch_shapes(operands)
         cut = tuple(unrepeated(backend, x, len(own)) for x, own in zip(operands, batches, strict=True))
         return spread(backend, job, execute(backend, job, cut), broadcast_batches(batches))
-    if backend.shares_later or not is_shared_here(backend, job, operands):
-        return backend.execute(job, operands)
+    if not backend.shares_later and is_shared_here(backend, job, operands):
+        return _run(backend, partial(compute, backend), job, operands)
+    if job.sharing and any(map(backend.is_differentiated, operands)) and has_one_matrix(backend, job, operands):
+        return _run(backend, backend.execute, job, operands)
+    return backend.execute(job, operands)
+
+
+def _run(backend: Backend, function: Callable[[Job, Arrays], Arrays], job: Job, operands: Arrays) -> Arrays:
     arrays = (backend.adopt(np.asarray(x), operands[0]) if isinstance(x, np.generic) else x for x in operands)
     with np.errstate(all="ignore"):
         cast = tuple(backend.cast(x, buffer.dtype) for x, buffer in zip(arrays, job.signature.operands, strict=True))
-    return tuple(map(backend.unboxed, backend.narrow(job, backend.run_shared(partial(compute, backend), job, cast))))
+    results = backend.run_shared(function, job.in_working_precision(), cast)
+    return tuple(map(backend.unboxed, backend.narrow(job, results)))
 
 
 def _has_repeated_matrix(backend: Backend, job: Job, operands: Arrays) -> bool:
@@ -119,10 +135,7 @@ def tangents(backend: Backend, job: Job, operands: Arrays, results: Arrays, chan
     So the matrix is inverted once, and the transpose of each product with its change is one product too.
     """
     assert job.sharing
-    rank, tk = (
-        len(max(job.batch_shapes(operands), key=len)),
-        backend.toolkit(partial(_with_library_products, job.dispatch)),
-    )
+    rank, tk = len(job.batch_of(operands)), backend.toolkit(partial(_with_library_products, job.dispatch))
     operands, changes = aligned(job, operands, rank), aligned(job, changes, rank)
     return job.sharing.operation.rules().forward(tk, operands, results, changes)
 
@@ -141,12 +154,10 @@ def in_place_of_twin(backend: Backend, job: Job, operands: Arrays) -> tuple[Arra
     A derivative that finds nothing kept inverts the matrix.
     """
     assert job.sharing
-    xp, plain, entry = backend.xp, job.sharing.operation, operands[0][..., 0, 0]
-    batch = broadcast_batches(job.batch_shapes(operands))[1:]
-    blanks = tuple(
-        xp.broadcast_to(
-            xp.zeros_like(entry, dtype=backend.dtype(b.dtype))[(..., *[None] * len(b.shape))], (*batch, *b.shape)
-        )
-        for b in job.signature.results[len(plain.results) :]
-    )
-    return job.dispatch(backend, plain, *operands), blanks
+    xp, plain, batch = backend.xp, job.sharing.operation, broadcast_batches(job.batch_shapes(operands))[1:]
+
+    def blank(buffer: Buffer) -> Array:
+        zeros = xp.zeros_like(operands[0][..., 0, 0], dtype=backend.dtype(buffer.dtype))
+        return xp.broadcast_to(zeros[(..., *[None] * len(buffer.shape))], (*batch, *buffer.shape))
+
+    return job.dispatch(backend, plain, *operands), tuple(map(blank, job.signature.results[len(plain.results) :]))

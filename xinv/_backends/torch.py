@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from dataclasses import replace
+from functools import partial
 from importlib import import_module
 from types import SimpleNamespace
 from typing import Any
@@ -47,6 +48,11 @@ def _takes_numbers(like: Array) -> bool:
 
 def _tensors(operands: Arrays) -> Arrays:
     return tuple([x for x in operands if not is_number(x)])
+
+
+def _detached(compute: Callable[[Job, Arrays], Arrays], job: Job, operands: Arrays) -> Arrays:
+    """Autograd would not let the caller write to a result that is a view."""
+    return tuple(x.detach() for x in compute(job, operands))
 
 
 class _Toolkit(Factorizations):
@@ -184,12 +190,15 @@ class _Torch(LaunchingBackend):
         is_view = type(x) is torch.Tensor and not x.stride(axis) and x.shape[axis] > 1
         return is_view and not (needs_rules(x) or self.is_traced(x))
 
+    def is_differentiated(self, x: Array) -> bool:
+        return not is_number(x) and has_derivative(x) and not is_recorded()
+
     def run_shared(self, compute: Callable[[Job, Arrays], Arrays], job: Job, operands: Arrays) -> Arrays:
         # A saved program has to name an operation that has derivatives, and a step has rules of its own.
         if torch.compiler.is_exporting() or sharing.is_fused(job):
-            return self.execute(job.in_working_precision(), operands)
+            return self.execute(job, operands)
         if any(map(needs_rules, operands)):
-            return with_rules(self, compute, replace(job, twin=None), operands)
+            return with_rules(self, partial(_detached, compute), replace(job, twin=None), operands)
         return compute(job, operands)
 
     def execute_into(self, job: Job, operands: Arrays, out: Out) -> Arrays:
@@ -258,8 +267,8 @@ class _Torch(LaunchingBackend):
         return super().compute(job, operands)
 
 
-# The batches of ``is_grads_batched`` know these, and not the aliases that ``xp`` calls.
+# The batches of ``vmap`` and ``is_grads_batched`` know these, and not the aliases that ``xp`` calls.
 _ORIGINALS = {"concat": lambda arrays, axis: torch.cat(arrays, axis), "matrix_transpose": lambda x: x.mT}
-_ORIGINALS |= {"broadcast_to": lambda x, shape: x.expand(shape)}
+_ORIGINALS |= {"broadcast_to": lambda x, shape: x.expand(shape), "moveaxis": torch.movedim}
 BACKEND = _Torch("torch", SimpleNamespace(**vars(xp) | _ORIGINALS))
 torch_operator.register(BACKEND, BACKEND.compute_values)

@@ -14,7 +14,7 @@ from xinv._backends.base import Backend, Job
 from xinv._backends.cuda_eager import is_number
 from xinv._backends.step_derivatives import mapped
 from xinv._backends.torch_precision import without_autocast
-from xinv._backends.torch_state import has_derivative, is_wrapped
+from xinv._backends.torch_state import has_derivative, mapped_levels
 from xinv._contract import Array, Arrays
 from xinv._kernels.signature import Buffer
 
@@ -123,18 +123,12 @@ def _backward(backend: Backend, job: Job, operands: Arrays, results: Arrays, cot
     return conjugated(rules.backward(backend.toolkit(job.dispatch), operands, results, weights))
 
 
-def _mapped_levels(x: Array) -> int:
-    """How many calls of ``vmap`` map it."""
-    inner = _mapped_levels(torch._C._functorch.get_unwrapped(x)) if is_wrapped(x) else 0
-    return inner + torch._C._functorch.is_batchedtensor(x)
-
-
 def _has_shared_matrix(job: Job, operands: Arrays, results: Arrays) -> bool:
     """By broadcasting, or under ``vmap``."""
     if not job.sharing or any(map(is_number, operands)):
         return False
     first, *others = job.batch_shapes(operands)
-    return any(own != first for own in others) or _mapped_levels(operands[0]) < _mapped_levels(results[0])
+    return any(own != first for own in others) or mapped_levels(operands[0]) < mapped_levels(results[0])
 
 
 def _shared_backward(

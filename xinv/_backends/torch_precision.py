@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from array_api_compat import torch as xp
 
+from xinv._backends.torch_state import mapped_levels
 from xinv._contract import Array
 
 _WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
@@ -32,6 +33,8 @@ def _product(a: Array, b: Array) -> Array:
     """``matmul`` would repeat a factor that members share, and its gradient."""
     if a.ndim == b.ndim and a.dtype == b.dtype and a.shape[:-2] != b.shape[:-2]:
         return torch.einsum("...ij,...jk->...ik", a, b)
+    if a.ndim == b.ndim == 2 and mapped_levels(a) < mapped_levels(b):
+        return xp.matmul(a, b[:, 0])[:, None] if b.shape[1:] == (1,) else xp.matmul(b.mT, a.mT).mT
     return xp.matmul(a, b)
 
 

@@ -53,6 +53,13 @@ def is_wrapped(x: Array) -> bool:
     return bool(torch._C._functorch.is_functorch_wrapped_tensor(x))
 
 
+def mapped_levels(x: Array) -> int:
+    """How many calls of ``vmap`` map the tensor."""
+    if not is_wrapped(x):
+        return 0
+    return mapped_levels(torch._C._functorch.get_unwrapped(x)) + int(torch._C._functorch.is_batchedtensor(x))
+
+
 def has_derivative(x: Array) -> bool:
     """At the innermost level of ``torch.func``, if there are any."""
     if torch._C._functorch.is_batchedtensor(x):

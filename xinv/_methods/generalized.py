@@ -67,7 +67,8 @@ def _by_singular_values(tk: Toolkit, a: Array, cutoff: Array, parts: Parts) -> A
 
 def moore_penrose(tk: Toolkit, a: Array, *options: Array, parts: Parts) -> Arrays:
     def from_singular_values() -> Arrays:
-        spectrum = spectrum_of(tk, a, Cutoffs(*options), parts.svd)
+        is_shared = any(x.shape != a.shape[:-2] for x in options)  # masks would repeat the vectors for each member
+        spectrum = spectrum_of(tk, a, Cutoffs(*options), parts.svd, masks_vectors=not is_shared)
         x = _pseudoinverse(tk, spectrum.u, spectrum.s, spectrum.v, spectrum.kept)
         return _conclude(tk, spectrum, x, spectrum.ok)
 
