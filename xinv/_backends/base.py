@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
@@ -174,6 +174,22 @@ class Backend:
         """Host data as an array beside ``like``."""
         return self.xp.asarray(x, device=like.device)
 
+    def added_at(self, x: Array, terms: Iterable[Arrays]) -> Array:
+        """x with rows added to its rows, for each ``(places, rows)``. Places may repeat, and x may be overwritten.
+
+        The standard cannot scatter, so here the places are read, and each row of x gathers one term in each round.
+        """
+        xp = self.xp
+        for on_device, rows in terms:
+            places, rows = self.to_numpy(on_device), xp.concat([rows, xp.zeros_like(x[..., :1, :])], axis=-2)
+            left = np.arange(len(places))
+            while len(left):
+                sources = np.full(x.shape[-2], len(places))
+                sources[places[left]] = left
+                x = x + xp.take(rows, self.adopt(sources, x), axis=x.ndim - 2)
+                left = left[sources[places[left]] != left]
+        return x
+
     def place_to_keep(self, like: Array) -> Hashable | None:
         """What later calls must have in common with this one to use what ``adopt`` makes now. None to keep nothing."""
         return None
@@ -223,6 +239,10 @@ class Backend:
         return True
 
     def is_traced(self, x: Array) -> bool:
+        return False
+
+    def is_differentiating(self, arrays: Arrays) -> bool:
+        """Whether a result that is computed outside the library would lose a derivative, though nothing is traced."""
         return False
 
     def is_readable_now(self, x: Array) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from functools import cache
 from typing import Any
 
@@ -80,6 +80,13 @@ class _CuPy(LaunchingBackend):
         with like.device:
             # A scalar is filled in on the device, because a copy from the host would synchronise.
             return cupy.full((), x.item(), x.dtype) if x.ndim == 0 else cupy.asarray(x)
+
+    def added_at(self, x: Array, terms: Iterable[Arrays]) -> Array:
+        """Atomic additions are of real numbers."""
+        x, real = cupy.ascontiguousarray(x), x.real.dtype
+        for places, rows in terms:
+            cupy.add.at(x.view(real), (..., places, slice(None)), cupy.ascontiguousarray(rows).view(real))
+        return x
 
     def place_to_keep(self, like: Array) -> Hashable | None:
         """A copy is ordered on one stream only, and its memory returns to that stream's pool."""

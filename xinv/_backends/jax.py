@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import lru_cache, partial
@@ -130,6 +130,10 @@ class _Jax(Backend):
 
     def adopt(self, x: np.ndarray, like: Array) -> Array:
         return jnp.asarray(x)
+
+    def added_at(self, x: Array, terms: Iterable[Arrays]) -> Array:
+        places, rows = zip(*terms, strict=True)
+        return x.at[..., jnp.concatenate(places), :].add(jnp.concatenate(rows, axis=-2), mode="promise_in_bounds")
 
     def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return jax.jit(function, inline=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import starmap
 from typing import Any
 
@@ -131,6 +131,16 @@ class NumPy(Backend):
         return type(x) is np.ndarray
 
     def adopt(self, x: np.ndarray, like: Array) -> Array:
+        return x
+
+    def added_at(self, x: Array, terms: Iterable[Arrays]) -> Array:
+        """``add.at`` is fast only on vectors."""
+        x, width = np.ascontiguousarray(x), x.shape[-1]
+        for places, rows in terms:
+            if x.size > x.shape[-2]:
+                members = np.arange(0, x.size, x.shape[-2] * width)[:, None]
+                places = members + (places[:, None] * width + np.arange(width)).ravel()
+            np.add.at(x.reshape(-1), places.ravel(), rows.ravel())
         return x
 
     def unboxed(self, x: Array) -> Array:

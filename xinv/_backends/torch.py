@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
@@ -115,6 +115,10 @@ class _Torch(LaunchingBackend):
             return torch.full((), x.item(), dtype=self.dtype(x.dtype.name), device=like.device)
         return torch.tensor(np.ascontiguousarray(x).reshape(x.shape), device=like.device)
 
+    def added_at(self, x: Array, terms: Iterable[Arrays]) -> Array:
+        places, rows = zip(*terms, strict=True)
+        return x.index_add(-2, torch.cat(places), torch.cat(rows, dim=-2))
+
     def place_to_keep(self, like: Array) -> Hashable | None:
         """Memory returns to the pool of its own stream, and autograd refuses a tensor from inference mode."""
         if self.is_on_cpu(like) or self.is_traced(like) or has_modes():
@@ -131,6 +135,9 @@ class _Torch(LaunchingBackend):
 
     def is_traced(self, x: Array) -> bool:
         return is_wrapped(x) or has_no_values(x) or is_recorded()
+
+    def is_differentiating(self, arrays: Arrays) -> bool:
+        return is_watched() or (torch.is_grad_enabled() and any(x.requires_grad for x in arrays))
 
     def to_numpy(self, x: Array) -> np.ndarray:
         return (x.float() if x.dtype == torch.bfloat16 else x).numpy(force=True)
