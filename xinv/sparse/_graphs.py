@@ -80,3 +80,9 @@ def articulation_points(size: int, tails: np.ndarray, heads: np.ndarray) -> np.n
                 low[parent] = min(low[parent], low[vertex])
                 pieces[parent] += low[vertex] >= depth[parent]
     return np.array(pieces) > 1
+
+
+def sign(permutation: np.ndarray) -> int:
+    size = len(permutation)
+    cycles = components(size, np.arange(size), permutation).max() + 1
+    return -1 if (size - cycles) % 2 else 1

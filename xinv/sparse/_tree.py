@@ -1,0 +1,199 @@
+"""Lays a forest of borders out as batches of dense blocks. It depends on the pattern alone.
+
+The *front* of a border is a dense matrix on the border's own vertices and on its *rim*: those of its ancestors that
+its subtree touches. The fronts of one depth lie in one vector, and those of about one shape are a batch.
+"""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xinv.sparse._separators import ROOT, Forest
+
+# One more batch costs about as much as this many entries of padding. A larger batch would leave the cache.
+_BATCH_COST, _BATCH_ENTRIES = 1 << 14, 1 << 19
+# A long batch has a kernel for its order, so a few orders have to do.
+_ORDERS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48])
+
+
+class Batch(NamedTuple):
+    """Fronts of one padded shape. In the level's vector come all their own rows, and then all those of their rims."""
+
+    fronts: int
+    order: int
+    rim: int
+    start: int  # in the level's vector
+    first: int  # the position of its first vertex. Positions count the padding too, from the roots down
+    positions: np.ndarray  # these have shape (fronts, rim): where each vertex of the rim stands,
+    rows: np.ndarray  # where its row starts in the vector of the level above,
+    columns: np.ndarray  # and its column there
+
+
+class Level(NamedTuple):
+    batches: list[Batch]
+    entries: int
+    padding: np.ndarray  # the places of the ones that keep a padded front regular
+
+
+class Places(NamedTuple):
+    """Of some entries: their numbers and their places, for each level."""
+
+    numbers: list[np.ndarray]
+    places: list[np.ndarray]
+
+
+def depths(parent: np.ndarray) -> np.ndarray:
+    depth, above = (parent != ROOT).astype(np.intp), parent.copy()
+    while len(open_ := np.flatnonzero(above != ROOT)):
+        depth[open_] += depth[above[open_]]
+        above[open_] = above[above[open_]]
+    return depth
+
+
+def _split_by(labels: np.ndarray, count: int) -> list[np.ndarray]:
+    ranked = np.argsort(labels.astype(np.min_scalar_type(count)), kind="stable")  # narrow integers sort by radix
+    return np.split(ranked, np.cumsum(np.bincount(labels, minlength=count))[:-1])
+
+
+def _distinct(keys: np.ndarray) -> np.ndarray:
+    keys = np.sort(keys)
+    return keys[np.diff(keys, prepend=-1) != 0]
+
+
+def _rank_within(labels: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """For sorted labels."""
+    return np.arange(len(labels)) - (np.cumsum(counts) - counts)[labels]
+
+
+def _padded_order(order: int, count: int) -> int:
+    is_long = count * order * order >= _BATCH_COST
+    return int(_ORDERS[np.searchsorted(_ORDERS, order)]) if is_long and order <= _ORDERS[-1] else order
+
+
+def _in_batches(orders: np.ndarray, rims: np.ndarray) -> list[tuple[np.ndarray, int, int]]:
+    """The members, the order and the rim of each batch."""
+    order_class = np.searchsorted(_ORDERS, orders) + np.log(np.maximum(orders / _ORDERS[-1], 1)) // 0.2
+    classes = np.unique(np.log1p(rims) // 0.2 * 1000 + order_class, return_inverse=True)[1]
+    batches: list[tuple[np.ndarray, int, int]] = []
+
+    def joined(*parts: tuple[np.ndarray, int, int]) -> tuple[int, int, int]:
+        return sum(len(x[0]) for x in parts), max(x[1] for x in parts), max(x[2] for x in parts)
+
+    def entries(*parts: tuple[np.ndarray, int, int]) -> int:
+        count, order, rim = joined(*parts)
+        return count * (order + rim) ** 2
+
+    for members in reversed(_split_by(classes, classes.max() + 1)):
+        new = members, int(orders[members].max()), int(rims[members].max())
+        wastes = [entries(old, new) - entries(old) - entries(new) for old in batches]
+        if min(wastes, default=_BATCH_COST) < _BATCH_COST:
+            old = batches.pop(wastes.index(min(wastes)))
+            new = np.concatenate([old[0], members]), *joined(old, new)[1:]
+        batches.append(new)
+    return [
+        (part, _padded_order(order, len(members)), rim)
+        for members, order, rim in batches
+        for part in np.array_split(members, min(entries((members, order, rim)) // _BATCH_ENTRIES + 1, len(members)))
+    ]
+
+
+class Tree:
+    """``levels`` go from the roots down."""
+
+    def __init__(self, graph: Any, forest: Forest) -> None:
+        self.size, (self.border_of, self.parent) = graph.shape[0], forest
+        self.depth, self.orders = depths(self.parent), np.bincount(self.border_of)
+        by_depth = _split_by(self.depth, self.depth.max() + 1)
+        self._rim_keys = self._find_rims(graph, len(by_depth))
+        rim_of, rim_vertices = np.divmod(self._rim_keys, self.size)
+        self.rims = np.bincount(rim_of, minlength=len(self.parent))
+        self._rim_starts = np.cumsum(self.rims) - self.rims
+
+        self._padded, self._width, self._own_start, self._rim_start, first = np.zeros((5, len(self.parent)), np.intp)
+        shapes, self.positions = [], 0
+        for borders in by_depth:
+            start, shapes = 0, [*shapes, level := []]
+            for chosen, order, rim in _in_batches(self.orders[borders], self.rims[borders]):
+                members, turn, width = borders[chosen], np.arange(len(chosen)), order + rim
+                self._padded[members], self._width[members] = order, width
+                self._own_start[members] = start + turn * order * width
+                self._rim_start[members] = start + (len(turn) * order + turn * rim) * width
+                first[members] = self.positions + turn * order
+                level.append((members, order, rim, start))
+                start, self.positions = start + len(turn) * width**2, self.positions + len(turn) * order
+
+        ranked, self._slot = np.argsort(self.border_of, kind="stable"), np.empty(self.size, np.intp)
+        self._slot[ranked] = _rank_within(self.border_of[ranked], self.orders)
+        self.position_of = first[self.border_of] + self._slot
+        # The last of each stands for padding, which only ever meets zeros.
+        columns = self._slot_in(above := self.parent[rim_of], rim_vertices)
+        of_rims = np.pad([self.position_of[rim_vertices], self._row_start(above, columns), columns], ((0, 0), (0, 1)))
+
+        def batch(members: np.ndarray, order: int, rim: int, start: int) -> Batch:
+            slots = np.arange(rim)
+            places = np.where(slots < self.rims[members, None], self._rim_starts[members, None] + slots, -1)
+            return Batch(len(members), order, rim, start, int(first[members[0]]), *of_rims[:, places])
+
+        self.levels = [
+            Level([batch(*shape) for shape in level], int((self._width[borders] ** 2).sum()), self._padding(borders))
+            for level, borders in zip(shapes, by_depth, strict=True)
+        ]
+
+    def _find_rims(self, graph: Any, level_count: int) -> np.ndarray:
+        """Sorted keys, each of a border and a vertex."""
+        depth_at, degrees = self.depth.astype(np.int32)[self.border_of], np.diff(graph.indptr)
+        leaves = np.flatnonzero(np.repeat(depth_at, degrees) > depth_at[graph.indices])
+        borders = np.repeat(self.border_of, degrees)[leaves]
+        keys, found = borders * self.size + graph.indices[leaves], [np.zeros(0, np.intp)]
+        for own in reversed(_split_by(self.depth[borders], level_count)):
+            children, vertices = np.divmod(found[-1], self.size)
+            above = self.parent[children]
+            inherited = (above * self.size + vertices)[self.border_of[vertices] != above]
+            found.append(_distinct(np.concatenate([keys[own], inherited])))
+        return np.sort(np.concatenate(found))
+
+    def _padding(self, borders: np.ndarray) -> np.ndarray:
+        spare = self._padded[borders] - self.orders[borders]
+        turn = np.repeat(np.arange(len(borders)), spare)
+        slot = self.orders[borders[turn]] + _rank_within(turn, spare)
+        return self._row_start(borders[turn], slot) + slot
+
+    def _slot_in(self, borders: np.ndarray, vertices: np.ndarray) -> np.ndarray:
+        """The row and column of each vertex in a front that holds it."""
+        slots, in_rim = self._slot[vertices], np.flatnonzero(self.border_of[vertices] != borders)
+        borders = borders[in_rim]
+        rank = np.searchsorted(self._rim_keys, borders * self.size + vertices[in_rim]) - self._rim_starts[borders]
+        slots[in_rim] = self._padded[borders] + rank
+        return slots
+
+    def _row_start(self, borders: np.ndarray, slots: np.ndarray) -> np.ndarray:
+        order = self._padded[borders]
+        is_own, width = slots < order, self._width[borders]
+        return np.where(is_own, self._own_start[borders], self._rim_start[borders] - order * width) + slots * width
+
+    def locate(self, rows: np.ndarray, columns: np.ndarray, numbers: np.ndarray) -> Places:
+        """For entries on the diagonal or on edges of the graph. Each lies in the lower front of its two."""
+        one, other = self.border_of[rows], self.border_of[columns]
+        borders = np.where(self.depth[one] > self.depth[other], one, other)
+        places = self._row_start(borders, self._slot_in(borders, rows)) + self._slot_in(borders, columns)
+        by_level = _split_by(self.depth[borders], len(self.levels))
+        return Places([numbers[x] for x in by_level], [places[x] for x in by_level])
+
+    @property
+    def factor_entries(self) -> int:
+        return int((self._padded * (2 * self._width - self._padded)).sum())
+
+    @property
+    def working_entries(self) -> int:
+        """Two levels are alive at once, and one of them twice while it is put together."""
+        sizes = [0, *(level.entries for level in self.levels)]
+        return max(above + 2 * below for above, below in pairwise(sizes))
+
+    @property
+    def work(self) -> float:
+        """Multiplications for the factors."""
+        order, width = self._padded.astype(float), self._width.astype(float)
+        return float((order * (width**2 - order * (width - order))).sum())
