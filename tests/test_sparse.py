@@ -23,11 +23,12 @@ def blocks_only(monkeypatch):
     monkeypatch.setattr("xinv.sparse._plan._DENSE_KERNEL_UP_TO", 0)
     with_pivoting = Runner._with_pivoting
 
-    def only_without_blocks(self, task, backend, a, *b):
+    def only_without_blocks(self, task, backend, given):
+        assert self._route(task, backend, given) == "pivoting"
         assert not self.by_blocks or (
-            a.dense is None and task != "inverse" and max(self.structure.sizes) > 0.5 * self.pattern.n
+            given.dense is None and task.name != "inverse" and max(self.structure.sizes) > 0.5 * self.pattern.n
         )
-        return with_pivoting(self, task, backend, a, *b)
+        return with_pivoting(self, task, backend, given)
 
     monkeypatch.setattr(Runner, "_with_pivoting", only_without_blocks)
     monkeypatch.setattr(Runner, "_look_again", lambda self, task, backend, doubt, results, *operands: results)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from xinv.sparse._checks import Checker
-from xinv.sparse._elimination import Elimination, column_chunks
+from xinv.sparse._elimination import Elimination
 from xinv.sparse._scipy import sparse, splu
 
 # Above this share of nonzeros, dense rows are faster than sparse products.
@@ -102,11 +102,3 @@ class PivotedLU:
             return np.full_like(b, np.nan)
         before, after = (self._checker.rows, self._checker.columns)[:: -1 if transposed else 1]
         return self._lu.solve(b * before, "T" if transposed else "N") * after
-
-    def diagonal(self) -> np.ndarray:
-        n = len(self._checker.rows)
-        parts = []
-        for chunk in column_chunks(n, n):
-            units = np.eye(n, len(chunk), -chunk.start, self._dtype)
-            parts.append(self.solve(units).diagonal(-chunk.start).copy())
-        return np.concatenate(parts)

@@ -2,27 +2,20 @@
 
 from __future__ import annotations
 
-import math
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
-from numpy.linalg import LinAlgError
 
-from xinv._api.failures import OnSingular, check_policy, report
-from xinv._api.inputs import Inputs, common_batch, gather, order
-from xinv._api.inverse import right_sides
-from xinv._api.results import InvResult
-from xinv._api.routing import WORKING_DTYPES
-from xinv._api.settings import check_choice, current
+from xinv._api.failures import OnSingular, check_policy
+from xinv._api.results import InvResult, SlogdetResult
+from xinv._api.settings import check_choice
 from xinv._backends.devices import on_own_device
-from xinv._backends.numpy import NUMPY
-from xinv._backends.resident import Residents
-from xinv._contract import Array, Arrays
-from xinv._methods.arrays import or_nan
-from xinv.sparse import _display, _graphs, _host, _structure
-from xinv.sparse._pattern import Pattern, canonical
-from xinv.sparse._runner import Matrices, Runner, Task
+from xinv._contract import Array
+from xinv.sparse import _display, _graphs, _structure
+from xinv.sparse._calls import Calls
+from xinv.sparse._pattern import Pattern
+from xinv.sparse._runner import Runner
 from xinv.sparse._scipy import sparse
 
 # Up to this order the dense kernel finishes before the steps by blocks have paid for their overhead.
@@ -32,8 +25,8 @@ _DENSE_KERNEL_UP_TO = 256
 class Plan:
     """How to invert matrices with one pattern. ``analyze`` makes it; printing it gives a summary.
 
-    The methods take a dense batch of any library, or one SciPy sparse matrix. A nonzero outside the pattern
-    is a ``ValueError``; where values cannot be read at once, as under a trace, that member fails instead.
+    The methods take a dense batch of any library, ``Values``, or one SciPy sparse matrix. A nonzero outside the
+    pattern is a ``ValueError``; where values cannot be read at once, as under a trace, that member fails instead.
 
     Attributes
     ----------
@@ -62,143 +55,75 @@ class Plan:
         self.row_perm.flags.writeable = self.col_perm.flags.writeable = False
         self.border = structure.border
         self.block_sizes: tuple[int, ...] = (*structure.sizes[ranking].tolist(), *[self.border] * (self.border > 0))
-        by_blocks = not structure.is_dense and (strategy == "attachment" or n > _DENSE_KERNEL_UP_TO)
-        self._runner = Runner(structure, by_blocks)
+        self._runner = Runner(structure, strategy == "attachment", n <= _DENSE_KERNEL_UP_TO)
+        self._calls = Calls(self._runner, self._fault, partial(_calls_for, strategy))
 
     def __repr__(self) -> str:
-        return _display.summary(self._runner.structure, self.strategy, self._runner.by_blocks, self._fault)
+        runner = self._runner
+        dissection = runner.dissection if runner.cuts and not self._fault else None
+        return _display.summary(runner.structure, self.strategy, runner.by_blocks, self._fault, dissection)
+
+    @property
+    def pattern(self) -> Any:
+        """The pattern as a canonical CSR array of booleans. ``Values`` are given in its order."""
+        return self._pattern.matrix(np.ones(self._pattern.size, bool)).copy()
 
     def plot(self) -> Any:
-        """Draw the pattern before and after permuting, with the blocks outlined; returns the Matplotlib figure."""
-        return _display.plot(self._pattern, self.row_perm, self.col_perm, self.block_sizes)
+        """Draw the pattern before and after permuting, and any tree of borders; returns the Matplotlib figure."""
+        dissection = self._runner.dissection if self._runner.cuts and not self._fault else None
+        return _display.plot(self._pattern, self.row_perm, self.col_perm, self.block_sizes, dissection)
 
-    def inv_ex(self, a: Any, /) -> InvResult:
+    def inv_ex(self, a: Any, /, *, rtol: Any = None) -> InvResult:
         """Like ``xinv.inv_ex``. Sparse input gives a CSR result, whose stored values are NaN if it failed."""
-        return InvResult(*self._run("inverse", "nan", a))
+        return InvResult(*self._calls.run("inverse", a, rtol=rtol))
 
-    def inv(self, a: Any, /, *, on_singular: OnSingular = "warn") -> Any:
+    def inv(self, a: Any, /, *, on_singular: OnSingular = "warn", rtol: Any = None) -> Any:
         """Like ``xinv.inv``. A result too large for memory is refused with ``MemoryError``."""
-        return self._run("inverse", on_singular, a)[0]
+        return self._calls.run("inverse", a, on_singular=on_singular, rtol=rtol)[0]
 
-    def solve(self, a: Any, b: Any, /, *, on_singular: OnSingular = "warn") -> Array:
+    def solve(self, a: Any, b: Any, /, *, on_singular: OnSingular = "warn", rtol: Any = None) -> Array:
         """Like ``xinv.solve``, without forming the inverse. The result is dense."""
-        return self._run("solve", on_singular, a, b.toarray() if sparse.issparse(b) else b)[0]
+        return self._calls.run(
+            "solve", a, b.toarray() if sparse.issparse(b) else b, on_singular=on_singular, rtol=rtol
+        )[0]
 
-    def inv_diagonal(self, a: Any, /, *, on_singular: OnSingular = "warn") -> Array:
-        """The diagonal of the inverse, with shape ``(..., n)``."""
-        return self._run("diagonal", on_singular, a)[0]
+    def inv_diagonal(self, a: Any, /, *, on_singular: OnSingular = "warn", rtol: Any = None) -> Array:
+        """The diagonal of the inverse, with shape ``(..., n)``. ``rtol`` is compared with an estimate of ``rcond``."""
+        return self._calls.run("diagonal", a, on_singular=on_singular, rtol=rtol)[0]
 
-    @on_own_device
-    def _run(self, task: Task, on_singular: OnSingular, a: Any, *b: Any) -> Arrays:
-        check_policy(on_singular)
-        csr = canonical(a) if sparse.issparse(a) else None
-        given = gather(a if csr is None else csr.data, *b)
-        backend, (first, *b_given) = given.backend, given.arrays
-        shape = tuple(first.shape) if csr is None else csr.shape
-        if (n := self._pattern.n) != order(first if csr is None else csr):
-            raise LinAlgError(f"the plan is for matrices of order {n}, but a has shape {shape}")
-        sides = [right_sides(n, shape[:-2], x) for x in b_given]
-        if backend.name == "dask":
-            x, rcond, ok = self._run_lazily(task, given, first, sides)
-        else:
-            with np.errstate(all="ignore"), backend.with_standard_rules(), self._residents.in_use():
-                x, rcond, ok = self._compute(task, given, first if csr is None else csr, sides)
-        if csr is not None and task == "inverse":
-            x = _as_sparse_like(a, x)
-        readable = first if csr is None else csr.data[None, :]
-        report(given, on_singular, ok, rcond, readable, self._fault)
-        return x[..., 0] if b_given and b_given[0].ndim == 1 else x, rcond, ok
+    def inv_selected(
+        self, a: Any, /, pattern: Any = None, *, on_singular: OnSingular = "warn", rtol: Any = None
+    ) -> Any:
+        """The entries of the inverse on a pattern, for about the cost of a factorisation.
 
-    def _compute(self, task: Task, given: Inputs, a: Any, sides: list[Array]) -> Arrays:
-        backend, xp, n = given.backend, given.backend.xp, self._pattern.n
-        dtype = given.dtype if given.dtype in WORKING_DTYPES else "float32"
-        batch = common_batch(a=a.shape[:-2], b=sides[0].shape[:-2] if sides else ())
-        sides = [xp.broadcast_to(backend.cast(b, dtype), (*batch, *b.shape[-2:])) for b in sides]
-        if sparse.issparse(a):
-            matrices, inside = (Matrices(values=self._pattern.sparse_values(a).astype(dtype, copy=False)), np.True_)
-        else:
-            matrices, inside = Matrices(backend.cast(a, dtype)), self._pattern.contains(backend, a)
-        shape = (*batch, *{"inverse": (n, n), "diagonal": (n,)}.get(task, sides and sides[0].shape[-2:]))
+        Parameters
+        ----------
+        a
+            A SciPy matrix gives a CSR array, a dense batch a dense one that is zero elsewhere, and ``Values`` an
+            array ``(..., nnz)`` in the CSR order of the pattern asked for.
+        pattern : (n, n) array_like or SciPy sparse matrix, optional
+            Its nonzeros are the places. By default they are those of ``plan.pattern.T``. Places far from these
+            need trees of their own, with more fill.
+        on_singular, rtol
+            As for ``inv_diagonal``.
 
-        if self._fault or 0 in shape:
-            like = matrices.dense if matrices.values is None else matrices.values
-            fields = [np.full(batch, not self._fault, kind) for kind in (np.finfo(dtype).dtype, bool)]
-            rcond, ok = (backend.unboxed(backend.adopt(field, like)) for field in fields)
-            if matrices.dense is None and task == "inverse":
-                return (
-                    sparse.diags_array(np.full(n, math.nan, dtype), format="csr") if n else np.empty((0, 0), dtype),
-                    rcond,
-                    ok,
-                )
-            x = backend.adopt(np.full(shape, math.nan, dtype), like)
-        elif matrices.dense is None and batch:
-            # One sparse matrix for a batch of right-hand sides: they are just more columns.
-            wide = np.moveaxis(sides[0], -2, 0)
-            x, rcond, ok = self._runner(task, NUMPY, matrices, wide.reshape(n, -1))
-            x = np.moveaxis(x.reshape(wide.shape), 0, -2)
-        elif sides and matrices.values is None:
-            # Without its arrays, so that a traced program holds on to no tracer.
-            return self._solve(given._replace(arrays=()), matrices.dense, inside, *sides)
-        else:
-            x, rcond, ok = self._runner(task, backend, matrices, *sides)
-        return _finished(given, x, rcond, ok, inside)
+        Examples
+        --------
+        >>> a = np.array([[2.0, 1, 0], [1, 2, 1], [0, 1, 2]])
+        >>> xinv.sparse.analyze(a).inv_selected(a).round(12)
+        array([[ 0.75, -0.5 ,  0.  ],
+               [-0.5 ,  1.  , -0.5 ],
+               [ 0.  , -0.5 ,  0.75]])
+        """
+        return self._calls.run("selected", a, on_singular=on_singular, rtol=rtol, places=pattern)[0]
 
-    @cached_property
-    def _residents(self) -> Residents:
-        return Residents()
-
-    @cached_property
-    def _transposed(self) -> Plan:
-        n, rows, columns = self._pattern.n, self._pattern.rows, self._pattern.columns
-        return Plan(Pattern(n, *np.divmod(np.sort(columns * n + rows), n)), self.strategy)
-
-    def _solve(self, given: Inputs, *operands: Array) -> Arrays:
-        """The checks choose their steps by b, so a library has to be told that the solution is linear in it."""
-        backend, settings = given.backend, current.get()
-
-        def solve(a: Array, inside: Array, b: Array) -> Arrays:
-            x, rcond, ok = self._runner("solve", backend, Matrices(a), b)
-            return _finished(given, x, rcond, ok, inside)
-
-        def transposed(a: Array, inside: Array, cotangent: Array) -> Array:
-            working, token = given._replace(dtype=backend.dtype_name(a)), current.set(settings)
-            try:
-                with backend.with_standard_rules():
-                    return self._transposed._solve(working, a.mT, inside, backend.cast(cotangent, working.dtype))[0]
-            finally:
-                current.reset(token)
-
-        return backend.linear_in_last(solve, transposed, operands)
-
-    def _run_lazily(self, task: Task, given: Inputs, a: Array, sides: list[Array]) -> Arrays:
-        import dask.array as da
-
-        signature = {"inverse": "(n,n)->(n,n)", "solve": "(n,n),(n,k)->(n,k)", "diagonal": "(n,n)->(n)"}[task]
-        dtypes = [given.dtype, np.finfo(given.dtype).dtype, bool]
-        whole = [x.rechunk({x.ndim - 2: -1, x.ndim - 1: -1}) for x in (a, *sides)]
-        chunk = partial(self._run, task, "nan")
-        return da.apply_gufunc(chunk, f"{signature},(),()", *whole, output_dtypes=dtypes, allow_rechunk=True)
+    def slogdet(self, a: Any, /) -> SlogdetResult:
+        """Like ``xinv.slogdet``. The gradient of the logarithm is the transposed inverse, on the pattern."""
+        return SlogdetResult(*self._calls.run("slogdet", a)[:2])
 
 
-def _finished(given: Inputs, x: Any, rcond: Array, ok: Array, inside: Array) -> Arrays:
-    """Fail the members with values outside the pattern, and those that overflow half precision."""
-    backend, tk = given.backend, given.backend.toolkit()
-    if given.dtype not in WORKING_DTYPES:
-        x, rcond = backend.cast(x, given.dtype), backend.cast(rcond, given.dtype)
-        inside = inside & tk.xp.all(tk.xp.isfinite(x), axis=tuple(range(ok.ndim, x.ndim)))
-    if not tk.known_empty(~inside):
-        ok = ok & inside
-        x = or_nan(tk, ok, x)
-    return x, backend.unboxed(rcond), ok
-
-
-def _as_sparse_like(a: Any, x: Any) -> Any:
-    if sparse.issparse(x):
-        x.eliminate_zeros()
-        x.sort_indices()
-    else:
-        x = _host.compress(x)
-    return sparse.csr_matrix(x) if sparse.isspmatrix(a) else x
+def _calls_for(strategy: str, pattern: Pattern) -> Calls:
+    return Plan(pattern, strategy)._calls
 
 
 @on_own_device
@@ -211,8 +136,8 @@ def analyze(pattern: Any, /, *, strategy: Literal["auto", "attachment"] = "auto"
         Its nonzeros are the pattern; a batch gives the union. Stored zeros are not part of it, so give
         ones wherever later matrices may have values.
     strategy
-        ``"attachment"`` is Mayoh's technique alone. ``"auto"`` also finds block triangular forms and borders
-        on both sides, and takes the dense method where none of them pays.
+        ``"attachment"`` is Mayoh's technique alone. ``"auto"`` also finds block triangular forms, borders
+        on both sides and trees of separators, and takes the dense method where none of them pays.
 
     Examples
     --------

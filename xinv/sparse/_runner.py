@@ -1,187 +1,236 @@
-"""Runs a structure on values: by blocks, then as a whole for whatever the checks do not trust."""
+"""Chooses the route for a task, and pivots across the whole matrix for whatever the checks do not trust."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 
-from xinv._api.routing import run
 from xinv._api.settings import current
 from xinv._backends.base import Backend
 from xinv._backends.numpy import NUMPY
-from xinv._contract import Array, Arrays, Operation, Toolkit
-from xinv._methods.arrays import all_finite, or_nan
+from xinv._contract import Array, Arrays, Toolkit
 from xinv._methods.flushing import shift_from_ends
-from xinv._methods.operations import INV, INV_IN_PLAN, SOLVE, SOLVE_IN_PLAN
+from xinv._methods.operations import INV, INV_IN_PLAN
 from xinv._methods.scaling import times_power
 from xinv._methods.verdict import is_clear
-from xinv.sparse import _host
+from xinv.sparse import _host, _pivoting
+from xinv.sparse._by_trees import TreeRoute
 from xinv.sparse._checks import Checker
+from xinv.sparse._dissection import Dissection
 from xinv.sparse._elimination import Elimination
+from xinv.sparse._members import in_chunks, redone, spread
 from xinv.sparse._products import Part
 from xinv.sparse._schedule import Schedule
 from xinv.sparse._scipy import sparse
 from xinv.sparse._structure import Structure
+from xinv.sparse._tasks import Attempt, Operands, Task, by_solver, verdict
 
-Task = Literal["inverse", "solve", "diagonal"]
+Route = Literal["blocks", "trees", "pivoting"]
 
-# From this order, NumPy matrices go one at a time through SciPy's sparse products.
+# From this order, NumPy matrices are inverted one at a time, through SciPy's sparse products.
 _ONE_AT_A_TIME_FROM = 256
-# Solving with a sparse matrix must not turn it into dense blocks larger than this.
-_LARGEST_FROM_SPARSE = 512
-
-
-class Matrices(NamedTuple):
-    """A dense batch in its working dtype, or the values of one sparse matrix."""
-
-    dense: Array = None
-    values: Array = None
-
-
-class Attempt(NamedTuple):
-    x: Any
-    rcond: Array
-    trusted: Array
-    blocks_ok: Array
-    has_values: Array
+# Blocks beyond this order are cut further, and so is a form with more levels, or whose diagonal needs more solves.
+_LARGEST_BLOCK, _MOST_LEVELS, _MOST_SOLVES = 128, 32, 256
+_LARGEST_ATTACHED = 512
+# A batch of values up to this order is quicker as dense matrices.
+_DENSE_VALUES_UP_TO = 24
+# A multiplication in a tree takes about as long as this many in the dense kernel.
+_TREE_SLOWNESS = 16
+# From this order, trees solve for one matrix sooner than SuperLU does.
+_TREES_SOLVE_FROM = 20_000
+# So many entries of factors stay in the last cache.
+_CHUNK_ENTRIES = 1 << 21
 
 
 class Runner:
-    """With ``by_blocks`` false, the structure is not used."""
+    """``is_small`` says that the dense kernel is faster than any use of the structure."""
 
-    def __init__(self, structure: Structure, by_blocks: bool) -> None:
-        self.structure, self.pattern, self.by_blocks = structure, structure.pattern, by_blocks
-        self._programs: dict[Any, Callable[..., Any]] = {}
+    def __init__(self, structure: Structure, is_attached: bool, is_small: bool) -> None:
+        self.structure, self.pattern = structure, structure.pattern
+        self._is_attached, self._is_small = is_attached, is_small
+        self.by_blocks = not structure.is_dense and (is_attached or not is_small)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Runner, (self.structure, self.by_blocks)
+        return Runner, (self.structure, self._is_attached, self._is_small)
 
     @cached_property
     def schedule(self) -> Schedule:
         return Schedule(self.structure)
 
     @cached_property
+    def dissection(self) -> Dissection:
+        return Dissection(self.pattern)
+
+    @cached_property
     def _whole(self) -> Part:
         pattern = self.pattern
         return Part((pattern.n, pattern.n), pattern.rows, pattern.columns, np.arange(pattern.size))
 
-    def __call__(self, task: Task, backend: Backend, a: Matrices, *b: Array) -> Arrays:
-        """``(result, rcond, ok)``. ``b`` has the whole batch shape. A sparse inverse may come out dense."""
-        n, structure = self.pattern.n, self.structure
-        largest = max(structure.sizes.max(), structure.border)
-        too_dense = a.dense is None and task != "inverse" and largest > min(_LARGEST_FROM_SPARSE, n / 2)
-        if too_dense or not self.by_blocks:
-            return self._with_pivoting(task, backend, a, *b)
-        if task == "inverse" and a.dense is None:
-            _host.require_memory(self.schedule.fill, a.values.itemsize + 4)
-        elif task == "inverse" and backend is NUMPY:
-            _host.require_memory(a.dense.size, a.dense.itemsize)
-            if (batch := a.dense.shape[:-2]) and n >= _ONE_AT_A_TIME_FROM:
-                each = [self(task, NUMPY, Matrices(a.dense[index])) for index in np.ndindex(batch)]
-                fields = (np.stack(field) for field in zip(*each, strict=True))
-                return tuple(x.reshape(batch + x.shape[1:]) for x in fields)
+    def _trees(self, task: Task) -> TreeRoute:
+        return task.kept("trees", lambda: TreeRoute(task, self.dissection, self._whole))
 
-        flushes = a.dense is not None and backend.toolkit().flushes(a.dense)
-        attempt = self._program(Runner._away_from_ends if flushes else Runner._by_blocks, task, backend)(a, *b)
-        results = _, rcond, _ = _verdict(backend, attempt)
-        # Without a border, a singular block proves the matrix singular.
-        doubt = ~attempt.trusted if structure.border else ~attempt.trusted & attempt.blocks_ok
-        if a.dense is None:
-            return self._with_pivoting(task, backend, a, *b) if doubt else results
-        doubt = attempt.has_values & (doubt | (attempt.trusted & ~is_clear(backend.toolkit(), rcond)))
+    @property
+    def has_large_blocks(self) -> bool:
+        return max(self.structure.sizes.max(initial=0), self.structure.border) > _LARGEST_BLOCK
+
+    @property
+    def cuts(self) -> bool:
+        """Whether trees serve the diagonal of a sparse matrix, and have more to do than the blocks show."""
+        return self.has_large_blocks and not (self._is_small or self._is_attached)
+
+    def _blocks_suit(self, task: Task) -> bool:
+        structure = self.structure
+        if not self.by_blocks or task.name in ("selected", "slogdet"):
+            return False
+        if self._is_attached:
+            return max(structure.sizes.max(), structure.border) <= min(_LARGEST_ATTACHED, self.pattern.n / 2)
+        if self.has_large_blocks or structure.levels.max() >= _MOST_LEVELS:
+            return False
+        return task.name == "solve" or task.kept("solves", self._solves_for_diagonal) <= _MOST_SOLVES
+
+    def _solves_for_diagonal(self) -> int:
+        return int(self.schedule.diagonal_sources()[2].max(initial=-1)) + 1
+
+    def _route(self, task: Task, backend: Backend, given: Operands) -> Route:
+        n, is_released = self.pattern.n, task.name not in ("selected", "slogdet")
+        uncut: Route = "blocks" if self.by_blocks and is_released else "pivoting"
+        if task.name == "inverse":
+            return uncut
+        if given.dense is not None:
+            # Trees pivot in smaller blocks, so they are only for where a second look can follow.
+            can_look_again = backend.branches_on_device or backend.is_on_cpu(given.dense)
+            is_settled = self._is_small or (is_released and (self._is_attached or not self.has_large_blocks))
+            if is_settled or not can_look_again or _TREE_SLOWNESS * self.pattern.size > n * n:
+                return uncut
+            return "trees" if _TREE_SLOWNESS * self._trees(task).dissection.work < float(n) ** 3 else uncut
+        if self._blocks_suit(task):
+            return "blocks"
+        if not _is_one_on_host(backend, given):
+            return "pivoting" if self._is_small and n <= _DENSE_VALUES_UP_TO else "trees"
+        if self._is_small or (self._is_attached and is_released) or (task.name == "solve" and n < _TREES_SOLVE_FROM):
+            return "pivoting"
+        return "trees"
+
+    def __call__(self, task: Task, backend: Backend, given: Operands) -> Arrays:
+        """``(result, rcond, ok)``. The inverse of one NumPy vector of values may come out sparse."""
+        n, route = self.pattern.n, self._route(task, backend, given)
+        if task.name == "inverse" and given.dense is None and not _is_one_on_host(backend, given):
+            given = given._replace(dense=_pivoting.as_dense(self.pattern, backend, given.values), values=None)
+        if route == "pivoting":
+            return self._with_pivoting(task, backend, given)
+        if route == "trees":
+            needed = self._trees(task).dissection.entries_needed
+            if backend is NUMPY and math.prod(given.batch) > (members := max(_CHUNK_ENTRIES // needed, 1)):
+                return in_chunks(partial(self, task, NUMPY), given, members)
+            self._require_memory(needed, backend, given)
+        elif task.name == "inverse" and given.dense is None:
+            _host.require_memory(self.schedule.fill, given.values.itemsize + 4)
+        elif task.name == "inverse" and backend is NUMPY:
+            _host.require_memory(given.dense.size, given.dense.itemsize)
+            if given.batch and n >= _ONE_AT_A_TIME_FROM:
+                return in_chunks(partial(self, task, NUMPY), given, 1)
+
+        first = Runner._away_from_ends if backend.toolkit().flushes(given.a) else Runner._attempt
+        attempt = self._program(first, task, backend, route)(given)
+        results = _, rcond, _ = verdict(backend, attempt, given.rtol)
+        # Without a border, a singular block proves the matrix singular to working precision.
+        is_proof = route == "blocks" and not self.structure.border and given.rtol is None
+        doubt = attempt.has_values & ~attempt.trusted & (attempt.blocks_ok if is_proof else True)
+        if given.dense is None:
+            return self._with_doubtful_redone(task, backend, given, doubt, results)
+        doubt = doubt | (attempt.has_values & attempt.trusted & ~is_clear(backend.toolkit(), rcond))
         is_worth_it = backend.branches_on_device or backend.is_traced(doubt)
         if not (backend.xp.any(doubt) if backend.is_readable_now(doubt) else is_worth_it):
             return results
-        return self._program(Runner._look_again, task, backend)(doubt, results, a.dense, *b)
+        return self._program(Runner._look_again, task, backend)(doubt, results, given)
 
-    def _program(self, method: Callable[..., Any], task: Task, backend: Backend) -> Callable[..., Any]:
-        if (key := (method, task, backend, current.get())) not in self._programs:
-            self._programs[key] = backend.compiled(partial(method, self, task, backend))
-        return self._programs[key]
+    def _require_memory(self, entries: int, backend: Backend, given: Operands) -> None:
+        count = math.prod(size for size in given.batch if isinstance(size, int)) if backend.is_on_cpu(given.a) else 1
+        size, room = entries * count * np.dtype(backend.dtype_name(given.a)).itemsize, _host.memory_bytes()
+        if size > room:
+            raise MemoryError(
+                f"the factors of {'this pattern' if count == 1 else f'{count} matrices with this pattern'} fill in, "
+                f"and take {size / 2**30:,.1f} GiB to compute, but this machine has {room / 2**30:,.1f} GiB"
+            )
 
-    def _look_again(self, task: Task, backend: Backend, doubt: Array, results: Arrays, a: Array, *b: Array) -> Arrays:
+    def _program(self, method: Callable[..., Any], task: Task, backend: Backend, *more: Any) -> Callable[..., Any]:
+        key = method, backend, current.get(), more
+        return task.kept(key, lambda: backend.compiled(partial(method, self, task, backend, *more)))
+
+    def _look_again(self, task: Task, backend: Backend, doubt: Array, results: Arrays, given: Operands) -> Arrays:
+        names = [name for name, x in given._asdict().items() if x is not None]
+
         def densely(_: Toolkit, was_ok: Array, *operands: Array) -> Arrays:
-            x, rcond, ok = _densely(task, backend, SOLVE_IN_PLAN if b else INV_IN_PLAN, *operands)
+            again = Operands(**dict(zip(names, operands, strict=True)))
+            x, rcond, ok = _pivoting.densely(task, self.pattern, backend, again, is_second=True)
             return ok | ~was_ok, x, rcond, ok
 
-        a = backend.xp.broadcast_to(a, (*doubt.shape, *a.shape[-2:]))
-        return tuple(map(backend.unboxed, backend.look_again(doubt, densely, (results[2], a, *b), results)))
+        whole = (x for x in spread(backend, given, doubt.shape) if x is not None)
+        return tuple(map(backend.unboxed, backend.look_again(doubt, densely, (results[2], *whole), results)))
 
-    def _values(self, backend: Backend, a: Matrices) -> Array:
-        values = self.pattern.dense_values(backend, a.dense) if a.values is None else a.values
+    def _with_doubtful_redone(
+        self, task: Task, backend: Backend, given: Operands, doubt: Array, results: Arrays
+    ) -> Arrays:
+        """For values, which would be too large as dense matrices wherever the members cannot be picked."""
+        arrays = tuple(x for x in (*given, doubt) if x is not None)
+        if not all(map(backend.is_readable_now, arrays)) or not backend.xp.any(doubt):
+            return results
+        if _is_one_on_host(backend, given):
+            return self._with_pivoting(task, backend, given)
+        on_host = (
+            None if self._is_small or backend.is_differentiating(arrays) else partial(self._with_pivoting, task, NUMPY)
+        )
+        return redone(backend, given, doubt, results, on_host, partial(_pivoting.densely, task, self.pattern, backend))
+
+    def _values(self, backend: Backend, given: Operands) -> Array:
+        values = given.values if given.dense is None else self.pattern.dense_values(backend, given.dense)
         return backend.xp.concat([values, backend.xp.zeros_like(values[..., :1])], axis=-1)
 
-    def _away_from_ends(self, task: Task, backend: Backend, a: Matrices, *b: Array) -> Attempt:
+    def _away_from_ends(self, task: Task, backend: Backend, route: Route, given: Operands) -> Attempt:
         """The products by blocks are in the caller's units, in which subnormal numbers may matter."""
-        tk = backend.toolkit()
-        shift, b_shifts = shift_from_ends(tk, a.dense, (-2, -1)), [shift_from_ends(tk, x, (-2,)) for x in b]
-        sides = (times_power(tk, x, own) for x, own in zip(b, b_shifts, strict=True))
-        attempt = self._by_blocks(task, backend, Matrices(tk.scaled(a.dense, tk.power(shift))), *sides)
-        x = times_power(tk, attempt.x, shift[..., 0] if task == "diagonal" else shift - sum(b_shifts))
-        finite = all_finite(tk, x[..., None] if task == "diagonal" else x)
+        tk, xp, b = backend.toolkit(), backend.xp, given.b
+        values = self._values(backend, given)[..., :-1]
+        shift, b_shift = shift_from_ends(tk, values, (-1,)), 0 if b is None else shift_from_ends(tk, b, (-2,))
+        scaled = Operands(None, tk.scaled(values, tk.power(shift)), b if b is None else times_power(tk, b, b_shift))
+        attempt = self._attempt(task, backend, route, scaled)
+        if task.name == "slogdet":
+            sign, log = attempt.x[..., 0], xp.real(attempt.x[..., 1]) - shift[..., 0] * (self.pattern.n * math.log(2))
+            return attempt._replace(x=_pivoting.packed(backend, sign, log))
+        x = times_power(tk, attempt.x, shift if task.wanted else shift[..., None] - b_shift)
+        finite = xp.all(xp.isfinite(x), axis=-1 if task.wanted else (-2, -1))
         return attempt._replace(x=x, trusted=attempt.trusted & finite)
 
-    def _by_blocks(self, task: Task, backend: Backend, a: Matrices, *b: Array) -> Attempt:
-        values, tk = self._values(backend, a), backend.toolkit()
+    def _attempt(self, task: Task, backend: Backend, route: Route, given: Operands) -> Attempt:
+        values, tk = self._values(backend, given), backend.toolkit()
+        finite = tk.xp.all(tk.xp.isfinite(values), axis=-1)
         if backend is not NUMPY:  # as zeros a member fails just the same, and adds no NaN to a gradient
-            values = tk.select(tk.xp.all(tk.xp.isfinite(values), axis=-1), values, 0.0)
+            values = tk.select(finite, values, 0.0)
+        if route == "trees":
+            attempt = self._trees(task).attempt(backend, values, given.b, INV if given.dense is None else INV_IN_PLAN)
+            return attempt._replace(trusted=attempt.trusted & finite)
         checker = Checker(self._whole, backend, values, self.structure.border > 0)
         elimination = Elimination(self.schedule, backend, values)
-        if task != "inverse":
-            attempt = _use_solver(elimination, checker, *b)
+        if task.name != "inverse":
+            attempt = by_solver(elimination, checker, given.b, elimination.diagonal)
             return attempt._replace(trusted=attempt.trusted & elimination.stayed_finite)
         x = _host.inverse(elimination) if backend is NUMPY and values.ndim == 1 else elimination.inverse()
         rcond, trusted = checker.of_inverse(x)
-        x = x.toarray() if a.dense is not None and sparse.issparse(x) else x
+        x = x.toarray() if given.dense is not None and sparse.issparse(x) else x
         return Attempt(
             x, rcond, trusted & elimination.ok & elimination.stayed_finite, elimination.ok, checker.has_values
         )
 
-    def _with_pivoting(self, task: Task, backend: Backend, a: Matrices, *b: Array) -> Arrays:
-        n, dense = self.pattern.n, a.dense
-        if dense is None and task != "inverse":
-            checker = Checker(self._whole, NUMPY, self._values(NUMPY, a), bordered=False)
-            return _verdict(NUMPY, _use_solver(_host.PivotedLU(self.pattern.matrix(a.values), checker), checker, *b))
-        if dense is None:
-            _host.require_memory(float(n) ** 2, a.values.itemsize)
-            dense = np.zeros((n, n), a.values.dtype)
-            dense.ravel()[self.pattern.flat] = a.values
-        return _densely(task, backend, SOLVE if b else INV, dense, *b)
+    def _with_pivoting(self, task: Task, backend: Backend, given: Operands) -> Arrays:
+        is_dense_quicker = task.name == "inverse" or (self._is_small and task.name != "solve")
+        if is_dense_quicker or not _is_one_on_host(backend, given):
+            return _pivoting.densely(task, self.pattern, backend, given)
+        checker = Checker(self._whole, NUMPY, self._values(NUMPY, given), bordered=False)
+        return _pivoting.on_host(task, self.pattern, checker, given)
 
 
-def _densely(task: Task, backend: Backend, operation: Operation, a: Array, *b: Array) -> Arrays:
-    x, rcond, ok = run(backend, operation, (a, *b), backend.dtype_name(a))
-    return _own_diagonal(backend, x) if task == "diagonal" else x, rcond, ok
-
-
-def _own_diagonal(backend: Backend, x: Array) -> Array:
-    """Not a view, which would keep the whole inverse alive."""
-    diagonal = backend.xp.linalg.diagonal(x)
-    return backend.xp.asarray(diagonal, copy=True) if backend.toolkit().flushes(x) else diagonal + 0
-
-
-def _use_solver(solver: Elimination | _host.PivotedLU, checker: Checker, b: Array = None) -> Attempt:
-    """Solve for ``b``, or without it find the diagonal of the inverse."""
-    tk, xp = checker.tk, checker.xp
-    rcond, trusted = checker.of_solver(solver)
-    if b is None:
-        x = solver.diagonal()
-        accurate = xp.all(xp.isfinite(x), axis=-1)
-    else:
-        finite = all_finite(tk, b)
-        x, accurate = checker.refined(solver, tk.select(finite, b, 0.0))
-        accurate = accurate & finite
-    return Attempt(x, rcond, trusted & accurate, solver.ok, checker.has_values)
-
-
-def _verdict(backend: Backend, attempt: Attempt) -> Arrays:
-    tk, x = backend.toolkit(), attempt.x
-    rcond = tk.xp.where(attempt.trusted, attempt.rcond, 0.0)
-    ok = rcond > tk.limits(rcond).eps
-    if not tk.known_empty(~ok):
-        x = x * math.nan if sparse.issparse(x) else or_nan(tk, ok, x)
-    return x, rcond, ok
+def _is_one_on_host(backend: Backend, given: Operands) -> bool:
+    return backend is NUMPY and given.dense is None and not given.batch and (given.b is None or given.b.ndim == 2)

@@ -1,0 +1,65 @@
+"""Runs parts of a batch on their own, and puts their results together."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from xinv._backends.base import Backend
+from xinv._backends.numpy import NUMPY, chunks
+from xinv._contract import Array, Arrays, Shape
+from xinv.sparse._tasks import Operands
+
+Run = Callable[[Operands], Arrays]
+_MEMBER_AXES = Operands(dense=2, values=1, b=2, rtol=0)
+
+
+def _each(function: Callable[[Array, Shape], Array], given: Operands) -> Operands:
+    """``function(operand, shape of a member)``."""
+    pairs = zip(given, _MEMBER_AXES, strict=True)
+    return Operands(*(None if x is None else function(x, x.shape[x.ndim - axes :]) for x, axes in pairs))
+
+
+def spread(backend: Backend, given: Operands, batch: Shape) -> Operands:
+    return _each(lambda x, member: backend.xp.broadcast_to(x, (*batch, *member)), given)
+
+
+def in_chunks(run: Run, given: Operands, members: int) -> Arrays:
+    """For NumPy. Chunks of one member come without batch axes."""
+    batch = given.batch if given.b is None else given.b.shape[:-2]
+    whole, results = spread(NUMPY, given, batch), list[np.ndarray]()
+    indices: Any = np.ndindex(batch) if members == 1 else chunks(batch, members)
+    for index in indices:
+        found = run(Operands(*(None if x is None else x[index] for x in whole)))
+        results = results or [np.empty(batch + x.shape[found[2].ndim :], x.dtype) for x in found]
+        for result, x in zip(results, found, strict=True):
+            result[index] = x
+    return tuple(results)
+
+
+def redone(backend: Backend, given: Operands, doubt: Array, results: Arrays, on_host: Run | None, run: Run) -> Arrays:
+    """The members in doubt get new results: one by one ``on_host``, or without that from ``run``."""
+    xp, batch = backend.xp, tuple(doubt.shape)
+    count, chosen = math.prod(batch), np.flatnonzero(backend.to_numpy(doubt))
+
+    def listed(x: Array, member: Shape) -> Array:
+        return xp.reshape(xp.broadcast_to(x, (*batch, *member)), (count, *member))
+
+    def picked(x: Array, places: np.ndarray) -> Array:
+        return xp.take(x, backend.adopt(places, x), axis=0)
+
+    operands = _each(lambda x, member: picked(listed(x, member), chosen), given)
+    if on_host:
+        found = in_chunks(on_host, _each(lambda x, _: backend.to_numpy(x), operands), 1)
+        found = tuple(backend.adopt(x, given.a) for x in found)
+    else:
+        found = run(operands)
+    sources = np.arange(count)
+    sources[chosen] = count + np.arange(len(chosen))
+    merged = (
+        picked(xp.concat([listed(x, new.shape[1:]), new]), sources) for x, new in zip(results, found, strict=True)
+    )
+    return tuple(backend.unboxed(xp.reshape(x, (*batch, *x.shape[1:]))) for x in merged)
