@@ -60,6 +60,7 @@ def redone(backend: Backend, given: Operands, doubt: Array, results: Arrays, on_
     sources = np.arange(count)
     sources[chosen] = count + np.arange(len(chosen))
     merged = (
-        picked(xp.concat([listed(x, new.shape[1:]), new]), sources) for x, new in zip(results, found, strict=True)
+        picked(xp.concat([listed(x, new.shape[1:]), new], axis=0), sources)
+        for x, new in zip(results, found, strict=True)
     )
     return tuple(backend.unboxed(xp.reshape(x, (*batch, *x.shape[1:]))) for x in merged)
