@@ -28,6 +28,7 @@ from bench import (
     report,
     second_look,
     shapes,
+    single,
     startup,
     structure,
 )
@@ -35,8 +36,8 @@ from bench import (
 
 def _quick() -> Iterator[Any]:
     """The headline cases, in float64"""
-    once: Any = ["float64"], [1]
-    rows = dense.headline(), shapes.right_sides(*once), shapes.few(*once), shapes.views(*once, [3])
+    once: tuple[list[str], list[int]] = ["float64"], [1]
+    rows = dense.headline(), shapes.right_sides(*once), shapes.few(*once), shapes.views(*once, orders=[3])
     return (row._replace(extra_bytes={}) for row in chain(*rows, shapes.in_place(*once)))
 
 
@@ -46,7 +47,9 @@ SUITES: dict[str, Callable[[], Iterator[Any]]] = {
     "batches": dense.batches,
     "operations": dense.operations,
     "right-sides": shapes.right_sides,
-    "single": shapes.single,
+    "every-order": shapes.every_order,
+    "single": single.single,
+    "single-variants": single.variants,
     "few": shapes.few,
     "views": shapes.views,
     "in-place": shapes.in_place,

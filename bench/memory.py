@@ -26,7 +26,7 @@ def _traced_peak(call: Call) -> tuple[int, Any]:
         tracemalloc.stop()
 
 
-def beyond_result(call: Call) -> int:
+def beyond_result(call: Call, is_allocated: bool = True) -> int:
     """In bytes. Python does not see the workspaces of kernels, so where glibc allows it, pages are counted too."""
     counts_pages = platform.libc_ver()[0] == "glibc"
     if counts_pages:
@@ -35,4 +35,5 @@ def beyond_result(call: Call) -> int:
     before = _resident("VmRSS") if counts_pages else 0
     peak, result = _traced_peak(call)
     peak = max(peak, _resident("VmHWM") - before if counts_pages else 0)
-    return max(peak - sum(x.nbytes for x in (result if isinstance(result, tuple) else (result,))), 0)
+    fields = result if isinstance(result, tuple) else (result,)
+    return max(peak - is_allocated * sum(x.nbytes for x in fields), 0)

@@ -16,11 +16,12 @@ import torch
 
 import xinv
 from bench.memory import beyond_result
-from bench.timing import Call, Check, Ratios, Row, batch_length, close_to, inverts, race
+from bench.timing import Call, Check, Ratios, Row, batch_length, close_to, inverts, race, readable
 from xinv.testing import gallery
 
 DTYPES = ("float64", "float32")
 SCALES = (1, 10)
+_FUNCTIONS = ("inv", "solve", "det", "slogdet")
 _VIEWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "transposed": lambda a: a.mT.copy().mT,
     "sliced": lambda a: np.pad(a, ((0, 0), (0, 1), (0, 1)))[:, :-1, :-1],
@@ -54,7 +55,7 @@ def _solvers(a: np.ndarray, b: np.ndarray) -> dict[str, Call]:
 
 def _columns(n: int, k: int, dtype: str, target: float) -> Row:
     a, b = _system(n, (n, k), dtype)
-    calls = {"xinv": partial(xinv.solve, a, b), **_solvers(a, b)}
+    calls: dict[str, Call] = {"xinv": partial(xinv.solve, a, b), **_solvers(a, b)}
     checks = dict.fromkeys(calls, _solves(a, b, 30 * n)) | {"xinv": _solves(a, b, 30)}
     case = f"{dtype}, one {n} × {n}, {k:,} columns"
     return Row(case, race(calls, checks), target, extra_bytes={"xinv": beyond_result(calls["xinv"])})
@@ -63,7 +64,8 @@ def _columns(n: int, k: int, dtype: str, target: float) -> Row:
 def _vectors(n: int, count: int, dtype: str) -> Row:
     """The peers get the vectors as the columns of one matrix, which is their fastest way."""
     a, b = _system(n, (count, n), dtype)
-    calls, check = {"xinv": partial(xinv.solve, a, b[..., None]), **_solvers(a, b.T)}, _solves(a, b.T, 30)
+    calls: dict[str, Call] = {"xinv": partial(xinv.solve, a, b[..., None]), **_solvers(a, b.T)}
+    check = _solves(a, b.T, 30)
     checks = dict.fromkeys(calls, _solves(a, b.T, 30 * n)) | {"xinv": lambda x: check(x[..., 0].T)}
     case = f"{dtype}, one {n} × {n}, a batch of {count:,} vectors"
     return Row(case, race(calls, checks), 1, extra_bytes={"xinv": beyond_result(calls["xinv"])})
@@ -91,23 +93,20 @@ def right_sides(dtypes: Sequence[str] = DTYPES, scales: Sequence[int] = SCALES) 
         yield _mapped(512, 2_000 * scale, dtype)
 
 
-def _single_calls(name: str, n: int, dtype: str, batch: Any = ()) -> tuple[dict[str, Call], Check]:
+def _single_calls(name: str, n: int, dtype: str, batch: Any = ()) -> dict[str, Call]:
     a = gallery.with_condition(n, 9.0, batch=batch, dtype=dtype) * 3
     operands = (a, np.ones(n, dtype))[: 1 + (name == "solve")]
-    calls: dict[str, Call] = {
-        "xinv": partial(getattr(xinv, name), *operands),
-        "NumPy": partial(getattr(np.linalg, name), *operands),
+    return {
+        label: partial(getattr(linalg, name), *operands) for label, linalg in (("xinv", xinv), ("NumPy", np.linalg))
     }
-    expected = np.array(calls["NumPy"]())
-    return calls, close_to(expected[0] if name == "slogdet" else expected, 1e-4)
 
 
-def single() -> Iterator[Ratios]:
+def every_order() -> Iterator[Ratios]:
     """The time for one matrix over NumPy's, at every order from 2 to 64"""
-    for dtype, name in product(DTYPES, ("inv", "solve", "det", "slogdet")):
+    for dtype, name in product(DTYPES, _FUNCTIONS):
         ratios = {}
         for n in range(2, 65):
-            calls, _ = _single_calls(name, n, dtype)
+            calls = _single_calls(name, n, dtype)
             rounds = [[timeit.timeit(call, number=50) for call in calls.values()] for _ in range(15)]
             np.testing.assert_allclose(calls["xinv"](), calls["NumPy"](), rtol=1e-4, atol=1e-4)
             ratios[n] = median(ours / theirs for ours, theirs in rounds)
@@ -116,10 +115,11 @@ def single() -> Iterator[Ratios]:
 
 def few(dtypes: Sequence[str] = DTYPES, scales: Sequence[int] = SCALES) -> Iterator[Row]:
     """One 3 × 3 matrix, and ten"""
-    for dtype, scale, name in product(dtypes, scales, ("inv", "solve", "det", "slogdet")):
-        calls, check = _single_calls(name, 3, dtype, scale if scale > 1 else ())
-        times, extra = race(calls, check, loops=200), beyond_result(calls["xinv"])
-        yield Row(f"`{name}`, {dtype}, {scale} of order 3", times, 1, extra_bytes={"xinv": extra})
+    for dtype, scale, name in product(dtypes, scales, _FUNCTIONS):
+        calls = _single_calls(name, 3, dtype, scale if scale > 1 else ())
+        times = race(calls, close_to(readable(calls["NumPy"]()), 1e-4), loops=200)
+        extra = {"xinv": beyond_result(calls["xinv"])}
+        yield Row(f"`{name}`, {dtype}, {scale} of order 3", times, 1, extra_bytes=extra)
 
 
 def views(
@@ -154,5 +154,5 @@ def in_place(dtypes: Sequence[str] = DTYPES, scales: Sequence[int] = SCALES) -> 
 
         calls: dict[str, Call] = {"xinv": partial(xinv.inv, a, on_singular="nan", out=out), "`np.copyto`": copy}
         times = race(calls, {"xinv": inverts(a), "`np.copyto`": close_to(a, 0)})
-        extra = beyond_result(lambda call=calls["xinv"]: call()[:0])
+        extra = beyond_result(calls["xinv"], is_allocated=False)
         yield Row(f"{dtype}, n = {n}, {16 * scale} MiB, `out=`", times, 1 / 1.2, extra_bytes={"xinv": extra})
