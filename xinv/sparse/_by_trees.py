@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -53,8 +52,9 @@ class TreeSolver:
             known = [xp.concat([*known, x][::step], axis=-2) if known else x]
         return take(backend, known[0], found.positions, -2) * after
 
-    def entries(self, wanted: Any, selection: Selection) -> Array:
+    def entries(self, wanted: Pattern | None, selection: Selection) -> Array:
         """Of the inverse. This uses up the factors."""
+        assert wanted
         found = [
             x for fronts, places in zip(self._fronts, selection.places, strict=True) for x in fronts.select(places)
         ]

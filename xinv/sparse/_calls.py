@@ -156,11 +156,11 @@ class Calls:
             operands = operands._replace(b=xp.broadcast_to(backend.cast(b, dtype), (*batch, *b.shape[-2:])))
         shape = (*batch, *self._member_shape(task, b))
         if self._fault or not self._pattern.n or 0 in (batch if task.wanted else shape):
-            return _finished(task, given, *self._without_work(task, given, operands, batch, shape), inside)
+            return _finished(task, given, self._without_work(task, given, operands, batch, shape), inside)
         if b is None:
-            return _finished(task, given, *self._runner(task, backend, operands), inside)
+            return _finished(task, given, self._runner(task, backend, operands), inside)
         if backend is NUMPY and dense is None and batch and not operands.batch:
-            return _finished(task, given, *self._as_more_columns(task, operands), inside)
+            return _finished(task, given, self._as_more_columns(task, operands), inside)
         # Without its arrays, so that a traced program holds on to no tracer.
         return self._solve(given._replace(arrays=()), operands, inside)
 
@@ -204,7 +204,7 @@ class Calls:
 
         def solve(*passed: Array) -> Arrays:
             operands, inside = unpacked(passed)
-            return _finished(task, given, *self._runner(task, backend, operands), inside)
+            return _finished(task, given, self._runner(task, backend, operands), inside)
 
         def solve_transposed(*passed: Array) -> Array:
             ((dense, values, cotangent, rtol), inside), (calls, places) = unpacked(passed), self._transposed
@@ -253,9 +253,9 @@ def _number(given: Inputs, x: Array) -> Array:
     return given.backend.adopt(np.asarray(x), given.arrays[0]) if isinstance(x, np.generic | np.ndarray) else x
 
 
-def _finished(task: Task, given: Inputs, x: Any, rcond: Array, ok: Array, inside: Array) -> Arrays:
+def _finished(task: Task, given: Inputs, results: Arrays, inside: Array) -> Arrays:
     """Fail the members with values outside the pattern, and those that overflow half precision."""
-    backend, tk = given.backend, given.backend.toolkit()
+    backend, tk, (x, rcond, ok) = given.backend, given.backend.toolkit(), results
     if given.dtype not in WORKING_DTYPES:
         x, rcond = backend.cast(x.toarray() if sparse.issparse(x) else x, given.dtype), backend.cast(rcond, given.dtype)
         if task.name != "slogdet":

@@ -27,7 +27,8 @@ _CHUNK_ENTRIES = 1 << 16
 
 
 class Solver(Protocol):
-    ok: Array
+    @property
+    def ok(self) -> Array: ...
 
     def solve(self, b: Array, transposed: bool = False) -> Array: ...
 

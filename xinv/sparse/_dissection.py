@@ -76,10 +76,10 @@ class Dissection:
         self._tails, self._heads = tails, heads = self._vertex_of[pattern.rows], pattern.columns
         if wanted:  # an entry that is not zero lies on a cycle with its mirror image
             tails, heads = np.append(tails, self._vertex_of[wanted.columns]), np.append(heads, wanted.rows)
-        self._edges = (
+        self._edges: tuple[np.ndarray, np.ndarray] = (
             (tails, heads) if self._pivot_of.max() == n - 1 else (self._pivot_of[tails], self._pivot_of[heads])
         )
-        self._block_of = _graphs.components(self._pivot_of.max() + 1, *self._edges, "strong")[self._pivot_of]
+        self._block_of = _graphs.components(self._pivot_of.max() + 1, *self._edges, connection="strong")[self._pivot_of]
 
     @cached_property
     def diagonal_blocks(self) -> np.ndarray:

@@ -69,7 +69,8 @@ def on_host(task: Task, pattern: Pattern, checker: Checker, given: Operands) -> 
     return verdict(NUMPY, attempt, given.rtol)
 
 
-def _by_columns(solver: Solver, wanted: Pattern, dtype: np.dtype) -> np.ndarray:
+def _by_columns(solver: Solver, wanted: Pattern | None, dtype: np.dtype) -> np.ndarray:
+    assert wanted
     columns, column_of = np.unique(wanted.columns, return_inverse=True)
     ranked, x = np.argsort(column_of), np.empty(wanted.size, dtype)
     starts = np.searchsorted(column_of[ranked], np.arange(len(columns) + 1))

@@ -113,9 +113,10 @@ class Tree:
         self._rim_starts = np.cumsum(self.rims) - self.rims
 
         self._padded, self._width, self._own_start, self._rim_start, first = np.zeros((5, len(self.parent)), np.intp)
-        shapes, self.positions = [], 0
-        for borders in by_depth:
-            start, shapes = 0, [*shapes, level := []]
+        shapes: list[list[tuple[np.ndarray, int, int, int]]] = [[] for _ in by_depth]
+        self.positions = 0
+        for level, borders in zip(shapes, by_depth, strict=True):
+            start = 0
             for chosen, order, rim in _in_batches(self.orders[borders], self.rims[borders]):
                 members, turn, width = borders[chosen], np.arange(len(chosen)), order + rim
                 self._padded[members], self._width[members] = order, width
