@@ -117,6 +117,27 @@ def test_many_cutoffs_for_one_matrix(xp, m):
     assert_close(projector, np.stack([np.eye(9) - vh[:r].T @ vh[:r] for r in range(10)]), 1e-6)
 
 
+@pytest.mark.parametrize("top", [1e-9, 0.3])
+def test_many_tolerances_for_one_design(xp, top):
+    a, rtol = gallery.random((12, 3)), np.geomspace(1e-12, top, 5)
+    a[:, 2] = a[:, 1] + 1e-6 * a[:, 2]
+    a, b = a / np.linalg.norm(a, axis=0), gallery.random((12, 1), batch=(2, 1))
+    x, _, rank, ok = xp.run(lambda a, b, rtol: xinv.lstsq(a, b, rtol=rtol), a, b, rtol)
+    assert ok.all() and (rank == np.linalg.matrix_rank(a, rtol=rtol)).all() and rank.shape == (2, 5)
+    for i, j in np.ndindex(2, 5):
+        assert_close(x[i, j], np.linalg.lstsq(a, b[i, 0], rtol[j])[0], 1e-8)
+
+
+@pytest.mark.parametrize("kind", ["annihilation", "faddeev", "group", "drazin"])
+def test_many_cutoffs_for_a_square_kind(kind, decompositions):
+    q = np.linalg.qr(gallery.random(41))[0]
+    a, rtol = q * np.r_[np.ones(39), 1e-4, 0] @ q.T, np.array([1e-10, 1e-2, 1e-9])
+    x, rank, ok = xinv.ginv(a, kind=kind, rtol=rtol)
+    assert rank.tolist() == [40, 39, 40] and ok.all() and decompositions[0] == 1
+    assert_close(a @ x @ a, np.broadcast_to(a, x.shape), 1e-3)
+    assert_close(x[::2], np.stack([xinv.ginv(a, kind=kind, rtol=each).inverse for each in rtol[::2]]), 1e-8)
+
+
 def test_many_cutoffs_take_one_decomposition(decompositions, members):
     a, rtol = with_singular_values(np.geomspace(1, 1e-8, 50)), np.geomspace(1e-10, 1, 200)
     for function in xinv.pinv, xinv.matrix_rank, xinv.null_projector:
@@ -129,7 +150,8 @@ def test_a_shared_matrix_is_reduced_for_groups(members):
     a = gallery.random(10)
     xinv.eigenvectors(a + a.T, np.resize(np.linalg.eigvalsh(a + a.T), (400, 1)))
     xinv.lstsq(gallery.random((40, 9), batch=(3, 1)), gallery.random((40, 1), batch=(3, 100)))
-    assert members == {"eigenvectors_by_values": 10, "lstsq_by_columns": 3}
+    xinv.lstsq(gallery.random((40, 9)), np.ones(40), rtol=np.geomspace(1e-12, 1e-3, 100))
+    assert members == {"eigenvectors_by_values": 10, "lstsq_by_columns": 3 + 1}
 
 
 @pytest.mark.parametrize("name", ["numpy", pytest.param("torch", marks=pytest.mark.needs("torch"))])

@@ -16,6 +16,7 @@ from xinv._methods.singular_values import JACOBI_UP_TO
 FEWEST_REPEATED = 1 << 21
 # And below this many for each matrix, it costs less than one more member of a kernel along the rows.
 _FEWEST_FOR_A_GROUP = 1 << 15
+_IN_NO_KERNEL_ABOVE = 40
 _FEWEST_COLUMNS, _MOST_CACHED_ENTRIES, _FEWEST_IN_LANES = 128, 1 << 16, 4096
 # Nanoseconds that do not go by the order: for a member of a kernel along the rows, and for the array code of a call.
 _ALONG_ROWS, _AROUND_PANELS = 500, 130_000
@@ -57,6 +58,11 @@ def _repays_panels(signature: Signature, matrices: int, members: int, *, factori
     return (members - matrices) * repeated > _AROUND_PANELS + matrices * (2 * _ALONG_ROWS + 3 * n**2)
 
 
+def _has_large_decompositions(signature: Signature, matrices: int, members: int) -> bool:
+    """Each member needs further ones at its own rank, so sharing the first does not make up for losing a kernel."""
+    return members > matrices and signature.shapes[0][0] > _IN_NO_KERNEL_ABOVE
+
+
 SHARING: dict[Operation, Sharing] = {}
 
 
@@ -66,7 +72,7 @@ def _add(
     SHARING[operation] = Sharing(operation, method, pays, **more)
 
 
-_add(operations.LSTSQ, sharing.lstsq, _has_many_sides, deciding=(2,))  # the rank depends on rtol
+_add(operations.LSTSQ, sharing.lstsq, _has_many_sides)
 _add(operations.EIGENVECTORS, sharing.eigenvectors, _has_few_values)
 for _each in panels.STAGES:
     _pays = partial(_repays_panels, factorizes=_each not in (kinds.LOWER.solve_only, kinds.UPPER.solve_only))
@@ -81,3 +87,5 @@ for _each in (
     operations.FULL_RANK_OBLONG,
 ):
     _add(_each, partial(sharing.for_each_cutoff, method=_each.function), _has_many_cutoffs)
+for _each in map(operations.GENERALIZED.__getitem__, ("annihilation", "faddeev", "group", "drazin")):
+    _add(_each, partial(sharing.for_each_cutoff, method=_each.function), _has_large_decompositions)

@@ -24,15 +24,11 @@ Engine = Literal["cpu-kernel", "cuda-kernel", "portable", "vendor"]
 
 
 class Sharing(NamedTuple):
-    """An operation's method for a matrix that members share, and ``pays(signature, matrices, members)``.
-
-    Members share a matrix only if they also share the ``deciding`` operands.
-    """
+    """An operation's method for a matrix that members share, and ``pays(signature, matrices, members)``."""
 
     operation: Operation
     method: Callable[..., Arrays]
     pays: Callable[[Signature, int, int], bool]
-    deciding: tuple[int, ...] = ()
     pays_off_cpu: Callable[[Signature, int, int], bool] | None = None  # if that differs
 
 

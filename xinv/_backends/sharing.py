@@ -32,9 +32,8 @@ def is_shared(job: Job, operands: Sequence[Any], on_cpu: bool = True, launches: 
         order, longest = _SMALL_FOR_A_GPU
         if job.signature.sizes["n"] <= order and job.signature.sizes.get("k", 1) <= longest:
             return False
-    matrices = broadcast_batches([own for number, own in enumerate(batches) if number in (0, *job.sharing.deciding)])
     pays = (not on_cpu and job.sharing.pays_off_cpu) or job.sharing.pays
-    return pays(job.signature, math.prod(matrices), math.prod(broadcast_batches(batches)))
+    return pays(job.signature, math.prod(batches[0]), math.prod(broadcast_batches(batches)))
 
 
 def is_shared_here(backend: Backend, job: Job, operands: Arrays) -> bool:

@@ -66,7 +66,22 @@ def _varies(a: Array, option: Array) -> bool:
 
 
 def lstsq(tk: Toolkit, a: Array, b: Array, *rtol: Array) -> Arrays:
-    """A group is long enough to hide its factorisation, and stays in the cache. The rank needs one tolerance."""
+    """A rank that is full at the highest tolerance is so at all. Otherwise each tolerance has its own factors."""
+    if not rtol or not _varies(a, *rtol):
+        return _lstsq_in_groups(tk, a, b, *rtol)
+    xp, batch = tk.xp, common_batch(a.shape[:-2], b.shape[:-2], rtol[0].shape)
+    highest = xp.max(rtol[0], axis=tuple(axis for axis, size in enumerate(a.shape[:-2]) if size == 1), keepdims=True)
+
+    def at(tolerance: Array) -> Arrays:
+        x, residual, rank, ok = _lstsq_in_groups(tk, a, xp.broadcast_to(b, (*batch, *b.shape[-2:])), tolerance)
+        return x, residual, xp.asarray(xp.broadcast_to(rank, batch), copy=True), ok
+
+    results = at(highest)
+    return tk.where_needed(results[2] < min(a.shape[-2:]), lambda: at(*rtol), results)
+
+
+def _lstsq_in_groups(tk: Toolkit, a: Array, b: Array, *rtol: Array) -> Arrays:
+    """A group is long enough to hide its factorisation, and stays in the cache."""
     matrices = common_batch(a.shape[:-2], *(x.shape for x in rtol))
     groups = Groups(tk, matrices, b.shape[:-2], b.shape[-1], max(FEWEST_IN_A_GROUP, 32 * a.shape[-1]))
     operands = a[..., None, :, :], groups.dealt(b.mT).mT, *(x[..., None] for x in rtol)

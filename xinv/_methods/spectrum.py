@@ -61,6 +61,7 @@ def spectrum_of(tk: Toolkit, a: Array, cutoffs: Cutoffs, svd: Operation, masks_v
         ok = ok & apart & (xp.astype(count(tk, kept), s.dtype) == cutoffs.rank)
         cutoff = tk.fast_maximum(cutoff, dropped)
     if masks_vectors:
+        a = a if kept.shape == s.shape else xp.broadcast_to(a, (*cutoff.shape, *a.shape[-2:]))
         u, v = (xp.where(kept[..., None, :], vectors, 0.0) for vectors in (u, v))
     ok = ok & xp.isfinite(xp.sum(s, axis=-1))
     return Spectrum(a, factor[..., None, None], u, s, v, kept, cutoff, rounding, ok)
