@@ -24,8 +24,8 @@ class Grouping:
 
     def grouped(self, x: Array, rank: int) -> Array:
         core = x.shape[x.ndim - rank :]
-        x = self._permuted(self._xp.broadcast_to(x, (*self._batch, *core)), self._order)
-        return self._xp.reshape(x, (*self._outer, self._members, *core))
+        x = x if x.shape == (*self._batch, *core) else self._xp.broadcast_to(x, (*self._batch, *core))
+        return self._xp.reshape(self._permuted(x, self._order), (*self._outer, self._members, *core))
 
     def ungrouped(self, x: Array) -> Array:
         """In C order."""

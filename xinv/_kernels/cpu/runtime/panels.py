@@ -15,6 +15,7 @@ import numpy as np
 
 from xinv._kernels.cpu.llvm.batch import MOST_PORTS, Status, batch_parameters
 from xinv._kernels.cpu.llvm.team import emit_team, share
+from xinv._kernels.cpu.llvm.transpose import read_runs
 from xinv._kernels.cpu.llvm.writer import (
     BYTE,
     INT,
@@ -60,20 +61,22 @@ class _Task:
 
     def copy(self, panel: Pointer, array: Pointer, first: Value, reads: bool) -> None:
         """Past the last column, a panel repeats it."""
-        f, n, k, parts = self.f, self.n, self.k, self.parts
+        f, n, k, width, parts = self.f, self.n, self.k, self.width, self.parts
         steps = [self.table[_Word.MEMBER_STEP + axis] for axis in range(3)] if reads else [n * k, k, f.integer(1)]
-        (onward, down, across), member = (step * parts for step in steps), first // k
+        onward, down, across = (step * parts for step in steps)
+        # Vectors are evenly spaced, like the columns of one member.
+        across, k = k.equals(1).choose(onward, across), k.equals(1).choose(self.total, k)
+        member = first // k
         column = first - member * k
-        start, is_inside = (
-            array + (member * onward + column * across),
-            (column + self.width <= k) & across.equals(parts),
-        )
-        with f.when(is_inside), f.loop(0, n, at_least_once=True) as i:
-            own, other = panel + i * self.width * parts, start + i * down
+        start, is_even = array + (member * onward + column * across), column + width <= k
+        with f.when(is_even & across.equals(parts)), f.loop(0, n, at_least_once=True) as i:
+            own, other = panel + i * width * parts, start + i * down
             target, source = (own, other) if reads else (other, own)
-            target.copy_from(source, self.width * parts)
+            target.copy_from(source, width * parts)
+        with f.when(is_even & ~across.equals(parts)), f.loop(0, width, _GROUP, at_least_once=True) as j:
+            self._copy_group(panel + j * parts, [start + (j + i) * across for i in range(_GROUP)], down, reads)
         place, left = f.variable(start.address), f.variable(k - column)
-        with f.when(~is_inside), f.loop(0, self.width, _GROUP, at_least_once=True) as j:
+        with f.when(~is_even), f.loop(0, width, _GROUP, at_least_once=True) as j:
             columns = []
             for offset in range(_GROUP):
                 columns.append(Pointer(place.load(), self.real))
@@ -81,11 +84,23 @@ class _Task:
                 step = ends.choose(onward - (k - 1) * across, across)
                 place.store((columns[-1] + (first + j + (offset + 1) < self.total).choose(step, 0)).address)
                 left.store(ends.choose(k, left.load() - 1))
-            with f.loop(0, n, at_least_once=True) as i:
-                for offset, each in enumerate(columns):
-                    own, other = panel + (i * self.width + j) * parts + offset * parts, each + i * down
-                    target, source = (own, other) if reads else (other, own)
-                    target.store(source.load(parts if parts > 1 else 0))
+            self._copy_group(panel + j * parts, columns, down, reads)
+
+    def _copy_group(self, panel: Pointer, columns: list[Pointer], down: Value, reads: bool) -> None:
+        f, n, parts = self.f, self.n, self.parts
+        pitch, in_squares = self.width * parts, down.equals(1) & (n >= _GROUP) & (parts == 1)
+        with f.when(~in_squares), f.loop(0, n, at_least_once=True) as i:
+            for offset, column in enumerate(columns):
+                own, other = panel + i * pitch + offset * parts, column + i * down
+                target, source = (own, other) if reads else (other, own)
+                target.store(source.load(parts if parts > 1 else 0))
+        if parts == 1:
+            with f.when(in_squares), f.loop(0, n, _GROUP, at_least_once=True) as i:
+                i = i.min(n - _GROUP)
+                runs, rows = [x + i for x in columns], [panel + (i + offset) * pitch for offset in range(_GROUP)]
+                targets, sources = (rows, runs) if reads else (runs, rows)
+                for target, vector in zip(targets, read_runs(sources, _GROUP), strict=True):
+                    target.store(vector)
 
     def run(self) -> None:
         f, table, width = self.f, self.table, self.width
