@@ -154,6 +154,16 @@ def test_each_member_may_have_its_own_tolerance(a):
     assert not ok[2::3].any()
 
 
+def test_a_triangle_overflows_in_the_same_columns_as_alone():
+    """Its rounding errors grow until they reach the end of the range, so the order of the sums would decide."""
+    a = np.tril(sides((150, 150), "float32", seed=3))
+    b = a @ sides((60, 150, 1), "float32")
+    b *= np.finfo("float32").max / np.median(abs(xinv.solve(a, b * 2.0**-60, assume_a=KINDS[2])).max(axis=1)) * 2.0**-60
+    ok = xinv.solve_ex(a, b, assume_a=KINDS[2]).ok
+    assert 10 < ok.sum() < 50
+    assert ok.tolist() == [xinv.solve_ex(a, each, assume_a=KINDS[2]).ok for each in b]
+
+
 @pytest.mark.parametrize("lower", [True, False])
 def test_equal_terms_do_not_add_up_their_rounding_errors(lower):
     """One row sums n equal terms, which a plain sum would get wrong by hundreds of rounding errors."""

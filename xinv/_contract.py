@@ -69,6 +69,10 @@ class Toolkit:
         """Run a part of a method for which a kernel may have a tuned loop."""
         return operation.function(self, *operands)
 
+    def has_loop(self, operation: Operation) -> bool:
+        """Whether ``routine`` would run a tuned loop, and not the source."""
+        return False
+
     def loop(self, count: int, step: Callable[[Any, State], State], state: State) -> State:
         """Apply ``step(k, state)`` for k below ``count``. k may be a traced integer."""
         for k in range(count):

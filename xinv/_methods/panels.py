@@ -28,7 +28,7 @@ _SYSTEM = SQUARE, SQUARE, EXPONENTS, EXPONENTS, Field("4", "real")
 
 
 class Stages(NamedTuple):
-    """``prepare`` gives the operands of ``apply`` but for the right sides, then rcond, then whether it has values."""
+    """``prepare`` gives the operands of ``apply`` before b, then rcond, then whether a second look may help."""
 
     prepare: Operation
     apply: Operation
@@ -157,17 +157,13 @@ def _definite(tk: Toolkit, s: Array, packed: Array, rows: Array, columns: Array,
 
 
 def _triangular(kind: kinds.Kind, side: str) -> dict[Operation, Stages]:
+    parts, lower = (SQUARE, OK), kind is kinds.LOWER
+
     def prepare(tk: Toolkit, a: Array, estimates: bool) -> Arrays:
         is_regular = triangular.has_regular_diagonal(tk, a)
-        return (
-            a,
-            is_regular,
-            triangular.rcond_for_solving(tk, a, is_regular, kind is kinds.LOWER, estimates),
-            is_regular,
-        )
+        return a, is_regular, triangular.rcond_for_solving(tk, a, is_regular, lower, estimates), is_regular
 
-    parts = SQUARE, OK
-    panel = partial(triangular.solve_columns, lower=kind is kinds.LOWER, are_many=True)
+    panel = partial(triangular.solve_columns, lower=lower, are_many=True)
     apply, results = _by_panels(f"apply_{side}", panel, parts, 1), (*parts, REAL, OK)
     return {
         plain: Stages(
@@ -201,20 +197,24 @@ def solve_shared(tk: Toolkit, a: Array, b: Array, rtol: Array = None, *, operati
     a, b, rtol = groups.shared(a, 2), groups.grouped(b, 2), None if rtol is None else groups.grouped(rtol, 0)
     *parts, rcond, may_repay = tk.call(stages.prepare, a)
     x, is_finite, *checks = tk.call(stages.apply, *parts, b)
-    ok = is_finite & is_above_tolerance(tk, rcond[..., None], rtol)
+    rcond = xp.asarray(xp.broadcast_to(rcond[..., None], is_finite.shape), copy=True)
+    ok = is_finite & is_above_tolerance(tk, rcond, rtol)
     ok = ok & unless_waived(checks[0], rtol) if checks else ok
     (x,) = tk.where_needed(xp.any(is_finite & ~ok, axis=-1), lambda: (or_nan(tk, ok, x),), (x,))
-    results = x, xp.asarray(xp.broadcast_to(rcond[..., None], ok.shape), copy=True), ok
+    results: Arrays = x, rcond, ok
     if stages.looks_again:
         accurate, is_given = checks
-        doubt = is_given & may_repay[..., None] & ~(accurate & is_clear(tk, rcond)[..., None])
-        results = _looked_again(tk, doubt, a, b, () if rtol is None else (rtol,), results)
+        doubt = is_given & ~(accurate & is_clear(tk, rcond))
+        is_needed = may_repay & xp.any(doubt, axis=-1)
+        results = _looked_again(tk, is_needed, doubt, a, b, () if rtol is None else (rtol,), results)
     return tuple(map(groups.ungrouped, results))
 
 
-def _looked_again(tk: Toolkit, doubt: Array, a: Array, b: Array, rtol: Arrays, results: Arrays) -> Arrays:
+def _looked_again(
+    tk: Toolkit, is_needed: Array, doubt: Array, a: Array, b: Array, rtol: Arrays, results: Arrays
+) -> Arrays:
     """In two steps, so that a singular matrix costs nothing for each right side."""
-    xp, is_needed = tk.xp, tk.xp.any(doubt, axis=-1)
+    xp = tk.xp
 
     def settle(tk: Toolkit, a: Array) -> Arrays:
         y, rows, columns, _, rcond, is_sound = tk.call(SETTLE, a)

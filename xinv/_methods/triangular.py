@@ -142,8 +142,32 @@ def rcond_for_solving(tk: Toolkit, a: Array, is_regular: Array, lower: bool, est
 
 
 def solve_columns(tk: Toolkit, a: Array, is_regular: Array, b: Array, *, lower: bool, are_many: bool = False) -> Arrays:
-    """The solution, and which of its columns are finite."""
-    xp, limits, solver = tk.xp, tk.limits(a), partial(_substitute, tk, lower=lower, are_many=are_many)
+    """The solution, and which of its columns are finite.
+
+    Many columns are summed side by side, in another order than one is. Near an end of the range that could change the
+    verdict, so such a column is solved again as if it were alone.
+    """
+    xp, limits, n = tk.xp, tk.limits(a), a.shape[-1]
+    alone = partial(_each_alone, tk, a, is_regular, b, lower)
+    # Up to the larger order, a member that is not in a panel may be in a lane.
+    in_order_up_to = SUBSTITUTES_UNCHECKED_UP_TO[are_many and is_complex(tk, a)][1]
+    if not (tk.has_loop(_BY_COLUMNS[lower]) and n > in_order_up_to and (are_many or b.shape[-1] >= _FILLS_LANES_FROM)):
+        return alone()
+    (x,) = tk.routine(_BY_COLUMNS[lower], a, b)
+    sizes = tk.fast_max(magnitude(tk, b), axis=-2)
+    is_tiny = (sizes > 0) & (sizes < 2.0 ** (limits.min_exponent + limits.digits))
+    is_plain = ~is_tiny & finite_columns(tk, x * 2.0 ** (2 * limits.digits))
+
+    def again() -> Arrays:
+        other, finite = alone()
+        return xp.where(is_plain[..., None, :], x, other), is_plain | finite
+
+    is_needed = is_regular & xp.any(~is_plain & finite_columns(tk, b), axis=-1)
+    return tk.where_needed(is_needed, again, (x, is_plain), rare=True)
+
+
+def _each_alone(tk: Toolkit, a: Array, is_regular: Array, b: Array, lower: bool) -> Arrays:
+    xp, limits, solver = tk.xp, tk.limits(a), partial(_substitute, tk, lower=lower)
     # Products are of the size of b, and must not underflow.
     sizes = tk.fast_max(magnitude(tk, b), axis=-2, keepdims=True)
     is_tiny = sizes < 2.0 ** (limits.min_exponent + limits.digits)
@@ -170,13 +194,11 @@ def _near_one(tk: Toolkit, a: Array, b: Array, lower: bool) -> Array:
     return times_power(tk, y, (scales.lift + scales.columns)[..., :, None] + shift)
 
 
-def _substitute(tk: Toolkit, a: Array, b: Array, lower: bool, are_many: bool = False) -> Array:
+def _substitute(tk: Toolkit, a: Array, b: Array, lower: bool) -> Array:
     """In the cheapest way that keeps the promise. Two halves have sums half as long."""
     n, (at_once, in_halves) = a.shape[-1], SUBSTITUTES_UNCHECKED_UP_TO[is_complex(tk, a)]
     if n <= at_once:
         return substitute(tk, a, b, lower=lower, unit=False)
-    if are_many or (n > SUBSTITUTES_UNCHECKED_UP_TO[False][1] and b.shape[-1] >= _FILLS_LANES_FROM):
-        return tk.routine(_BY_COLUMNS[lower], a, b)[0]
     if n > in_halves:
         return _refined(tk, a, b, lower) if is_complex(tk, a) else tk.routine(_ACCURATELY[lower], a, b.mT)[0].mT
     step = 1 if lower else -1

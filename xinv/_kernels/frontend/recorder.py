@@ -95,8 +95,11 @@ class _Recorder(Toolkit):
     def call_apart(self, operation: Operation, operands: Arrays, types: list[tuple[Sizes, Kind]]) -> Arrays:
         return self._compound("call", operation, operands, types)
 
+    def has_loop(self, operation: Operation) -> bool:
+        return operation.name in self.layout.tuned
+
     def routine(self, operation: Operation, *operands: Array) -> Arrays:
-        if operation.name not in self.layout.tuned or (self.layout.on_gpu and not _suits_a_team(operands[0])):
+        if not self.has_loop(operation) or (self.layout.on_gpu and not _suits_a_team(operands[0])):
             return self._inline(operation, operands)
         return self._compound("routine", operation.name, operands, self.result_types(operation, operands))
 
