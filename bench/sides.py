@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import product
+from typing import Any
 
 import numpy as np
 import torch
@@ -57,7 +58,7 @@ def kinds(dtypes: Sequence[str] = ("float64", "float32")) -> Iterator[Row]:
     for dtype, n in product(dtypes, (3, 16, 64, 500)):
         root, b = _matrices(n, (), dtype), _sides((n, _ENTRIES // n), dtype)
         lower = np.linalg.cholesky(a := root @ root.T)
-        by_kind = {
+        by_kind: dict[Any, Any] = {
             "pos": (a, _by_cholesky),
             "lower triangular": (lower, partial(torch.linalg.solve_triangular, upper=False)),
         }

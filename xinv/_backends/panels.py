@@ -24,5 +24,5 @@ def run(selector: Selector, job: Job, operands: Arrays, out: Out | None = None) 
     arrays += [np.empty(batch + x.shape, x.dtype) for x in results[len(arrays) :]]
     kernel = selector.for_batch(count)
     assert isinstance(kernel, Panels)
-    kernel.reading(b.strides)([*(np.require(x, None, "CA") for x in parts), b, *arrays], count, job.threads)
+    kernel.reading(b.strides)([*(np.require(x, None, ("C", "A")) for x in parts), b, *arrays], count, job.threads)
     return tuple(arrays)
