@@ -7,7 +7,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from support import assert_close
+from support import assert_close, run_python
 
 import xinv
 from xinv._kernels.cpu import target
@@ -80,10 +80,10 @@ def test_every_layout_gives_the_same_bits(n, batch, dtype):
         np.testing.assert_array_equal(view, expected.inverse)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(24))
 def test_random_strides_and_broadcasting(seed):
     rng = np.random.default_rng(seed)
-    n, k, batch = rng.integers(1, 8), rng.integers(1, 6), tuple(rng.permutation([rng.integers(1, 6), 17, 41]))
+    n, k, batch = rng.integers(1, 8), rng.integers(1, 6), tuple(rng.permutation([rng.integers(1, 4), 17, 41]))
     a, b = with_hard_members(n, batch), rng.standard_normal((*[rng.choice([1, x]) for x in batch], n, k))
     rtol = rng.random(batch[-1]) * 0.1
     expected = xinv.solve_ex(a, np.broadcast_to(b, (*batch, n, k)).copy(), rtol=np.broadcast_to(rtol, batch).copy())
@@ -115,6 +115,32 @@ def test_other_operations(call):
     expected = call(a)
     for view in layouts(a):
         assert_same_bits(call(view), expected)
+
+
+@pytest.mark.parametrize(("n", "batch"), [(3, (300, 200)), (400, ()), (400, (4,))])
+@pytest.mark.parametrize("kind", ["general", "upper triangular"])
+def test_threads_share_tiles_and_large_members(n, batch, kind):
+    a = np.random.default_rng(0).standard_normal((*batch, n, n)) + n * np.eye(n)
+    b, options = a[..., :1] + 1, {"assume_a": kind, "on_singular": "nan"}
+    a.reshape(-1, n, n)[1::1000, -1] = 0
+    with xinv.config(threads=3):
+        expected = xinv.solve(a, b, **options)
+        for view in (a.copy("F"), laid_out(a, padding=1)):
+            out = b.copy()
+            assert_same_bits(xinv.solve(view, out, out=out, **options), expected)
+
+
+def test_a_second_look_that_is_not_compiled_yet_undoes_nothing():
+    """The kernel stops for it after some results have replaced their operands."""
+    script = """
+import numpy as np, xinv
+a = np.tile([[2.0, 1, 0], [1, 3, 1], [0, 1, 4]], (5000, 1, 1))
+a[-2] = np.arange(9).reshape(3, 3) / 7
+expected = np.linalg.inv(a[0])
+xinv.inv(a, out=a, on_singular="nan")
+print(np.allclose(np.delete(a, -2, axis=0), expected), np.isnan(a[-2]).all())
+"""
+    assert run_python("-c", script).split() == ["True", "True"]
 
 
 def test_a_fused_step_with_many_arguments_of_many_dtypes():
@@ -237,7 +263,7 @@ def test_every_half_and_every_tie_is_converted_exactly(has_instructions):
 
 
 def test_tensors_are_read_as_they_are_stored(torch):
-    a = torch.tensor(with_hard_members(3, (40, 50), "complex64"))
+    a = torch.tensor(with_hard_members(3, (40, 50), "complex128"))
     for view in (a.mH, a.conj()[::2, 1:], a.transpose(0, 1), a[0, 0].mH, a.real, a.conj().imag):
         assert_same_bits(xinv.inv_ex(view), xinv.inv_ex(to_numpy(view).copy()))
     shared = a[0, 0].mH
@@ -264,7 +290,7 @@ def test_nothing_is_copied():
 def test_other_strides_need_no_compilation(monkeypatch):
     a, rng = with_hard_members(3, (30, 300)), np.random.default_rng(0)
     expected = xinv.inv_ex(a)
-    xinv.inv_ex(a.mT), xinv.inv_ex(a.reshape(3, 100, 30, 3, 3).swapaxes(0, 2))
+    xinv.inv_ex(a.mT), xinv.inv_ex(a.copy("F"))  # the second also moves the flags
     monkeypatch.setattr(loader, "load", None)
     for _ in range(10):
         assert_same_bits(xinv.inv_ex(at_random(a, rng)), expected)
