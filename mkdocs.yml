@@ -16,6 +16,7 @@ nav:
   - GPU: gpu.md
   - Sparse structure: sparse.md
   - Views and results in place: memory.md
+  - One matrix for many members: sharing.md
   - Scaling out: scaling.md
   - The kernel cache: cache.md
   - Testing across backends: testing.md

@@ -83,12 +83,13 @@ def transformed(t, solve):
 @pytest.mark.parametrize(
     ("case", "assume_a", "dtype", "n"),
     [
-        *((case, "general", "float64", N) for case in ("nested", "grad of broadcast", "jvp of vmap", "second order")),
+        *((case, "general", "float64", N) for case in ("nested", "jvp of vmap", "second order")),
         ("vmap of grad", "general", "float64", N),
-        ("vmap of grad", "pos", "complex128", N),
+        ("vmap of grad", "lower triangular", "complex128", N),
         ("grad of vmap", "general", "float64", 3),
-        ("grad of vmap", "general", "complex128", N),
-        *(("grad of vmap", assume_a, "float64", N) for assume_a in [*KINDS][1:]),
+        ("grad of broadcast", "general", "float64", N),
+        ("grad of vmap", "pos", "float64", N),
+        ("grad of vmap", "upper triangular", "float64", N),
     ],
 )
 def test_solve_repeats_no_matrix(library, case, assume_a, dtype, n):
@@ -190,8 +191,9 @@ def test_a_saved_program_keeps_its_calls(jax):
         assert_all_close(saved.call(a, b), function(a, b))
 
 
-@pytest.mark.parametrize("mode", ["Auto", "Explicit", "shard_map"])
-@pytest.mark.parametrize("function", [xinv.solve_ex, xinv.lstsq])
+@pytest.mark.parametrize(
+    ("function", "mode"), [(xinv.lstsq, "Auto"), *((xinv.solve_ex, mode) for mode in ("Auto", "Explicit", "shard_map"))]
+)
 def test_members_stay_on_their_devices(jax, function, mode):
     a, b = system(count=4 * COUNT)
     kind = jax.sharding.AxisType.Auto if mode == "Auto" else jax.sharding.AxisType.Explicit

@@ -117,7 +117,7 @@ class Fused:
 
     @on_own_device
     def run(self, /, *args: Any, **static: Any) -> Any:
-        if all(type(x) is np.ndarray for x in args):
+        if all(type(x) is np.ndarray and (0 not in x.strides or x.flags.c_contiguous) for x in args):
             direct, rebuild = self._shortcut(tuple(map(_layout, args)), Static(static), current.get())
             if direct and (found := direct(args)):
                 return rebuild(found)
