@@ -10,6 +10,7 @@ from support import LARGE_REAL, SINGULAR_REAL, SMALL_REAL, assert_close, real_ma
 import xinv
 from xinv.sparse import analyze
 from xinv.sparse._runner import Runner
+from xinv.sparse._tasks import Task
 from xinv.testing import gallery, inverse_ratio, solve_ratio
 
 MAYOH = np.array([[0.0, 2, 0, 6, 0], [0, 0, 7, 4, 6], [0, 1, 0, 2, 0], [0, 0, 6, -1, 5], [1, 0, 0, 3, 0]])
@@ -21,6 +22,11 @@ STRATEGIES = ["auto", "attachment"]
 def blocks_only(monkeypatch):
     """Small matrices go by blocks too, and the second attempt may not hide a fault in the first."""
     monkeypatch.setattr("xinv.sparse._plan._DENSE_KERNEL_UP_TO", 0)
+    monkeypatch.setattr(
+        Runner,
+        "_route_of_one_solve",
+        property(lambda self: "blocks" if self._blocks_suit(Task("solve")) else "pivoting"),
+    )
     with_pivoting = Runner._with_pivoting
 
     def only_without_blocks(self, task, backend, given):

@@ -21,7 +21,7 @@ from xinv._backends.resident import Residents
 from xinv._contract import Array, Arrays, Shape
 from xinv._methods.arrays import or_nan
 from xinv.sparse import _host
-from xinv.sparse._pattern import Pattern, canonical
+from xinv.sparse._pattern import Pattern, compressed
 from xinv.sparse._pivoting import as_dense
 from xinv.sparse._runner import Runner
 from xinv.sparse._scipy import sparse
@@ -82,14 +82,31 @@ class Calls:
     ) -> Arrays:
         """``(result, rcond, ok)``, or for ``slogdet`` its two fields."""
         check_policy(on_singular)
+        if name == "solve" and rtol is None and (results := self._solved_at_once(a, b[0], on_singular)):
+            return results
         is_bare = isinstance(a, Values)
         if is_bare and sparse.issparse(a.values):
             raise TypeError("Values needs an array of shape (..., nnz); pass a SciPy matrix as it is")
         return self._run(self._task(name, places), is_bare, on_singular, a.values if is_bare else a, *b, rtol=rtol)
 
+    def _solved_at_once(self, a: Any, b: Any, on_singular: OnSingular) -> Arrays | None:
+        """For a SciPy matrix and plain right sides. The general way outlasts a small solve."""
+        n, is_compressed = self._pattern.n, sparse.issparse(a) and a.format in ("csr", "csc")
+        if not is_compressed or type(b) is not np.ndarray or a.shape != (n, n) or b.shape[:1] != (n,) or self._fault:
+            return None
+        given = gather(a.data, b)
+        if given.dtype not in WORKING_DTYPES or b.ndim > 2 or not b.size or not self._runner.solves_at_once:
+            return None
+        values, sides = self._pattern.sparse_values(a), given.arrays[1].reshape(n, -1)
+        with np.errstate(all="ignore"):
+            x, rcond, ok = self._runner.solve_at_once(*(y.astype(given.dtype, copy=False) for y in (values, sides)))
+        if not ok:
+            report(given._replace(arrays=(values[None], sides)), on_singular, ok, rcond, values[None])
+        return x.reshape(b.shape), rcond, ok
+
     @on_own_device
     def _run(self, task: Task, is_bare: bool, on_singular: OnSingular, a: Any, *b: Any, rtol: Any) -> Arrays:
-        csr = canonical(a) if sparse.issparse(a) else None
+        csr = compressed(a) if sparse.issparse(a) else None
         given = gather(a if csr is None else csr.data, *b)
         backend, (first, *b_given) = given.backend, given.arrays
         batch = self._batch_of(first if csr is None else csr, is_bare)

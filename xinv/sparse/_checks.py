@@ -15,14 +15,14 @@ from xinv._methods.arrays import all_finite, at_least, column_sums, conjugate, m
 from xinv._methods.residuals import Storage, accurate_residual
 from xinv._methods.scaling import shrinking_exponent
 from xinv._methods.verdict import PLAIN_SUMS_UP_TO, REFINE_ABOVE, has_values, is_solved
-from xinv.sparse._balanced import Balanced
+from xinv.sparse._balanced import Balanced, has_kernels
 from xinv.sparse._products import Part, take
 from xinv.sparse._scipy import sparse
 
 # A residual ratio of 30 gets under this limit, for all these Gaussian probes, less than once in 10⁶.
 _PROBES = 6
 _PROBE_LIMIT = 3.0
-_REFINEMENTS = 2
+REFINEMENTS = 2
 _CHUNK_ENTRIES = 1 << 16
 
 
@@ -52,8 +52,8 @@ class Checker:
         self.backend, self.tk, self.xp = backend, backend.toolkit(), backend.xp
         self._whole, self._values, self._bordered = whole, values, bordered
         self._n, self._roundoff = whole.shape[0], self.tk.limits(values).eps / 2
-        self._one = Balanced(whole, values) if backend is NUMPY and values.ndim == 1 else None
-        if (one := self._one) is None:
+        self.one = Balanced(whole, values) if backend is NUMPY and values.ndim == 1 and has_kernels() else None
+        if (one := self.one) is None:
             self.rows, self.columns, self._norm, self._balanced_norm = self._balance()
         else:
             self.rows, self.columns = one.rows[:, None], one.columns[:, None]
@@ -155,17 +155,24 @@ class Checker:
         verdict = self._judge(self._residual(images, sides) * self.rows, estimate)
         return verdict._replace(trusted=verdict.trusted & solver.ok)
 
+    def _residual_and_error(self, x: Array, b: Array) -> Arrays:
+        """The backward error is in rounding errors, and the worst of all columns, with and without balancing."""
+        tk, xp = self.tk, self.xp
+        if self.one and b.ndim == 2:
+            residuals, errors = zip(*map(self.one.residual, x.T, b.T), strict=True)
+            return np.transpose(residuals), np.max(errors) / self._roundoff
+        residual = self._accurate_residual(x, b)
+        r, y = tk.constant(residual), tk.constant(x)
+        original = column_sums(tk, r) / (self._norm[..., None] * nonzero(tk, column_sums(tk, y)))
+        size = self._balanced_norm[..., None] * nonzero(tk, column_sums(tk, y / self.columns))
+        return residual, xp.max(xp.maximum(original, column_sums(tk, r * self.rows) / size), axis=-1) / self._roundoff
+
     def refined(self, solver: Solver, b: Array) -> tuple[Array, Array]:
         """A solution, and whether its backward error is small."""
-        tk, xp = self.tk, self.xp
-        x = solver.solve(b)
-        for turn in range(_REFINEMENTS + 1):
-            residual = self._accurate_residual(x, b)
-            r, y = tk.constant(residual), tk.constant(x)
-            original = column_sums(tk, r) / (self._norm[..., None] * nonzero(tk, column_sums(tk, y)))
-            size = self._balanced_norm[..., None] * nonzero(tk, column_sums(tk, y / self.columns))
-            error = xp.max(xp.maximum(original, column_sums(tk, r * self.rows) / size), axis=-1) / self._roundoff
-            if turn == _REFINEMENTS or tk.known_empty(error > REFINE_ABOVE):
+        tk, x = self.tk, solver.solve(b)
+        for turn in range(REFINEMENTS + 1):
+            residual, error = self._residual_and_error(x, b)
+            if turn == REFINEMENTS or tk.known_empty(error > REFINE_ABOVE):
                 break
             x = tk.select(error > REFINE_ABOVE, x + solver.solve(residual), x)
         return x, is_solved(error, self._whole.longest_row) & all_finite(tk, x)

@@ -82,6 +82,16 @@ def articulation_points(size: int, tails: np.ndarray, heads: np.ndarray) -> np.n
     return np.array(pieces) > 1
 
 
+def is_wide(n: int, rows: np.ndarray, columns: np.ndarray, width: int) -> bool:
+    """Whether a breadth-first search from the first row finds more than so many rows in a step, on average."""
+    found, before = csgraph.breadth_first_order(graph(2 * n, rows, n + columns), 0, directed=False)
+    # Each row is found once as a row and once as a column.
+    vertex, steps = found[-1], len(found) // (2 * width)
+    while vertex > 0 and steps:
+        vertex, steps = before[vertex], steps - 1
+    return bool(vertex == 0)
+
+
 def sign(permutation: np.ndarray) -> int:
     size = len(permutation)
     cycles = components(size, np.arange(size), permutation).max() + 1

@@ -1,4 +1,4 @@
-"""What only SciPy can do: inverses that stay sparse, and a pivoted factorisation without an n × n array."""
+"""What only SciPy can do: inverses that stay sparse, and the memory that they may take."""
 
 from __future__ import annotations
 
@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from xinv.sparse._checks import Checker
 from xinv.sparse._elimination import Elimination
-from xinv.sparse._scipy import sparse, splu
+from xinv.sparse._scipy import sparse
 
 # Above this share of nonzeros, dense rows are faster than sparse products.
 SPARSE_UP_TO = 0.04
@@ -82,23 +81,3 @@ def inverse(elimination: Elimination) -> Any:
     result, x = elimination.left @ elimination.right.T, x.tocoo()
     result[x.row, x.col] += x.data
     return result
-
-
-class PivotedLU:
-    """SuperLU on the balanced matrix, for patterns without structure and values that defeat the blocks."""
-
-    def __init__(self, matrix: Any, checker: Checker) -> None:
-        self._checker, self._dtype = checker, matrix.dtype
-        balanced = sparse.csc_array(matrix * checker.rows * checker.columns.T)
-        balanced.indices, balanced.indptr = balanced.indices.astype(np.intc), balanced.indptr.astype(np.intc)
-        self._lu = None
-        if np.isfinite(balanced.data).all():
-            with suppress(RuntimeError):  # an exactly singular matrix
-                self._lu = splu(balanced)
-        self.ok = np.bool_(self._lu is not None)
-
-    def solve(self, b: np.ndarray, transposed: bool = False) -> np.ndarray:
-        if self._lu is None:
-            return np.full_like(b, np.nan)
-        before, after = (self._checker.rows, self._checker.columns)[:: -1 if transposed else 1]
-        return self._lu.solve(b * before, "T" if transposed else "N") * after

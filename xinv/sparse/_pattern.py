@@ -3,26 +3,45 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
 from xinv._api.inputs import gather, order
 from xinv._backends.base import Backend
+from xinv._backends.numpy import NUMPY
 from xinv._backends.resident import resident
 from xinv._contract import Array
+from xinv.sparse._products import stable_order, starts_of, with_data
 from xinv.sparse._scipy import sparse
+
+# Up to this share of a dense matrix, counting its nonzeros is quicker than masking it.
+_COUNTS_UP_TO = 1 / 16
+
+
+def compressed(a: Any) -> Any:
+    """CSR or CSC, to be read only: ``a`` itself if it is either."""
+    if a.ndim != 2:
+        raise LinAlgError(f"a sparse matrix must have two dimensions, but has shape {a.shape}")
+    order(a)
+    return a if a.format in ("csr", "csc") else a.tocsr()
 
 
 def canonical(a: Any) -> Any:
     """A CSR copy with sorted indices and duplicates summed. SciPy would do that in place."""
-    if a.ndim != 2:
-        raise LinAlgError(f"a sparse matrix must have two dimensions, but has shape {a.shape}")
-    order(a)
-    csr = sparse.csr_array(a.tocsr(copy=True))
+    csr = sparse.csr_array(compressed(a).tocsr(copy=True))
     csr.sum_duplicates()
     return csr
+
+
+class _Layout(NamedTuple):
+    """Where a SciPy matrix with these index arrays keeps the values of a pattern."""
+
+    key: tuple[bytes, bytes]
+    sources: np.ndarray | slice
+    places: np.ndarray | None  # of the sources in the pattern, unless they fill it
+    outside: np.ndarray
 
 
 class Pattern:
@@ -30,6 +49,7 @@ class Pattern:
 
     def __init__(self, n: int, rows: np.ndarray, columns: np.ndarray) -> None:
         self.n, self.rows, self.columns, self.size = n, rows, columns, len(rows)
+        self._layouts: dict[str, _Layout] = {}
 
     @classmethod
     def of(cls, a: Any) -> Pattern:
@@ -47,7 +67,12 @@ class Pattern:
         present = a if backend.dtype_name(a) == "bool" else a != 0
         if a.ndim > 2:
             present = backend.xp.any(present, axis=tuple(range(a.ndim - 2)))
-        return cls(n, *np.divmod(np.flatnonzero(backend.to_numpy(present)), max(n, 1)))
+        present = backend.to_numpy(present)
+        if present.flags.c_contiguous:
+            return cls(n, *np.divmod(np.flatnonzero(present), max(n, 1)))
+        columns, rows = np.divmod(np.flatnonzero(present.T), n)
+        by_row = stable_order(rows, n)
+        return cls(n, rows[by_row], columns[by_row])
 
     @cached_property
     def flat(self) -> np.ndarray:
@@ -55,31 +80,65 @@ class Pattern:
 
     @cached_property
     def row_starts(self) -> np.ndarray:
-        return np.searchsorted(self.rows, np.arange(self.n + 1))
+        return starts_of(self.rows, self.n)
 
     def matrix(self, values: np.ndarray) -> Any:
         return sparse.csr_array((values, self.columns, self.row_starts), shape=(self.n, self.n))
 
-    def sparse_values(self, csr: Any) -> np.ndarray:
-        if np.array_equal(csr.indptr, self.row_starts) and np.array_equal(csr.indices, self.columns):
-            return csr.data
-        nonzero = csr.data != 0
-        flat = (np.repeat(np.arange(self.n), np.diff(csr.indptr)) * self.n + csr.indices)[nonzero]
-        places = np.searchsorted(self.flat, flat)
-        outside = np.append(self.flat, -1)[places] != flat
-        if outside.any():
-            raise _outside_error(np.stack(np.divmod(flat[outside], self.n), axis=-1))
-        values = np.zeros(self.size, csr.dtype)
-        values[places] = csr.data[nonzero]
+    def sparse_values(self, a: Any) -> np.ndarray:
+        """From CSR or CSC; perhaps a view. Matrices tend to come with the index arrays of the one before."""
+        key, layout = (a.indptr.tobytes(), a.indices.tobytes()), self._layouts.get(a.format)
+        if layout is None or layout.key != key:
+            if (layout := self._layout_of(a, key)) is None:
+                return self.sparse_values(canonical(a))
+            self._layouts[a.format] = layout
+        if len(layout.outside) and np.count_nonzero(a.data[layout.outside]):
+            raise _outside_error(self._outside(canonical(a)))
+        if layout.places is None:
+            return a.data[layout.sources]
+        values = np.zeros(self.size, a.dtype)
+        values[layout.places] = a.data[layout.sources]
         return values
 
+    def _is_that_of(self, csr: Any) -> bool:
+        return np.array_equal(csr.indptr, self.row_starts) and np.array_equal(csr.indices, self.columns)
+
+    def _layout_of(self, a: Any, key: tuple[bytes, bytes]) -> _Layout | None:
+        """None if ``a`` has duplicates."""
+        nothing = np.empty(0, np.intp)
+        if a.format == "csr" and self._is_that_of(a):
+            return _Layout(key, slice(self.size), None, nothing)
+        numbered = canonical(with_data(a, np.arange(len(a.data))))
+        if numbered.nnz < a.nnz:
+            return None
+        if self._is_that_of(numbered):
+            return _Layout(key, numbered.data, None, nothing)
+        _, places, inside = self._located(numbered)
+        is_full = np.count_nonzero(inside) == self.size
+        return _Layout(key, numbered.data[inside], None if is_full else places[inside], numbered.data[~inside])
+
+    def _located(self, csr: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each stored entry: its flat index, its place in the pattern, and whether it has one."""
+        flat = np.repeat(np.arange(self.n), np.diff(csr.indptr)) * self.n + csr.indices
+        places = np.searchsorted(self.flat, flat)
+        return flat, places, np.append(self.flat, -1)[places] == flat
+
+    def _outside(self, csr: Any) -> np.ndarray:
+        flat, _, inside = self._located(csr)
+        return np.stack(np.divmod(flat[~inside & (csr.data != 0)], self.n), axis=-1)
+
     def dense_values(self, backend: Backend, a: Array) -> Array:
+        if backend is NUMPY and not a.flags.c_contiguous:  # which reshape would copy
+            return np.ascontiguousarray(a[..., self.rows, self.columns])
         flat = backend.xp.reshape(a, (*a.shape[:-2], self.n * self.n))
         return backend.xp.take(flat, resident(backend, self.flat, a), axis=-1)
 
     def contains(self, backend: Backend, a: Array) -> Array:
         """Which members are zero outside the pattern. Where that can be read at once, any other is an error."""
         xp = backend.xp
+        is_sparse = backend is NUMPY and self.size <= _COUNTS_UP_TO * self.n**2
+        if is_sparse and np.count_nonzero(a != 0) == np.count_nonzero(self.dense_values(backend, a)):
+            return np.ones(a.shape[:-2], bool)[()]
         outside = (a != 0) & resident(backend, self._gaps, a)
         inside = ~xp.any(outside, axis=(-2, -1))
         if backend.is_readable_now(inside) and not xp.all(inside):

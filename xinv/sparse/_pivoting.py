@@ -1,4 +1,4 @@
-"""The ways that pivot across the whole matrix: as a dense batch, or by SuperLU for one matrix on the host."""
+"""The ways that pivot across the whole matrix: as a dense batch, or by sparse LU for one matrix on the host."""
 
 from __future__ import annotations
 
@@ -12,13 +12,16 @@ from xinv._backends.base import Backend
 from xinv._backends.numpy import NUMPY
 from xinv._contract import Array, Arrays
 from xinv._methods import operations
-from xinv.sparse import _graphs, _host
+from xinv._methods.arrays import or_nan
+from xinv._methods.verdict import is_above_tolerance
+from xinv.sparse import _host
+from xinv.sparse._balanced import Balanced
 from xinv.sparse._checks import Checker, Solver
 from xinv.sparse._elimination import column_chunks
+from xinv.sparse._lu import General, Method, PivotedLU, solved
 from xinv.sparse._pattern import Pattern
 from xinv.sparse._products import take
-from xinv.sparse._scipy import sparse, splu
-from xinv.sparse._tasks import Operands, Task, by_solver, verdict
+from xinv.sparse._tasks import Attempt, Operands, Task, by_solver, verdict
 
 
 def as_dense(pattern: Pattern, backend: Backend, values: Array) -> Array:
@@ -57,16 +60,42 @@ def packed(backend: Backend, sign: Array, log: Array) -> Array:
     return backend.xp.stack([sign, backend.cast(log, backend.dtype_name(sign))], axis=-1)
 
 
-def on_host(task: Task, pattern: Pattern, checker: Checker, given: Operands) -> Arrays:
-    matrix = pattern.matrix(given.values)
+def on_host(task: Task, pattern: Pattern, method: Method, checker: Checker, given: Operands) -> Arrays:
+    values, b, rtol = given.values, given.b, given.rtol
+    if task.name == "solve" and checker.one:
+        return solve_on_host(method, checker.one, b, rtol)
+    # The scales of a zero row or column overflow.
+    rows, columns = (np.where(np.isfinite(x), x, 1) for x in (checker.rows, checker.columns))
+    entries = values * columns[pattern.columns, 0] * rows[pattern.rows, 0]
     if task.name == "slogdet":
-        x = _slogdet(matrix, checker)
+        x = _slogdet(method, entries, np.log2(rows, dtype=float).sum() + np.log2(columns, dtype=float).sum())
         return x, x.real.dtype.type(1), np.True_
-    solver = _host.PivotedLU(matrix, checker)
-    attempt = by_solver(solver, checker, given.b, partial(_by_columns, solver, task.wanted, matrix.dtype))
-    if given.rtol == 0:
+
+    def attempt_by(method: Method) -> Attempt:
+        solver = PivotedLU(method, entries, rows, columns)
+        return by_solver(solver, checker, b, partial(_by_columns, solver, task.wanted, values.dtype))
+
+    attempt = attempt_by(method)
+    if _has_grown(attempt.rcond, attempt.trusted, b):
+        attempt = attempt_by(General(method.whole, may_flip=False))
+    if rtol == 0:
         attempt = attempt._replace(trusted=np.isfinite(attempt.x).all())
-    return verdict(NUMPY, attempt, given.rtol)
+    return verdict(NUMPY, attempt, rtol)
+
+
+def solve_on_host(method: Method, matrix: Balanced, b: np.ndarray, rtol: Array) -> Arrays:
+    x, found, is_accurate = solved(method, matrix, b.T)
+    if _has_grown(found, is_accurate, b):
+        x, found, is_accurate = solved(General(method.whole, may_flip=False), matrix, b.T)
+    is_trusted = np.isfinite(x).all() if rtol == 0 else is_accurate
+    rcond = type(matrix.norm)(found if is_trusted else 0)
+    ok = is_above_tolerance(NUMPY.toolkit(), rcond, rtol)
+    return np.ascontiguousarray(x.T) if ok else or_nan(NUMPY.toolkit(), ok, b), rcond, ok
+
+
+def _has_grown(rcond: float, is_trusted: bool, b: np.ndarray | None) -> bool:
+    """Whether the fault may lie in the order of elimination, so that another is worth trying."""
+    return not is_trusted and rcond > 0 and (b is None or bool(np.isfinite(b).all()))
 
 
 def _by_columns(solver: Solver, wanted: Pattern | None, dtype: np.dtype) -> np.ndarray:
@@ -81,17 +110,12 @@ def _by_columns(solver: Solver, wanted: Pattern | None, dtype: np.dtype) -> np.n
     return x
 
 
-def _slogdet(matrix: sparse.csr_array, checker: Checker) -> np.ndarray:
-    if not np.isfinite(matrix.data).all():
-        return np.full(2, math.nan, matrix.dtype)
-    rows, columns = (np.where(np.isfinite(x), x, 1) for x in (checker.rows, checker.columns))
-    balanced = sparse.csc_array(matrix * columns.T * rows)
-    balanced.indices, balanced.indptr = balanced.indices.astype(np.intc), balanced.indptr.astype(np.intc)
-    try:
-        lu = splu(balanced)
-    except RuntimeError:  # it is exactly singular
-        return np.array([0, -math.inf], matrix.dtype)
-    pivots = lu.U.diagonal()
-    sign = np.prod(pivots / abs(pivots)) * _graphs.sign(lu.perm_r) * _graphs.sign(lu.perm_c)
-    log = np.log(abs(pivots), dtype=float).sum() - (np.log2(rows, dtype=float) + np.log2(columns)).sum() * math.log(2)
-    return np.array([sign / abs(sign), log], matrix.dtype)
+def _slogdet(method: Method, entries: np.ndarray, exponent: float) -> np.ndarray:
+    """Balancing has multiplied the determinant by two to the ``exponent``."""
+    if not np.isfinite(entries).all():
+        return np.full(2, math.nan, entries.dtype)
+    if (factors := method.factor(entries)) is None:
+        return np.array([0, -math.inf], entries.dtype)
+    pivots, parity = factors.pivots()
+    sign = np.prod(pivots / abs(pivots)) * parity
+    return np.array([sign / abs(sign), np.log(abs(pivots), dtype=float).sum() - exponent * math.log(2)], entries.dtype)

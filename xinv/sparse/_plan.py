@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -41,22 +41,33 @@ class Plan:
     def __init__(self, pattern: Pattern, strategy: str) -> None:
         self._pattern, self.strategy = pattern, strategy
         n, rows, columns = pattern.n, pattern.rows, pattern.columns
-        structure, self._fault = _structure.dense(pattern), ""
+        find, self._fault = partial(_structure.dense, pattern), ""
         if pattern.size < n * n:
             row_of = _graphs.match(n, rows, columns)
             if (row_of < 0).any():
                 self._fault = _display.fault(pattern, row_of)
             elif strategy == "attachment":
-                structure = _structure.by_attachment(pattern)
+                find = partial(_structure.by_attachment, pattern)
             else:
-                structure = _structure.cheapest(pattern, row_of)
-        ranking = np.lexsort((structure.sizes, -structure.levels))
-        self.row_perm, self.col_perm = structure.ordered(ranking)
-        self.row_perm.flags.writeable = self.col_perm.flags.writeable = False
-        self.border = structure.border
-        self.block_sizes: tuple[int, ...] = (*structure.sizes[ranking].tolist(), *[self.border] * (self.border > 0))
-        self._runner = Runner(structure, strategy == "attachment", n <= _DENSE_KERNEL_UP_TO)
+                find = partial(_structure.cheapest, pattern, row_of)
+        self._runner = Runner(pattern, find, strategy == "attachment", n <= _DENSE_KERNEL_UP_TO)
         self._calls = Calls(self._runner, self._fault, partial(_calls_for, strategy))
+
+    @property
+    def row_perm(self) -> np.ndarray:
+        return self._runner.structure.upper_form[0]
+
+    @property
+    def col_perm(self) -> np.ndarray:
+        return self._runner.structure.upper_form[1]
+
+    @property
+    def border(self) -> int:
+        return self._runner.structure.border
+
+    @cached_property
+    def block_sizes(self) -> tuple[int, ...]:
+        return (*self._runner.structure.upper_form[2].tolist(), *[self.border] * (self.border > 0))
 
     def __repr__(self) -> str:
         runner = self._runner

@@ -12,7 +12,6 @@ from xinv._backends.base import Backend
 from xinv._backends.numpy import NUMPY
 from xinv._backends.resident import resident
 from xinv._contract import Array
-from xinv._methods.verdict import PLAIN_SUMS_UP_TO
 from xinv.sparse._scipy import sparse
 
 # A part that is at least this full, in the columns that it uses, is multiplied as a dense matrix.
@@ -36,12 +35,20 @@ def starts_of(labels: np.ndarray, count: int) -> np.ndarray:
 
 def stable_order(labels: np.ndarray, count: int) -> np.ndarray:
     """``argsort`` of labels below ``count``. SciPy's change of format is a counting sort, in linear time."""
+    if not (labels[1:] < labels[:-1]).any():
+        return np.arange(len(labels))
     if len(labels) < _COUNTS_FROM:
         return np.argsort(labels, kind="stable")
     one_in_each = sparse.csr_array(
         (np.ones(len(labels), bool), labels, np.arange(len(labels) + 1)), (len(labels), count)
     )
     return one_in_each.tocsc().indices.astype(np.intp, copy=False)
+
+
+def inverse_of(permutation: np.ndarray) -> np.ndarray:
+    places = np.empty(len(permutation), np.intp)
+    places[permutation] = np.arange(len(permutation))
+    return places
 
 
 def with_data(template: Any, data: np.ndarray) -> Any:
@@ -74,12 +81,9 @@ class Part:
         return int(np.diff(self._starts).max())
 
     @cached_property
-    def long_rows(self) -> tuple[np.ndarray, ...]:
-        """Those too long for a plain sum; their entries and the columns of those; where each starts, and its length."""
-        lengths = np.diff(self._starts)
-        is_long = lengths > PLAIN_SUMS_UP_TO
-        entries, lengths = np.flatnonzero(is_long[self.rows]), lengths[is_long]
-        return np.flatnonzero(is_long), entries, self.columns[entries], np.cumsum(lengths) - lengths, lengths
+    def compressed(self) -> tuple[np.ndarray, np.ndarray]:
+        """The starts of the rows, and the columns, as kernels read them."""
+        return np.ascontiguousarray(self._starts, np.int64), np.ascontiguousarray(self.columns, np.int64)
 
     def probes(self, count: int) -> np.ndarray:
         """Gaussian columns, the same in every call."""
@@ -101,14 +105,13 @@ class Part:
         arrays = np.empty(len(self.places), bool), self.columns.astype(index), self._starts.astype(index)
         return sparse.csr_array(arrays, shape=self.shape)
 
-    def holding(self, entries: np.ndarray) -> sparse.csr_array:
-        """To be read only: it shares its indices with all the others."""
-        return with_data(self._template, entries)
-
     def as_scipy(self, values: np.ndarray) -> sparse.csr_array:
-        return self.holding(self.own(values))
+        """To be read only: it shares its indices with all the others."""
+        return with_data(self._template, self.own(values))
 
     def as_dense(self, backend: Backend, values: Array) -> Array:
+        if backend is NUMPY and values.ndim == 1:
+            return self.as_scipy(values).toarray()
         return take(backend, values, self._layout(self.columns, self.shape[1], values), -1)
 
     def _layout(self, columns: np.ndarray, width: int, values: Array) -> np.ndarray:

@@ -17,12 +17,15 @@ from xinv._methods.flushing import shift_from_ends
 from xinv._methods.operations import INV, INV_IN_PLAN
 from xinv._methods.scaling import times_power
 from xinv._methods.verdict import is_clear
-from xinv.sparse import _host, _pivoting
+from xinv.sparse import _graphs, _host, _pivoting
+from xinv.sparse._balanced import Balanced, has_kernels
 from xinv.sparse._by_trees import TreeRoute
 from xinv.sparse._checks import Checker
 from xinv.sparse._dissection import Dissection
 from xinv.sparse._elimination import Elimination
+from xinv.sparse._lu import Band, General, Method
 from xinv.sparse._members import in_chunks, redone, spread
+from xinv.sparse._pattern import Pattern
 from xinv.sparse._products import Part
 from xinv.sparse._schedule import Schedule
 from xinv.sparse._scipy import sparse
@@ -40,8 +43,11 @@ _LARGEST_ATTACHED = 512
 _DENSE_VALUES_UP_TO = 24
 # A multiplication in a tree takes about as long as this many in the dense kernel.
 _TREE_SLOWNESS = 16
-# From this order, trees solve for one matrix sooner than SuperLU does.
-_TREES_SOLVE_FROM = 20_000
+# Below this order, the steps of blocks or trees take longer than LU does for one matrix. Trees repay their
+# separators only where those are long, from about this width of the graph.
+_CUTS_TO_SOLVE_FROM, _TREES_SOLVE_FROM_WIDTH = 4096, 100
+# The block triangular form is the order of elimination if its factors can have at most this many times the nonzeros.
+_FILL_IN_ORDER = 6
 # So many entries of factors stay in the last cache.
 _CHUNK_ENTRIES = 1 << 21
 
@@ -49,13 +55,21 @@ _CHUNK_ENTRIES = 1 << 21
 class Runner:
     """``is_small`` says that the dense kernel is faster than any use of the structure."""
 
-    def __init__(self, structure: Structure, is_attached: bool, is_small: bool) -> None:
-        self.structure, self.pattern = structure, structure.pattern
-        self._is_attached, self._is_small = is_attached, is_small
-        self.by_blocks = not structure.is_dense and (is_attached or not is_small)
+    def __init__(self, pattern: Pattern, find: Callable[[], Structure], is_attached: bool, is_small: bool) -> None:
+        self.pattern, self._find, self._is_attached, self._is_small = pattern, find, is_attached, is_small
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Runner, (self.structure, self._is_attached, self._is_small)
+        found = {"structure": self.structure} if "structure" in vars(self) else None
+        return Runner, (self.pattern, self._find, self._is_attached, self._is_small), found
+
+    @cached_property
+    def structure(self) -> Structure:
+        """A band or a small matrix is solved in less time than it takes to find."""
+        return self._find()
+
+    @cached_property
+    def by_blocks(self) -> bool:
+        return (self._is_attached or not self._is_small) and not self.structure.is_dense
 
     @cached_property
     def schedule(self) -> Schedule:
@@ -69,6 +83,41 @@ class Runner:
     def _whole(self) -> Part:
         pattern = self.pattern
         return Part((pattern.n, pattern.n), pattern.rows, pattern.columns, np.arange(pattern.size))
+
+    @cached_property
+    def _method(self) -> Method:
+        """For pivoting across one matrix on the host."""
+        if band := Band.of(self._whole):
+            return band
+        is_in_order = not self._is_small and self.structure.fill_in_order <= _FILL_IN_ORDER * self.pattern.size
+        return General(self._whole, self.structure.upper_form[:2] if is_in_order else None)
+
+    @cached_property
+    def _route_of_one_solve(self) -> Route:
+        n, method = self.pattern.n, self._method
+        if n < _CUTS_TO_SOLVE_FROM or isinstance(method, Band) or method.is_preordered:
+            return "pivoting"
+        # SuperLU fills in between blocks, and wherever it takes a pivot from the border.
+        structure = self.structure
+        if structure.border or len(structure.links[0]):
+            if self._is_attached:
+                return "blocks" if self._blocks_suit(Task("solve")) else "pivoting"
+            return "trees" if self.has_large_blocks else "blocks"
+        if self._is_attached or not self.has_large_blocks:
+            return "pivoting"
+        return (
+            "trees"
+            if _graphs.is_wide(n, self.pattern.rows, self.pattern.columns, _TREES_SOLVE_FROM_WIDTH)
+            else "pivoting"
+        )
+
+    @property
+    def solves_at_once(self) -> bool:
+        return self._route_of_one_solve == "pivoting" and has_kernels()
+
+    def solve_at_once(self, values: np.ndarray, b: np.ndarray) -> Arrays:
+        """What calling gives for one NumPy matrix, by the shortest way."""
+        return _pivoting.solve_on_host(self._method, Balanced(self._whole, values), b, None)
 
     def _trees(self, task: Task) -> TreeRoute:
         return task.kept("trees", lambda: TreeRoute(task, self.dissection, self._whole))
@@ -97,6 +146,8 @@ class Runner:
 
     def _route(self, task: Task, backend: Backend, given: Operands) -> Route:
         n, is_released = self.pattern.n, task.name not in ("selected", "slogdet")
+        if task.name == "solve" and _is_one_on_host(backend, given):
+            return self._route_of_one_solve
         uncut: Route = "blocks" if self.by_blocks and is_released else "pivoting"
         if task.name == "inverse":
             return uncut
@@ -111,7 +162,7 @@ class Runner:
             return "blocks"
         if not _is_one_on_host(backend, given):
             return "pivoting" if self._is_small and n <= _DENSE_VALUES_UP_TO else "trees"
-        if self._is_small or (self._is_attached and is_released) or (task.name == "solve" and n < _TREES_SOLVE_FROM):
+        if self._is_small or (self._is_attached and is_released):
             return "pivoting"
         return "trees"
 
@@ -229,7 +280,7 @@ class Runner:
         if is_dense_quicker or not _is_one_on_host(backend, given):
             return _pivoting.densely(task, self.pattern, backend, given)
         checker = Checker(self._whole, NUMPY, self._values(NUMPY, given), bordered=False)
-        return _pivoting.on_host(task, self.pattern, checker, given)
+        return _pivoting.on_host(task, self.pattern, self._method, checker, given)
 
 
 def _is_one_on_host(backend: Backend, given: Operands) -> bool:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xinv.sparse import _graphs
-from xinv.sparse._products import Part
+from xinv.sparse._products import Part, inverse_of, stable_order
 from xinv.sparse._structure import BORDER, Structure
 
 # Each level is a step in Python, so in a long chain thin levels are joined into blocks of about this order.
@@ -43,9 +43,9 @@ class Schedule:
         pattern, sizes, levels = structure.pattern, structure.sizes, structure.levels
         self.n, self.border = pattern.n, structure.border
         self.t = t = self.n - self.border
-        ranking = np.lexsort((sizes, levels))
+        ranking = structure.ranking(levels)
         self.rows, self.columns = structure.ordered(ranking)
-        self.row_place, self.column_place = np.argsort(self.rows), np.argsort(self.columns)
+        self.row_place, self.column_place = inverse_of(self.rows), inverse_of(self.columns)
         self.sizes, levels = sizes[ranking], levels[ranking]
         self.starts = np.concatenate([[0], np.cumsum(self.sizes)])
         self.block_at = np.repeat(np.arange(len(sizes)), self.sizes)
@@ -60,20 +60,22 @@ class Schedule:
         self.f = part((i >= t) & (j >= t), t, t, (self.border, self.border))
 
         # The diagonal blocks, flattened one after another, those of each order together.
-        by_order = np.argsort(self.sizes, kind="stable")
+        by_order = stable_order(self.sizes, self.n + 1)
         self.offsets = np.empty_like(self.sizes)
         self.offsets[by_order] = np.cumsum(self.sizes[by_order] ** 2) - self.sizes[by_order] ** 2
         self.orders = dict(zip(*(x.tolist() for x in np.unique(self.sizes, return_counts=True)), strict=True))
         self._order_offsets = {order: int(self.offsets[self.sizes == order][0]) for order in self.orders}
-        row_block = structure.row_block[pattern.rows]
-        same, in_t = row_block == structure.column_block[pattern.columns], (i < t) & (j < t)
+        offset, start, size = (np.repeat(x, self.sizes) for x in (self.offsets, self.starts[:-1], self.sizes))
+        self._row_offsets = offset + (np.arange(t) - start) * size - start
+        # T is lower block triangular, so an entry lies in a block unless it is to the left of that.
+        in_t = (i < t) & (j < t)
+        same = j >= np.append(start, np.zeros(self.border, np.intp))[i]
         self._diagonal = self.place_in_blocks(i[same & in_t], j[same & in_t]), places[same & in_t]
         self._coupling = part(in_t & ~same, 0, 0, (t, t))
         self.levels = self._cut_levels(levels)
 
     def place_in_blocks(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        block = self.block_at[i]
-        return self.offsets[block] + (i - self.starts[block]) * self.sizes[block] + j - self.starts[block]
+        return self._row_offsets[i] + j
 
     @cached_property
     def block_places(self) -> dict[int, np.ndarray]:

@@ -1,0 +1,243 @@
+"""LU with pivoting across the whole of one NumPy matrix, and no n × n array."""
+
+from __future__ import annotations
+
+import ctypes
+import math
+from collections.abc import Callable
+from functools import cache, cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xinv._kernels.cpu.runtime.kernel import address_of
+from xinv._kernels.cpu.tuned import sparse_lu
+from xinv._methods.verdict import RATIO_LIMIT, REFINE_ABOVE
+from xinv.sparse import _graphs
+from xinv.sparse._balanced import Balanced, functions, has_kernels
+from xinv.sparse._checks import REFINEMENTS, is_trusted
+from xinv.sparse._products import Part, inverse_of, stable_order, starts_of, with_data
+from xinv.sparse._scipy import lapack, sparse, splu
+
+# A band is used while its storage is at most this many times the nonzeros; more if its rows are long.
+_BAND_WASTE, _WIDE_BAND_WASTE, _WIDE_FROM = 2, 4, 16
+# Wider panels and padded supernodes pay only where the factors are far fuller than a thin matrix's are.
+_THIN = {"panel_size": 1, "relax": 1}
+# Up to this order, and with no more multiplications than this, our own kernel is several times faster than SuperLU.
+_KERNEL_UP_TO, _KERNEL_WORK, _KERNEL_WORK_PER_ENTRY = 8192, 80_000, 12
+_KERNELS = tuple((name, ctypes.c_int64, 6) for name in ("factor", "solve", "solve_transposed"))
+
+
+class Factors(NamedTuple):
+    """``substitute(b, transposed)`` takes a vector or columns, and may overwrite them. ``pivots()`` also gives the
+    sign of the permutations."""
+
+    substitute: Callable[[np.ndarray, bool], np.ndarray]
+    pivots: Callable[[], tuple[np.ndarray, int]]
+
+
+@cache
+def _routines(kind: str, dtype: np.dtype) -> list[Any]:
+    return lapack.get_lapack_funcs((kind + "trf", kind + "trs"), dtype=dtype)
+
+
+class Band:
+    def __init__(self, whole: Part, below: int, above: int) -> None:
+        self.whole, self._n, self._below, self._above = whole, whole.shape[0], below, above
+        self._is_tridiagonal = max(below, above) <= 1 and self._n > 2
+        offsets = whole.rows - whole.columns
+        if self._is_tridiagonal:
+            self._shape, self._places = (3, self._n), (offsets + 1) * self._n + whole.columns
+        else:
+            height = 2 * below + above + 1
+            self._shape, self._places = (self._n, height), whole.columns * height + offsets + (below + above)
+
+    @classmethod
+    def of(cls, whole: Part) -> Band | None:
+        offsets = whole.rows - whole.columns
+        below, above = max(int(offsets.max()), 0), max(-int(offsets.min()), 0)
+        per_row = len(offsets) / whole.shape[0]
+        waste = _WIDE_BAND_WASTE if per_row >= _WIDE_FROM else _BAND_WASTE
+        return cls(whole, below, above) if 2 * below + above + 1 <= waste * per_row else None
+
+    def factor(self, entries: np.ndarray) -> Factors | None:
+        band = np.zeros(self._shape, entries.dtype)
+        band.ravel()[self._places] = entries
+        return self._factor_tridiagonal(band) if self._is_tridiagonal else self._factor_wider(band)
+
+    def _factor_tridiagonal(self, band: np.ndarray) -> Factors | None:
+        factor, solve = _routines("gt", band.dtype)
+        *lu, is_singular = factor(band[2, :-1], band[1], band[0, 1:], True, True, True)
+        factors = Factors(
+            lambda b, transposed: solve(*lu, b, "NT"[transposed], True)[0], lambda: (lu[1], _parity(lu[-1] - 1))
+        )
+        return None if is_singular else factors
+
+    def _factor_wider(self, band: np.ndarray) -> Factors | None:
+        (factor, solve), widths = _routines("gb", band.dtype), (self._below, self._above)
+        lu, swaps, is_singular = factor(band.T, *widths, overwrite_ab=True)
+        factors = Factors(
+            lambda b, transposed: solve(lu, *widths, b, swaps, transposed, overwrite_b=True)[0],
+            lambda: (lu[sum(widths)], _parity(swaps)),
+        )
+        return None if is_singular else factors
+
+
+def _parity(swaps: np.ndarray) -> int:
+    return -1 if np.count_nonzero(swaps != np.arange(len(swaps))) % 2 else 1
+
+
+class _Ordered(NamedTuple):
+    """A pattern in compressed columns, with its rows and columns permuted."""
+
+    template: Any
+    sources: np.ndarray
+    orders: tuple[np.ndarray, np.ndarray]
+    places: tuple[np.ndarray, np.ndarray]
+
+
+class General:
+    """Our own kernel, or SuperLU. Without ``orders`` for the rows and columns, SuperLU finds them once.
+
+    They depend on the pattern alone, and the later factorisations do the same arithmetic as the first.
+    """
+
+    def __init__(self, whole: Part, orders: tuple[np.ndarray, np.ndarray] | None = None, may_flip: bool = True) -> None:
+        self.whole, self._n, self._orders, self.is_preordered = whole, whole.shape[0], orders, orders is not None
+        # The fill is bounded by that of AᵀA, in which each row is a dense block. So long rows had better be columns.
+        rows, columns = (np.bincount(x).astype(float) for x in (whole.rows, whole.columns))
+        self._is_flipped = may_flip and orders is None and bool(rows @ rows >= columns @ columns)
+        self._rows, self._columns = (whole.rows, whole.columns)[:: -1 if self._is_flipped else 1]
+
+    def _compressed(self, rows: np.ndarray, columns: np.ndarray) -> tuple[Any, np.ndarray]:
+        sources = stable_order(columns, self._n)
+        arrays = np.empty(len(rows), bool), rows[sources].astype(np.intc), starts_of(columns, self._n).astype(np.intc)
+        template = sparse.csc_array(arrays, shape=(self._n, self._n))
+        template.has_canonical_format = True  # SuperLU needs no sorted rows, and sorting would change its sums
+        return template, sources
+
+    @cached_property
+    def _ordered(self) -> _Ordered:
+        assert self._orders is not None
+        row_place, column_place = map(inverse_of, self._orders)
+        compressed = self._compressed(row_place[self._rows], column_place[self._columns])
+        return _Ordered(*compressed, self._orders, (row_place, column_place))
+
+    @cached_property
+    def _kernels_pattern(self) -> np.ndarray:
+        template, sources, orders, _ = self._ordered
+        pairs = np.stack([template.indices, sources], axis=-1).ravel()
+        return np.concatenate([*orders, template.indptr, pairs], dtype=np.int64)
+
+    def factor(self, entries: np.ndarray) -> Factors | None:
+        try:
+            first = self._factor_and_order(entries) if self._orders is None else None
+            if self._n <= _KERNEL_UP_TO and has_kernels():
+                outcome, factors = self._factor_in_kernel(entries)
+                if outcome != sparse_lu.TOO_FULL:
+                    return factors if outcome == sparse_lu.DONE else None
+            return first or self._factor_in_order(entries)
+        except RuntimeError:  # an exactly singular matrix
+            return None
+
+    def _factor_in_kernel(self, entries: np.ndarray) -> tuple[int, Factors]:
+        n, dtype, most = self._n, entries.dtype, _KERNEL_WORK + _KERNEL_WORK_PER_ENTRY * len(entries)
+        factor, *solves = functions(sparse_lu.sparse_lu_module, dtype, _KERNELS)
+        room = min(len(entries) + most, n * n)
+        word_bytes = 8 * (sparse_lu.WORDS_PER_ROW * n + 1 + room)
+        memory = np.empty(word_bytes + (n + room) * dtype.itemsize, np.uint8)
+        pattern = self._kernels_pattern
+
+        def call(kernel: Any, x: np.ndarray, number: int) -> int:
+            start = address_of(memory)
+            return int(kernel(n, address_of(pattern), start, start + word_bytes, address_of(x), number))
+
+        def substitute(b: np.ndarray, transposed: bool) -> np.ndarray:
+            b = np.asfortranarray(b, dtype)
+            call(solves[transposed != self._is_flipped], b, b.size // n)
+            return b
+
+        def pivots() -> tuple[np.ndarray, int]:
+            places, steps = memory[: 16 * n].view(np.int64).reshape(2, n)
+            return 1 / memory[word_bytes:].view(dtype)[n + places], self._parity(steps)
+
+        return call(factor, entries, most), Factors(substitute, pivots)
+
+    def _factor_and_order(self, entries: np.ndarray) -> Factors:
+        template, sources = self._compressed(self._rows, self._columns)
+        lu = splu(with_data(template, entries[sources]), "COLAMD", **_THIN)
+        order = inverse_of(lu.perm_c)
+        self._orders = order, order
+        return Factors(
+            lambda b, transposed: lu.solve(b, "NT"[transposed != self._is_flipped]),
+            lambda: (lu.U.diagonal(), _graphs.sign(lu.perm_r) * _graphs.sign(lu.perm_c)),
+        )
+
+    def _factor_in_order(self, entries: np.ndarray) -> Factors:
+        template, sources, orders, places = self._ordered
+        lu = splu(with_data(template, entries[sources]), "NATURAL", **_THIN)
+
+        def substitute(b: np.ndarray, transposed: bool) -> np.ndarray:
+            flipped = transposed != self._is_flipped
+            x = lu.solve(b.T.take(orders[flipped], -1).T, "NT"[flipped])
+            return x.T.take(places[not flipped], -1).T
+
+        return Factors(substitute, lambda: (lu.U.diagonal(), self._parity(lu.perm_r) * _graphs.sign(lu.perm_c)))
+
+    def _parity(self, steps: np.ndarray) -> int:
+        return math.prod(map(_graphs.sign, (steps, *self._ordered.orders)))
+
+
+Method = Band | General
+
+
+class PivotedLU:
+    """The factors of the balanced matrix, for patterns without small blocks and values that defeat them."""
+
+    def __init__(self, method: Method, entries: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
+        self._scales = rows, columns
+        self._factors = method.factor(entries) if np.isfinite(entries).all() else None
+        self.ok = np.bool_(self._factors is not None)
+
+    def solve(self, b: np.ndarray, transposed: bool = False) -> np.ndarray:
+        if self._factors is None:
+            return np.full_like(b, np.nan)
+        before, after = self._scales[:: -1 if transposed else 1]
+        return self._factors.substitute(np.multiply(b, before, order="F"), transposed) * after
+
+
+def solved(method: Method, matrix: Balanced, sides: np.ndarray) -> tuple[np.ndarray, float, bool]:
+    """A solution for each row of ``sides``, an estimate of ``rcond``, and whether they are to be trusted.
+
+    These are the tests of ``Checker.of_solver`` and ``Checker.refined``. With pivoting one probe is enough, and it
+    rides along with the sides.
+    """
+    n, dtype = len(matrix.rows), matrix.entries.dtype
+    if not matrix.balanced_norm < math.inf or not (factors := method.factor(matrix.entries)):
+        return sides, 0.0, False
+    images, probe = np.empty((1 + len(sides), n), dtype), matrix.whole.probes(1)[:, 0]
+    images[0] = probe
+    np.multiply(sides, matrix.rows, images[1:])
+    images = factors.substitute(images.T, False).T
+    image, x, roundoff = images[0], images[1:] * matrix.columns, _roundoff(dtype)
+
+    signs = np.sign(image).conj() if dtype.kind == "c" else np.copysign(1, image)
+    sums = np.abs(factors.substitute(signs, True))
+    condition = float(matrix.balanced_norm) * sums.item(sums.argmax())
+    if not 0 < condition < math.inf:
+        return x, 0.0, False
+    trusted = is_trusted(matrix.balanced_miss(image, probe), n, roundoff, condition)
+
+    for number in range(len(x)):
+        for turn in range(REFINEMENTS + 1):
+            residual, error = matrix.residual(x[number], sides[number])
+            if turn == REFINEMENTS or error <= REFINE_ABOVE * roundoff:
+                break
+            x[number] += factors.substitute(residual * matrix.rows, False) * matrix.columns
+        trusted = trusted and error < RATIO_LIMIT * roundoff
+    return x, 1 / condition, trusted
+
+
+@cache
+def _roundoff(dtype: np.dtype) -> float:
+    return float(np.finfo(dtype).eps) / 2
