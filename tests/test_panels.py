@@ -116,6 +116,22 @@ def test_columns_in_any_range_have_the_bits_that_they_have_alone(kind, scale):
     assert ok[6:80].all()
 
 
+@pytest.mark.parametrize(
+    ("kind", "n", "dtype"), [("general", 5, "float32"), ("general", 3, "complex64"), ("upper triangular", 2, "float64")]
+)
+def test_a_column_in_each_lane_has_the_bits_of_one_in_a_short_call(kind, n, dtype):
+    a, v = of_kind(kind, n, dtype, batch=(2, 1))[0], sides((2, 75_003, n), dtype)
+    v[0, 7], v[1, 9], v[1, -1] = v[0, 7] * 1e30, 0, v[1, -1] * 1e-30
+    parts = [xinv.solve(a[:, 0], part.mT, assume_a=kind).mT for part in np.array_split(v, 30, axis=1)]
+    for k in 1, 3, 75_003:
+        b = v.reshape(2, -1, k, n).mT
+        for each in b, b.copy():
+            x = xinv.solve(a, each, assume_a=kind)
+            np.testing.assert_array_equal(x.mT.reshape(v.shape), np.concatenate(parts, axis=1))
+    v[1, 70_000, 1] = np.nan
+    assert np.argwhere(~xinv.solve_ex(a, v[..., None], assume_a=kind).ok).tolist() == [[1, 70_000]]
+
+
 def test_only_the_columns_that_need_it_are_refined():
     a, b = gallery.pivot_growth(37).T.copy(), sides((100, 37, 1))
     b[::2] = a[:, :1]

@@ -278,7 +278,8 @@ class Operation:
 
     With ``panel``, the last operand and the first result hold m members of k columns each, and an engine may run that
     operation on any of the columns side by side. The other results are flags, which are true for a member if ``panel``
-    gives them for all of its columns. Where the first is false, the member is NaN.
+    gives them for all of its columns. Where the first is false, the member is NaN. ``column`` is the same operation for
+    a batch of single columns, which share the other operands.
     """
 
     name: str
@@ -293,6 +294,8 @@ class Operation:
     is_plain: bool = False
     is_shortcut: bool = False
     panel: Operation | None = None
+    column: Operation | None = None
+    shares: int = 0  # how many of the first operands are ``shared``
 
     def __post_init__(self) -> None:
         _FIRST_OF_ITS_NAME.setdefault(self.name, self)
@@ -308,7 +311,7 @@ class Operation:
     @property
     def shared(self) -> tuple[int, ...]:
         """The operands that always come without batch axes."""
-        return ()
+        return tuple(range(self.shares))
 
     def look(self, number: int) -> Operation:
         looks = (self.first_look_of or self).looks

@@ -174,6 +174,8 @@ _OF_PARTS = {
     ops.SETTLE: _SECOND_LOOK,
     ops.EIGENVECTORS_BY_VALUES: Crossovers(fixed=0, lanes=0, thread=0),
     **dict.fromkeys(panels.PARTS, _ALONG_ROWS),
+    **dict.fromkeys(panels.COLUMNS, _ALONG_ROWS._replace(unrolled=_up_to(8, 5))),
+    **{operation.looks[1]: _SECOND_LOOK for operation in panels.COLUMNS if operation.looks},
     ops.INV_IN_PLAN: CROSSOVERS[ops.INV],
     ops.SOLVE_IN_PLAN: CROSSOVERS[ops.SOLVE],
     **{operation.looks[0]: limits for operation, limits in CROSSOVERS.items() if operation.looks},

@@ -6,6 +6,7 @@ The rules are those of the plain methods, column by column. A member is as good 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -55,8 +56,13 @@ def _by_panels(
 
     looks = looks_of(f"{name}_panel", *fields, quickly, always) if quickly else None
     panel = Operation(f"{name}_panel", function, *fields, looks=looks, is_shortcut=bool(looks))
+    column = replace(panel, name=f"{name}_column", shares=len(parts))
+    if looks:
+        column = replace(
+            column, looks=(replace(looks[0], name=f"{name}_column_first_look", shares=len(parts)), looks[1])
+        )
     results = _MEMBERS, *[Field("m", "flag")] * flags
-    return Operation(name, partial(_in_panels, panel=panel), (*parts, _MEMBERS), results, panel=panel)
+    return Operation(name, partial(_in_panels, panel=panel), (*parts, _MEMBERS), results, panel=panel, column=column)
 
 
 class _System(NamedTuple):
@@ -187,6 +193,7 @@ STAGES = {
     **_triangular(kinds.UPPER, "upper"),
 }
 SOLVERS = tuple(x.apply for x in STAGES.values())
+COLUMNS = tuple(x.column for x in SOLVERS if x.column)
 PARTS = (*(x.prepare for x in STAGES.values()), *SOLVERS, _APPLY_AGAIN)
 
 

@@ -6,13 +6,15 @@ and never on a clock or on the cache.
 
 from __future__ import annotations
 
+from functools import partial
+
 from xinv._kernels.cpu.build import Chooser, build
 from xinv._kernels.cpu.runtime.kernel import Kernel
-from xinv._kernels.cpu.runtime.panels import Panels
+from xinv._kernels.cpu.runtime.panels import Panels, of_one_column
 from xinv._kernels.cpu.runtime.watch import watcher
 from xinv._kernels.cpu.target import Target
 from xinv._kernels.fused import FusedOperation
-from xinv._kernels.layouts import ROWS
+from xinv._kernels.layouts import ROWS, UNROLLED
 from xinv._kernels.memo import built_once
 from xinv._kernels.signature import Signature
 
@@ -35,17 +37,25 @@ class Selector:
 
     def general(self) -> Kernel:
         if not self._general:
-            make, in_panels = self._along_rows, self._signature.operation.panel
+            make, in_panels = (
+                partial(build, layout=ROWS, choose=None, target=self._target),
+                self._signature.operation.panel,
+            )
             self._general = Panels(self._signature, make, self._target) if in_panels else make(self._signature)
         return self._general
 
-    def _along_rows(self, signature: Signature) -> Kernel:
-        return build(signature, ROWS, None, self._target)
+    def _special_panels(self) -> Kernel:
+        if self._choose(of_one_column(self._signature), False) is not UNROLLED:
+            return self.general()
+        make = partial(build, layout=UNROLLED, choose=self._choose, target=self._target)
+        return Panels(self._signature, make, self._target, in_lanes=True)
 
     def special(self, is_callee: bool = False) -> Kernel:
         """For a callee, that which its caller has compiled already will do."""
-        if self._special or self._signature.operation.panel:
-            return self._special or self.general()
+        if self._signature.operation.panel:
+            self._special = self._special or self._special_panels()
+        if self._special:
+            return self._special
         layout = self._choose(self._signature, is_callee) or ROWS
         kernel = build(self._signature, layout, None if layout is ROWS else self._choose, self._target)
         self._special = None if is_callee else kernel
@@ -55,7 +65,7 @@ class Selector:
         """Whether to use the special kernel for ``runs`` calls on ``count`` members. They are counted as made."""
         if isinstance(self._signature.operation, FusedOperation):  # it has no general kernel
             return True
-        if count < _FEWEST_MEMBERS:
+        if count < _FEWEST_MEMBERS and not self._signature.operation.panel:
             return False
         entries = count * runs * self._member_entries
         self._entries_so_far += entries
