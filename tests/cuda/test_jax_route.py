@@ -86,6 +86,13 @@ def test_values_under_vmap_with_a_shared_right_side(jax, seen):
     assert xinv.explain(x[..., :2, :]).engine == "cuda-kernel"
 
 
+def test_a_large_matrix_under_vmap_is_factorised_once(jax, seen):
+    a, b = gallery.with_condition(33, 10.0, dtype="float32"), gallery.random((24, 33), dtype="float32")
+    x = jax.jit(jax.vmap(xinv.solve, (None, 0)))(a, b)
+    assert_close(x, np.linalg.solve(a.astype(float), b.T).T, 1e-5)
+    assert seen.launches[0].grid[0] == 1
+
+
 def test_gradients(jax, seen):
     found = jax.jit(jax.grad(squares_of_solution, (0, 1)))(A, B)
     for actual, expected in zip(found, its_gradients(A, B), strict=True):

@@ -11,7 +11,7 @@ from xinv._kernels import layouts
 from xinv._kernels.fused import FusedOperation
 from xinv._kernels.layouts import ELIMINATES_IN_ORDER_UP_TO, IN_ORDER_UP_TO, WARP_LANES, Layout
 from xinv._kernels.signature import Signature
-from xinv._methods import kinds, orthogonal, panels, triangular, twins, vendor_cholesky, vendor_lu
+from xinv._methods import kinds, orthogonal, panels, triangular, twins, vendor_cholesky, vendor_lu, vendor_sharing
 from xinv._methods import operations as ops
 
 
@@ -164,11 +164,13 @@ _OF_PARTS = {
     **{operation: _LINEAR_MAP for each in ops.LINEAR_MAPS for operation in (each.forward, each.backward)},
     **dict.fromkeys((*vendor_lu.PARTS, *vendor_cholesky.PARTS, *triangular.VENDOR_PARTS), _AROUND_VENDOR),
     **dict.fromkeys((vendor_lu.JUDGE_SOLUTION, vendor_cholesky.JUDGE_SOLUTION), _SUBSTITUTING),
+    vendor_cholesky.JUDGE_SHARED: _SUBSTITUTING,
     **dict.fromkeys((ops.ADJUGATE_MAP.forward, ops.ADJUGATE_MAP.backward), _GPU_ONLY),
     **dict.fromkeys((ops.RESOLVENT_MAP.forward, ops.RESOLVENT_MAP.backward), _GPU_ONLY._replace(thread=2)),
     **dict.fromkeys((ops.MIRROR, ops.MIRROR_MAP.forward, ops.MIRROR_MAP.backward, ops.AS_COLUMNS), _REARRANGING),
     **dict.fromkeys(kinds.PREPARATIONS, _REARRANGING),
     **dict.fromkeys(kinds.MIRRORING.values(), _REARRANGING._replace(unrolled=6, lanes=IN_ORDER_UP_TO, rows=math.inf)),
+    **dict.fromkeys(vendor_sharing.PARTS, _AROUND_VENDOR),
     # For a suspect member it has to compute a whole product.
     vendor_lu.JUDGE_INVERSE: _AROUND_VENDOR._replace(block=GPU_SECOND_LOOK_UP_TO),
     ops.SETTLE: _SECOND_LOOK,

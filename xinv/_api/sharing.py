@@ -8,8 +8,9 @@ from typing import Any
 
 from xinv._backends.base import Sharing
 from xinv._contract import Arrays, Operation
+from xinv._kernels.layouts import WARP_LANES
 from xinv._kernels.signature import Signature
-from xinv._methods import kinds, operations, panels, sharing
+from xinv._methods import kinds, operations, panels, sharing, vendor_cholesky, vendor_sharing
 from xinv._methods.singular_values import JACOBI_UP_TO
 
 # Below this many multiplications, repeating the work in a kernel costs less than array code does.
@@ -63,6 +64,15 @@ def _has_large_decompositions(signature: Signature, matrices: int, members: int)
     return members > matrices and signature.shapes[0][0] > _IN_NO_KERNEL_ABOVE
 
 
+def _repeats_a_vendors_routine(signature: Signature, matrices: int, members: int) -> bool:
+    """A warp factorises a smaller matrix again for each member, which takes no memory and no further launch."""
+    return signature.operation in _BY_VENDOR and signature.sizes["n"] > WARP_LANES and members > matrices
+
+
+_BY_VENDOR: dict[Operation, Callable[..., Arrays]] = {
+    kinds.GENERAL.solve: vendor_sharing.solve,
+    kinds.DEFINITE.solve: vendor_cholesky.solve_shared,
+}
 SHARING: dict[Operation, Sharing] = {}
 
 
@@ -76,7 +86,14 @@ _add(operations.LSTSQ, sharing.lstsq, _has_many_sides)
 _add(operations.EIGENVECTORS, sharing.eigenvectors, _has_few_values)
 for _each in panels.STAGES:
     _pays = partial(_repays_panels, factorizes=_each not in (kinds.LOWER.solve_only, kinds.UPPER.solve_only))
-    _add(_each, partial(panels.solve_shared, operation=_each), _pays, pays_off_cpu=lambda *_: False)
+    _vendor = _BY_VENDOR.get(_each)
+    _add(
+        _each,
+        partial(panels.solve_shared, operation=_each),
+        _pays,
+        pays_off_cpu=_repeats_a_vendors_routine,
+        vendor=_vendor,
+    )
 for _each in *operations.INVERSIONS.values(), *(kind.inv for kind in kinds.KINDS.values()):
     _add(_each, partial(sharing.for_each_tolerance, operation=_each), _repeats_an_inverse)
 for _each in (

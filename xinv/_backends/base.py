@@ -30,6 +30,7 @@ class Sharing(NamedTuple):
     method: Callable[..., Arrays]
     pays: Callable[[Signature, int, int], bool]
     pays_off_cpu: Callable[[Signature, int, int], bool] | None = None  # if that differs
+    vendor: Callable[..., Arrays] | None = None  # the method off the CPU, if the library has factorisations
 
 
 @dataclass(frozen=True)
@@ -67,11 +68,11 @@ class Job:
     def at_first_look(self) -> Job:
         return replace(self.in_working_precision(), signature=self.signature.of_look(0))
 
-    def cuda_plan(self, storage: Storage = PACKED, is_in_place: bool = False) -> Plan:
+    def cuda_plan(self, storage: Storage = PACKED, is_in_place: bool = False, repeated: Shape = ()) -> Plan:
         """For a job that has a CUDA kernel for either look."""
         from xinv._kernels.cuda import source  # a process without a GPU need not load the emitters
 
-        return source.plan_for(self.signature, self.cuda_kernel, self.cuda_second_look, storage, is_in_place)
+        return source.plan_for(self.signature, self.cuda_kernel, self.cuda_second_look, storage, is_in_place, repeated)
 
     def result_dtypes(self) -> list[str]:
         """Half precision takes the place of single. In a fused function, that is a kind of its own."""

@@ -148,7 +148,8 @@ class LaunchingBackend(Backend):
         stored = [x.dtype for x in given]
         narrowed = [None if dtype == x.dtype else dtype for dtype, x in zip(dtypes, signature.results, strict=True)]
         storage = Storage(tuple(stored) * any(stored), tuple(narrowed) * any(narrowed), reads_strided, writes_strided)
-        plan = job.cuda_plan(storage, is_in_place)
+        repeated = tuple([number for number, x in enumerate(given) if x.strides.repeat(batch)])
+        plan = job.cuda_plan(storage, is_in_place, repeated)
         if revises:
             first = job.at_first_look()
             pairs = zip(self.first_look(first, operands), first.signature.results, strict=True)

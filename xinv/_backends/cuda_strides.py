@@ -24,6 +24,9 @@ class Strides(NamedTuple):
         steps = padding + tuple([step * (size > 1) for size, step in zip(shape, strides, strict=True)])
         return cls(steps[:batch_rank], steps[batch_rank:])
 
+    def repeat(self, batch: Shape) -> bool:
+        return any(size > 1 and not step for size, step in zip(batch, self.batch, strict=True))
+
     def are_packed(self, batch: Shape, member: Shape, entry_bytes: int) -> bool:
         """Whether the array is contiguous, or is one contiguous member for the whole batch."""
         sizes, steps = (batch + member, self.batch + self.member) if any(self.batch) else (member, self.member)

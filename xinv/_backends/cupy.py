@@ -106,6 +106,9 @@ class _CuPy(LaunchingBackend):
     def to_numpy(self, x: Array) -> np.ndarray:
         return cupy.asnumpy(x)
 
+    def is_repeated(self, x: Array, axis: int) -> bool:
+        return x.shape[axis] > 1 and not x.strides[axis]
+
     def footprint(self, x: Array) -> np.ndarray:
         return footprint_at(x.data.ptr, x.shape, x.strides, x.itemsize)
 

@@ -389,10 +389,13 @@ def regroups(ctx: Any, job: Job, on_cpu: bool = False, launches: bool = False) -
 
 
 def lower_regrouped(ctx: Any, operands: Sequence[Any], job: Job, backend: Backend = _ON_ONE_CPU) -> Any:
-    def run(*arrays: Array) -> Arrays:
-        return sharing.compute(backend, job, arrays)
+    on_cpu = backend is _ON_ONE_CPU
 
-    devices = 1 if sharing.is_fused(job) else jax_ffi.automatic_devices(ctx)  # each stage sees to its shards
+    def run(*arrays: Array) -> Arrays:
+        return sharing.compute(backend, job, arrays, on_cpu)
+
+    is_staged = sharing.is_fused(job) or sharing.vendors_method(job, on_cpu)  # each stage sees to its shards
+    devices = 1 if is_staged else jax_ffi.automatic_devices(ctx)
     return lower_without_mesh_types(partial(shard_by_shard, run, job, devices) if devices > 1 else run, ctx, *operands)
 
 

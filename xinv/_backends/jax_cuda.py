@@ -74,8 +74,8 @@ def launch(job: Job, devices: int, operands: Arrays, revised: Arrays = ()) -> Ar
 
     A plan that revises takes the results of the first look, and its doubt.
     """
-    plan, signature, batch = job.cuda_plan(), job.signature, job.batch_of(operands)
     single, is_split = single_operands(job, operands), devices > 1
+    plan, signature, batch = job.cuda_plan(repeated=tuple(single)), job.signature, job.batch_of(operands)
     types = [jax.core.ShapedArray((*batch, *x.shape), np.dtype(x.dtype)) for x in signature.results]
     if plan.has_doubt:
         types.append(jax.core.ShapedArray(batch, np.dtype(bool)))

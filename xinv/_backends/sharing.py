@@ -18,6 +18,13 @@ from xinv._kernels.signature import Buffer
 _SMALL_FOR_A_GPU = 16, 256
 
 
+def _is_small_for_a_gpu(job: Job) -> bool:
+    if is_fused(job) or not job.cuda_kernel or job.cuda_kernel.has_open_sizes:
+        return False
+    order, longest = _SMALL_FOR_A_GPU
+    return job.signature.sizes["n"] <= order and job.signature.sizes.get("k", 1) <= longest
+
+
 def is_shared(job: Job, operands: Sequence[Any], on_cpu: bool = True, launches: bool = False) -> bool:
     """Whether the job's method for a shared matrix pays. A batch of unknown length cannot be regrouped.
 
@@ -28,10 +35,8 @@ def is_shared(job: Job, operands: Sequence[Any], on_cpu: bool = True, launches: 
     batches = job.batch_shapes(tuple(operands))
     if any(type(size) is not int or not size for batch in batches for size in batch):
         return False
-    if launches and not is_fused(job) and job.cuda_kernel and not job.cuda_kernel.has_open_sizes:
-        order, longest = _SMALL_FOR_A_GPU
-        if job.signature.sizes["n"] <= order and job.signature.sizes.get("k", 1) <= longest:
-            return False
+    if launches and _is_small_for_a_gpu(job):
+        return False
     pays = (not on_cpu and job.sharing.pays_off_cpu) or job.sharing.pays
     return pays(job.signature, math.prod(batches[0]), math.prod(broadcast_batches(batches)))
 
@@ -63,7 +68,7 @@ def execute(backend: Backend, job: Job, operands: Arrays) -> Arrays:
         cut = tuple(unrepeated(backend, x, len(own)) for x, own in zip(operands, batches, strict=True))
         return spread(backend, job, execute(backend, job, cut), broadcast_batches(batches))
     if not backend.shares_later and is_shared_here(backend, job, operands):
-        return _run(backend, partial(compute, backend), job, operands)
+        return _run(backend, partial(compute, backend, on_cpu=backend.is_on_cpu(operands[0])), job, operands)
     if job.sharing and any(map(backend.is_differentiated, operands)) and has_one_matrix(backend, job, operands):
         return _run(backend, backend.execute, job, operands)
     return backend.execute(job, operands)
@@ -81,6 +86,8 @@ def _has_repeated_matrix(backend: Backend, job: Job, operands: Arrays) -> bool:
     a = operands[0]
     if job.signature.operation.is_plain or is_fused(job):  # the first operand is nothing to factorise
         return False
+    if _is_small_for_a_gpu(job) and not backend.is_on_cpu(a):
+        return False
     return any(backend.is_repeated(a, axis) for axis in range(a.ndim - len(job.signature.shapes[0])))
 
 
@@ -96,13 +103,18 @@ def aligned(job: Job, operands: Arrays, rank: int) -> Arrays:
     return tuple(x[(*[None] * (rank - len(own)), ...)] if len(own) < rank else x for x, own in pairs)
 
 
-def compute(backend: Backend, job: Job, operands: Arrays) -> Arrays:
+def vendors_method(job: Job, on_cpu: bool) -> Callable[..., Arrays] | None:
+    return job.sharing.vendor if job.sharing and job.vendor_on_gpu and not on_cpu else None
+
+
+def compute(backend: Backend, job: Job, operands: Arrays, on_cpu: bool) -> Arrays:
     """Run the method for a shared matrix, on operands of the working dtype."""
     assert job.sharing
-    batch = broadcast_batches(job.batch_shapes(operands))
+    batch, tk = broadcast_batches(job.batch_shapes(operands)), backend.toolkit(job.dispatch)
+    method = (tk.has_factors and vendors_method(job, on_cpu)) or job.sharing.method
     with np.errstate(all="ignore"), backend.with_standard_rules():
         given = operands if is_fused(job) else aligned(job, operands, len(batch))
-        results = job.sharing.method(backend.toolkit(job.dispatch), *given)
+        results = method(tk, *given)
     pairs = zip(results, job.signature.results, strict=True)
     return spread(backend, job, tuple(backend.cast(x, buffer.dtype) for x, buffer in pairs), batch)
 

@@ -42,6 +42,12 @@ def solve(tk: Toolkit, a: Array, b: Array, *rtol: Array) -> Arrays:
     return tk.call(JUDGE_SOLUTION, a, b, r, *flags, *rtol)
 
 
+def solve_shared(tk: Toolkit, a: Array, b: Array, *rtol: Array) -> Arrays:
+    """For a matrix with length 1 along some batch axes. Each member would need memory to scale it again."""
+    r, halves, *flags = _factorize(tk, a)
+    return tk.call(JUDGE_SHARED, a, b, tk.call(SCALE, a)[0], halves, r, *flags, *rtol)
+
+
 def det(tk: Toolkit, a: Array, *, finish: Callable[..., Arrays]) -> Arrays:
     if not tk.has_factors:
         return definite.det(tk, a, finish=finish)
@@ -78,13 +84,24 @@ def _judge_inverse(tk: Toolkit, a: Array, y: Array, is_definite: Array, rtol: Ar
     return definite.concluded_inverse(tk, s, size, halves, is_definite, definite.mirrored(tk, y), rtol)
 
 
-def _judge_solution(
-    tk: Toolkit, a: Array, b: Array, r: Array, is_near: Array, is_found: Array, rtol: Array = None
+def _judge_solution(tk: Toolkit, a: Array, b: Array, *others: Array) -> Arrays:
+    return _judge_scaled(tk, a, b, *definite.scaled_part(tk, a)[:2], *others)
+
+
+def _judge_scaled(
+    tk: Toolkit,
+    a: Array,
+    b: Array,
+    s: Array,
+    halves: Array,
+    r: Array,
+    is_near: Array,
+    is_found: Array,
+    rtol: Array = None,
 ) -> Arrays:
     def forward(right: Array) -> Array:
         return sweep(tk, r, conjugate(tk, sweep(tk, r.mT, conjugate(tk, right), _LOWER)), _UPPER)
 
-    s, halves, _ = definite.scaled_part(tk, a)
     return definite.solve_scaled(tk, s, halves, _is_definite(tk, r, is_near, is_found), forward, a, b, rtol)
 
 
@@ -100,6 +117,9 @@ JUDGE_FACTOR = {
 START_INVERSE = Operation("start_inverse_pos", _start_inverse, (SQUARE, OK, OK), (SQUARE, OK))
 JUDGE_INVERSE = Operation("judge_inverse_pos", _judge_inverse, (SQUARE, SQUARE, OK, REAL), INVERTS[1])
 JUDGE_SOLUTION = Operation("judge_solution_pos", _judge_solution, (SQUARE, SIDES, SQUARE, OK, OK, REAL), SOLVES[1])
+JUDGE_SHARED = Operation(
+    "judge_shared_pos", _judge_scaled, (SQUARE, SIDES, SQUARE, EXPONENTS, SQUARE, OK, OK, REAL), SOLVES[1]
+)
 JUDGE_PIVOTS: dict[Callable[..., Arrays], Operation] = {
     finish: Operation(name, partial(_judge_pivots, finish=finish), _FACTORED, results)
     for name, finish, results in (

@@ -112,9 +112,17 @@ def build(signature: Signature, layout: Layout, storage: Storage = PACKED, look:
 
 @built_once()
 def plan_for(
-    signature: Signature, layout: Layout | None, looks_again: bool, storage: Storage = PACKED, is_in_place: bool = False
+    signature: Signature,
+    layout: Layout | None,
+    looks_again: bool,
+    storage: Storage = PACKED,
+    is_in_place: bool = False,
+    repeated: tuple[int, ...] = (),
 ) -> Plan:
-    """Without a layout, other code takes the first look. A plan ``is_in_place`` if its first result is an operand."""
+    """Without a layout, other code takes the first look. A plan ``is_in_place`` if its first result is an operand.
+
+    Operands that are ``repeated`` along the batch take little memory, and so do not justify a larger workspace.
+    """
     first_look = (signature.of_look(0), 0) if looks_again else (signature, None)
     first = [build(first_look[0], layout, storage, first_look[1])] if layout else []
     second = [build(signature.of_look(1), BLOCK, storage, 1)] if looks_again else []
@@ -122,7 +130,7 @@ def plan_for(
         in_turn = {turn: first[0]._replace(sizes=(*first[0].sizes, int(turn))) for turn in Turn}
         first = [in_turn[Turn.SURE if is_in_place else Turn.ALL]]
         second += [in_turn[Turn.REST]] * is_in_place
-    own = [x for number, x in enumerate(signature.operands) if number not in signature.operation.shared]
+    own = [x for number, x in enumerate(signature.operands) if number not in (*repeated, *signature.operation.shared)]
     largest = max(x.entries * x.entry_bytes for x in (*own, *signature.results))
     is_for_warps = layout and not layout.has_open_sizes and first[0].workspace_per_block
     return Plan((*first, *second), looks_again, not layout, largest, _ROOM_FOR_WARPS if is_for_warps else _LEAST_ROOM)
