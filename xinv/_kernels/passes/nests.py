@@ -22,6 +22,8 @@ from xinv._kernels.layouts import IN_ORDER_UP_TO, Layout
 _NEUTRAL = {"add": ZERO, "dot": ZERO, "mul": 1.0, "max": -math.inf, "min": math.inf, "and": True, "or": False}
 _NEUTRAL |= {"maximum": -math.inf, "minimum": math.inf}
 _STRIP_ROWS, _TERMS_PER_FOLD = 16, 12
+# Each term of a sum in order waits for the one before, so this many are taken side by side.
+_SUMS_IN_ORDER = 4
 
 
 def broadcast(index: Index, shape: Sizes) -> Index:
@@ -142,20 +144,21 @@ class Nests:
         across: int | None = None,
         paired: Sequence[int] = (),
         within: Sequence[Index] = (),
+        together: int = 1,
     ) -> Iterator[list[Index]]:
         """Over the axes, one of which may go ``across`` the lanes. Gives the indices for one turn.
 
         Inside a method's loops, where the time goes, a ``paired`` axis is taken two steps at a time, which
-        share their loads and hide each other's latency. The last step may then come twice.
+        share their loads and hide each other's latency. The last step may then come twice. ``together``
+        asks for that, with so many steps, anywhere.
         """
         b, indices = self.b, list(within) or [(0,) * len(shape)]
         with ExitStack() as stack:
             for axis in axes:
-                in_pairs = axis in paired and self.in_step_loop and self.layout.has_open_sizes
-                in_pairs = in_pairs and not (self.is_rare or self.layout.on_gpu)
-                places = [stack.enter_context(b.loop(shape[axis], 1 + in_pairs, axis == across))]
-                if in_pairs:
-                    places.append(b.pure("clamp", b.shift(1, 1, places[0]), shape[axis]))
+                in_pairs = self.in_step_loop and self.layout.has_open_sizes and not self.layout.on_gpu
+                steps = max(together, 1 + in_pairs) if axis in paired and not self.is_rare else 1
+                places = [stack.enter_context(b.loop(shape[axis], steps, axis == across))]
+                places += [b.pure("clamp", b.shift(r, 1, places[0]), shape[axis]) for r in range(1, steps)]
                 indices = [(*index[:axis], place, *index[axis + 1 :]) for index in indices for place in places]
             self._entries.clear()
             yield indices
@@ -198,9 +201,10 @@ class Nests:
             self._reduce_each(region, node, kept, None)
         else:
             is_short = b.op("le", b.number(length), float(IN_ORDER_UP_TO))
-            for condition, across in ((is_short, None), (b.op("not", is_short), axis)):
-                with b.block("if", condition, False):
-                    self._reduce_each(region, node, kept, across)
+            with b.block("if", is_short, False):
+                self._reduce_each(region, node, kept, None, together=_SUMS_IN_ORDER)
+            with b.block("if", b.op("not", is_short), False):
+                self._reduce_each(region, node, kept, axis)
 
     @staticmethod
     def _axis_for_threads(node: Node, kept: list[int]) -> int | None:
@@ -245,9 +249,9 @@ class Nests:
                     self.store(variable, (), self._combine(node, self.load(variable, (), is_running_total=True), row))
                 self.store(region, place, self.load(variable, (), is_running_total=True))
 
-    def _reduce_each(self, region: Region, node: Node, kept: list[int], across: int | None) -> None:
+    def _reduce_each(self, region: Region, node: Node, kept: list[int], across: int | None, together: int = 1) -> None:
         op, axis, _ = node.attribute
-        with self.loops(node.whole_shape, kept, across, paired=kept[-1:]) as indices:
+        with self.loops(node.whole_shape, kept, across, kept[-1:], together=together) as indices:
             if op == "argmax":
                 totals = (self._search_lanes if across == axis else self._search)(node, indices)
             elif op in ("add", "dot") and across != axis and self.layout.on_gpu and self.layout.has_open_sizes:
