@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -56,30 +57,37 @@ def _in_pieces(t: Toolbox, c: Cursor, c_pitch: Value, *rest: Any) -> None:
         piece = m._replace(start=m.start + (i * m.skip + d * m.across))
         own_mode = ((d > 0) & mode.equals(_ASSIGN)).choose(_ADD, mode)
         sizes = (rows - i).min(PANEL), (depth - d).min(PANEL), columns
-        _in_strips(t, c + i * c_pitch, c_pitch, piece, p + d * p_pitch, p_pitch, *sizes, own_mode)
+        _piece(t, c + i * c_pitch, c_pitch, piece, p + d * p_pitch, p_pitch, *sizes, own_mode)
 
 
-def _in_strips(
-    t: Toolbox, c: Cursor, c_pitch: Value, m: Factor, p: Cursor, p_pitch: Value, *sizes_and_mode: Value
-) -> None:
+def _piece(t: Toolbox, c: Cursor, c_pitch: Value, m: Factor, p: Cursor, p_pitch: Value, *sizes_and_mode: Value) -> None:
     f, lanes, (rows, depth, columns, mode) = t.f, t.lanes, sizes_and_mode
     # As many sums as leave room for the operands in 16 registers, or in 32.
-    widest = (4 if t.form.target.has_masks else 3) // t.form.parts
+    widest = (4 if t.form.target.registers > 16 else 3) // t.form.parts
     packed = Cursor(t.local(PANEL * widest * lanes).pointer, widest * lanes, p.parts)
-    packed_pitch, zeros = widest * lanes * p.parts, t.f.allocate(t.unit, widest * lanes)
-    zeros.store(f.constant(Type(t.unit.element, widest * lanes), 0))
+    packed_pitch = widest * lanes * p.parts
     adds_c = mode.equals(_SUBTRACT) | mode.equals(_ADD)
     sign = mode.equals(_SUBTRACT).choose(f.constant(t.form.real, 1.0), -1.0).splat(lanes)
     solves = mode >= _SOLVE_UNIT
+    packs = (rows >= _PACK_FROM) & (columns > 64) & ~solves
+
+    def fetch(corner: Cursor, pitch: Value) -> None:
+        """The next strip of a tile's rows. The processor does not foresee so many streams."""
+        for row in (corner + (widest * lanes)).walk([pitch] * (TILE - 1)):
+            for part in row.each_part():
+                for line in (part + (lanes - 1)).lines(widest * lanes):
+                    line.prefetch(level=2)
 
     def tile(c: Cursor, i: Value, p: Cursor, p_pitch: Value, vectors: int) -> None:
         """One that would cross the lower edge repeats the last row instead."""
-        exist = [rows - i > r for r in range(1, TILE)]
-        c_rows = (c + i * c_pitch).walk([exists.choose(c_pitch, 0) for exists in exist])
-        m_rows = (m.start + i * m.skip).walk([exists.choose(m.down, 0) for exists in exist])
+        steps = [(f.variable(c_pitch), f.variable(f.integer(m.down))) for _ in range(1, TILE)]
+        with f.when(rows - i < TILE, rare=True):
+            for r, both in enumerate(steps, 1):
+                for step in both:
+                    step.store((rows - i > r).choose(step.load(), 0))
+        c_rows = (c + i * c_pitch).walk([step.load() for step, _ in steps])
+        m_rows = (m.start + i * m.skip).walk([step.load() for _, step in steps])
         sums = {(r, v * lanes): t.variable(t.constant(0.0)) for r in range(TILE) for v in range(vectors)}
-        for row in c_rows if vectors > 1 else ():
-            (row.pointer + (vectors * lanes - 1)).prefetch()
         with f.when(mode >= _SUBTRACT_IN_ORDER):
             for (r, j), total in sums.items():
                 total[0] = (c_rows[r] + j).load(lanes)
@@ -100,33 +108,44 @@ def _in_strips(
                     weight = t.spread(m_rows[r][column])
                     for j in own:
                         sums[r, j][0] = t.fnma(weight, sums[e, j].load(), sums[r, j].load())
-        with f.when(mode < _SUBTRACT_IN_ORDER):
-            plane, finish = adds_c.choose(c.plane, 0), partial(t.op, "fma", sign)
-            starts = [Pointer(adds_c.choose(x.pointer.address, zeros.address), t.unit) for x in c_rows]
+        with f.when(adds_c):
             for (r, j), total in sums.items():
-                total[0] = partwise(finish, total.load(), Cursor(starts[r] + j, plane, c.parts).load(lanes))
+                total[0] = partwise(partial(t.op, "fma", sign), total.load(), (c_rows[r] + j).load(lanes))
+        with f.when(mode.equals(_ASSIGN)):
+            for total in sums.values():
+                total[0] = t.apply("sub", t.constant(0.0), total.load())
         for (r, j), total in reversed(sums.items()):  # a row comes after its repetitions, which substitution spoils
             c_rows[r][j] = total.load()
 
     def strip(j: Value, vectors: int) -> None:
         source, step, plane = (f.variable(x) for x in ((p + j).pointer.address, p_pitch, p.plane))
         if vectors == widest:
-            with f.when((rows >= _PACK_FROM) & (columns > 64) & ~solves):
+            with f.when(packs):
                 with t.along(0, depth) as d:
                     for v in range(0, vectors * lanes, lanes):
                         packed[d * packed_pitch + v] = (p + (d * p_pitch + j + v)).load(lanes)
                 source[0], step[0], plane[0] = packed.pointer.address, packed_pitch, packed.plane
         with t.along(0, rows, TILE) as i:
+            if vectors == widest:
+                with f.when(packs):
+                    fetch(c + (i * c_pitch + j), c_pitch)
+                    with f.when(i < depth):
+                        fetch(p + (i * p_pitch + j), p_pitch)
             tile(c + j, i, Cursor(Pointer(source.load(), t.unit), plane.load(), p.parts), step.load(), vectors)
 
-    done, count = f.variable(f.integer(0)), (columns + (lanes - 1)) // lanes
+    in_strips(t, f.integer(0), columns, widest, strip)
+
+
+def in_strips(t: Toolbox, first: Value, last: Value, widest: int, strip: Callable[[Value, int], None]) -> None:
+    """Cover the columns with ``strip(column, vectors)``, which is written once for each width."""
+    done = t.f.variable(first)
     for vectors in range(widest, 0, -1):
-        with f.forever() as continue_if:
-            left = count - done.load()
-            # A strip of one has too few independent sums, so none is left over if that can be helped.
+        with t.f.forever() as continue_if:
+            left = (last - done.load() + (t.lanes - 1)) >> t.lanes.bit_length() - 1
+            # A strip of one does too little with what it loads, so none is left over if that can be helped.
             continue_if((left >= vectors) & ~left.equals(vectors + 1) if vectors > 2 else left >= vectors)
-            strip(done.load() * lanes, vectors)
-            done.store(done.load() + vectors)
+            strip(done.load(), vectors)
+            done.store(done.load() + vectors * t.lanes)
 
 
 def _some_rows(t: Toolbox, task: Value) -> None:
