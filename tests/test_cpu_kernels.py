@@ -117,6 +117,7 @@ def test_other_processors_get_their_own_vector_code(mark):
     foreign, signature = FOREIGN[mark], Signature(operations.INV, ((3, 3),), "float32")
     form = Format.of(signature, foreign)
     modules = [library.any_size_module(form, True), library.pivoting_module("eliminate", 9, form)]
+    modules += [library.inverse_module(form, True), library.factors_module(form, False)]
     for layout in (layouts.UNROLLED, layouts.LANES, layouts.ROWS):
         program = pipeline.loops_of(pipeline.graph_of(signature, layout).graph, signature, layout)
         modules.append(emit(program, signature, layout, foreign).module)

@@ -114,7 +114,7 @@ def build(signature: Signature, layout: Layout, choose: Chooser | None, target: 
         needed.append(code := tuned_code(name, n, own, layout.along_rows))
         letters[f"{name}{own.parts}"] = code.address(name)
         if layout.along_rows and signature.longest_axis >= _SHARE_MEMBER_FROM:
-            assist = code.address("assist")
+            assist = code.address("assist") or assist
     work, *numbers = evaluate(variant.code.notes["formulas"], letters)
     if assist and evaluate(variant.code.notes["formulas"], letters | when_shared)[0] > _MOST_LEFT_UNSHARED * work:
         assist = 0  # a thread for each member is then the better way

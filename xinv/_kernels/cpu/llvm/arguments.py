@@ -14,11 +14,15 @@ class Word(IntEnum):
     PLANE = 1  # how far imaginary parts lie after real ones
     NEXT_OPERAND = 2  # what the next member or block will read and write
     NEXT_RESULT = 3
-    SWAPS = 4  # this and the next three are for the loops' own use
+    SWAPS = 4  # this and all up to the arrays are for the loops' own use
     STEP = 5
     IS_UPPER = 6
     IS_UNIT = 7
-    ARRAYS = 8
+    MEMBER_BYTES = 8
+    LEFT_TO_FETCH = 9
+    KEEPS_FACTORS = 10
+    WORKSPACE = 11
+    ARRAYS = 12
 
 
 class ArrayWords(NamedTuple):

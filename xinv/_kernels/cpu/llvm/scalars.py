@@ -97,6 +97,10 @@ class Format(NamedTuple):
         return f"{'complex' if self.parts == 2 else 'float'}{self.real.bits * self.parts}"
 
     @property
+    def entry_bytes(self) -> int:
+        return self.parts * self.real.bits // 8
+
+    @property
     def vector(self) -> Type:
         return Type(self.real.element, self.lanes)
 

@@ -30,6 +30,10 @@ class Cursor:
     def each_part(self) -> list[Pointer]:
         return [self.pointer, self.pointer + self.plane] if self.parts == 2 else [self.pointer]
 
+    def as_bits(self) -> Cursor:
+        """For moving single entries: most processors store integers at twice the rate."""
+        return Cursor(Pointer(self.pointer.address, self.pointer.element.as_integer), self.plane, self.parts)
+
     def load(self, lanes: int = 0) -> Entry:
         return joined(pointer.load(lanes) for pointer in self.each_part())
 
@@ -46,6 +50,10 @@ class Cursor:
             pointer.store(part, volatile=True)
 
 
+def stacked(entries: list[Entry]) -> Entry:
+    return partwise(lambda *scalars: Value.stack(scalars), *entries)
+
+
 class Toolbox(Arithmetic):
     """One function's view of the arguments. Memory is counted in ``unit``: vectors, or real numbers."""
 
@@ -55,11 +63,14 @@ class Toolbox(Arithmetic):
         self.record = Pointer(f.args[0], INT)
         self.plane = 1 if unit.lanes else self.record[Word.PLANE]
 
+    def for_function(self, f: Function) -> Toolbox:
+        return Toolbox(f, self.form, self.unit)
+
     def array(self, number: int) -> tuple[Cursor, ArrayWords]:
         words = received_array(self.record, number)
         return Cursor(pointer_to(self.unit, words.address), self.plane, self.form.parts), words
 
-    def local(self, count: int, element: Type | None = None) -> Cursor:
+    def local(self, count: Any, element: Type | None = None) -> Cursor:
         return Cursor(self.f.allocate(element or self.unit, count * self.form.parts), count, self.form.parts)
 
     def variable(self, initial: Entry) -> Cursor:
@@ -121,7 +132,7 @@ def define(t: Toolbox, emit: Callable[..., None], *like: Any) -> str:
                 Cursor(Pointer(next(words), t.unit), next(words), x.parts) if isinstance(x, Cursor) else next(words)
                 for x in like
             ]
-            emit(Toolbox(f, t.form, t.unit), *args)
+            emit(t.for_function(f), *args)
     return name
 
 
