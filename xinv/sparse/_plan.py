@@ -12,7 +12,7 @@ from xinv._api.results import InvResult, SlogdetResult
 from xinv._api.settings import check_choice
 from xinv._backends.devices import on_own_device
 from xinv._contract import Array
-from xinv.sparse import _display, _graphs, _structure
+from xinv.sparse import _display, _graphs
 from xinv.sparse._calls import Calls
 from xinv.sparse._pattern import Pattern
 from xinv.sparse._runner import Runner
@@ -41,16 +41,10 @@ class Plan:
     def __init__(self, pattern: Pattern, strategy: str) -> None:
         self._pattern, self.strategy = pattern, strategy
         n, rows, columns = pattern.n, pattern.rows, pattern.columns
-        find, self._fault = partial(_structure.dense, pattern), ""
-        if pattern.size < n * n:
-            row_of = _graphs.match(n, rows, columns)
-            if (row_of < 0).any():
-                self._fault = _display.fault(pattern, row_of)
-            elif strategy == "attachment":
-                find = partial(_structure.by_attachment, pattern)
-            else:
-                find = partial(_structure.cheapest, pattern, row_of)
-        self._runner = Runner(pattern, find, strategy == "attachment", n <= _DENSE_KERNEL_UP_TO)
+        row_of, self._fault = _graphs.match(n, rows, columns) if pattern.size < n * n else None, ""
+        if row_of is not None and (row_of < 0).any():
+            row_of, self._fault = None, _display.fault(pattern, row_of)
+        self._runner = Runner(pattern, row_of, strategy == "attachment", n <= _DENSE_KERNEL_UP_TO)
         self._calls = Calls(self._runner, self._fault, partial(_calls_for, strategy))
 
     @property

@@ -17,7 +17,7 @@ from xinv._methods.flushing import shift_from_ends
 from xinv._methods.operations import INV, INV_IN_PLAN
 from xinv._methods.scaling import times_power
 from xinv._methods.verdict import is_clear
-from xinv.sparse import _graphs, _host, _pivoting
+from xinv.sparse import _graphs, _host, _pivoting, _structure
 from xinv.sparse._balanced import Balanced, has_kernels
 from xinv.sparse._by_trees import TreeRoute
 from xinv.sparse._checks import Checker
@@ -53,19 +53,30 @@ _CHUNK_ENTRIES = 1 << 21
 
 
 class Runner:
-    """``is_small`` says that the dense kernel is faster than any use of the structure."""
+    """``row_of`` is a perfect matching, or None if the pattern is full or has none.
 
-    def __init__(self, pattern: Pattern, find: Callable[[], Structure], is_attached: bool, is_small: bool) -> None:
-        self.pattern, self._find, self._is_attached, self._is_small = pattern, find, is_attached, is_small
+    ``is_small`` says that the dense kernel is faster than any use of the structure.
+    """
+
+    def __init__(self, pattern: Pattern, row_of: np.ndarray | None, is_attached: bool, is_small: bool) -> None:
+        self.pattern, self._row_of, self._is_attached, self._is_small = pattern, row_of, is_attached, is_small
 
     def __reduce__(self) -> tuple[Any, ...]:
         found = {"structure": self.structure} if "structure" in vars(self) else None
-        return Runner, (self.pattern, self._find, self._is_attached, self._is_small), found
+        return Runner, (self.pattern, self._row_of, self._is_attached, self._is_small), found
+
+    @cached_property
+    def _triangular(self) -> Structure:
+        """A band or a small matrix is solved in less time than it takes to find."""
+        if self._row_of is None:
+            return _structure.dense(self.pattern)
+        if self._is_attached:
+            return _structure.by_attachment(self.pattern)
+        return _structure.by_matching(self.pattern, self._row_of)
 
     @cached_property
     def structure(self) -> Structure:
-        """A band or a small matrix is solved in less time than it takes to find."""
-        return self._find()
+        return self._triangular if self._row_of is None or self._is_attached else _structure.cheapest(self._triangular)
 
     @cached_property
     def by_blocks(self) -> bool:
@@ -89,8 +100,8 @@ class Runner:
         """For pivoting across one matrix on the host."""
         if band := Band.of(self._whole):
             return band
-        is_in_order = not self._is_small and self.structure.fill_in_order <= _FILL_IN_ORDER * self.pattern.size
-        return General(self._whole, self.structure.upper_form[:2] if is_in_order else None)
+        is_in_order = not self._is_small and self._triangular.fill_in_order <= _FILL_IN_ORDER * self.pattern.size
+        return General(self._whole, self._triangular.upper_form[:2] if is_in_order else None)
 
     @cached_property
     def _route_of_one_solve(self) -> Route:

@@ -87,12 +87,17 @@ def by_attachment(pattern: Pattern) -> Structure:
     return Structure(pattern, *_attachment.split(pattern))
 
 
-def cheapest(pattern: Pattern, row_of: np.ndarray) -> Structure:
-    """``row_of`` is a perfect matching."""
-    best = triangular = _triangular(pattern, pattern.rows, pattern.columns, row_of)
+def by_matching(pattern: Pattern, row_of: np.ndarray) -> Structure:
+    """The block triangular form. ``row_of`` is a perfect matching."""
+    return _triangular(pattern, pattern.rows, pattern.columns, row_of)
+
+
+def cheapest(triangular: Structure) -> Structure:
+    """That form, one with a border, or none."""
+    best, pattern = triangular, triangular.pattern
     to_beat = triangular.work / _BORDER_GAIN
     n = pattern.n
-    if to_beat > 2 * n * n:
+    if to_beat > 2 * n * n and len(triangular.sizes) < n:
         rows, columns, widths = _border_candidates(triangular)
         for width in widths:
             if width * n * n < to_beat:
@@ -130,11 +135,14 @@ def _bordered(pattern: Pattern, border_rows: np.ndarray, border_columns: np.ndar
 def _border_candidates(triangular: Structure) -> tuple[np.ndarray, np.ndarray, list[int]]:
     """Rows and columns of the large blocks, fullest first, and the widths at which their counts drop most."""
     pattern, sizes = triangular.pattern, triangular.sizes
-    block = triangular.row_block[pattern.rows]
-    inside = (block == triangular.column_block[pattern.columns]) & (4 * sizes[block] >= sizes.max())
+    inside: np.ndarray | slice = slice(None)
+    if len(sizes) > 1:
+        large = np.where(4 * sizes >= sizes.max(), np.arange(len(sizes)), BORDER)
+        inside = large[triangular.row_block][pattern.rows] == triangular.column_block[pattern.columns]
     counts = [np.bincount(side[inside], minlength=pattern.n) for side in (pattern.rows, pattern.columns)]
-    rows, columns = (np.argsort(-count, kind="stable") for count in counts)
-    profile = np.log(counts[0][rows] + 1.0) + np.log(counts[1][columns] + 1.0)
-    drops = -np.diff(profile[: np.count_nonzero(counts[0]) // 2 + 1])
-    steepest = np.argsort(-drops, kind="stable")[:_BORDER_CANDIDATES]
-    return rows, columns, [int(place) + 1 for place in steepest if drops[place] > 0]
+    rows, columns = (stable_order(count.max() - count, pattern.n + 1) for count in counts)
+    half = np.count_nonzero(counts[0]) // 2 + 1
+    profile = np.log(counts[0][rows[:half]] + 1.0) + np.log(counts[1][columns[:half]] + 1.0)
+    drops = -np.diff(profile)
+    places = np.flatnonzero(drops > 0)
+    return rows, columns, (places[np.argsort(-drops[places], kind="stable")[:_BORDER_CANDIDATES]] + 1).tolist()
