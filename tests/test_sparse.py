@@ -27,6 +27,7 @@ def blocks_only(monkeypatch):
         "_route_of_one_solve",
         property(lambda self: "blocks" if self._blocks_suit(Task("solve")) else "pivoting"),
     )
+    monkeypatch.setattr(Runner, "solves_at_once", False)
     with_pivoting = Runner._with_pivoting
 
     def only_without_blocks(self, task, backend, given):

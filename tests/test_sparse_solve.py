@@ -65,7 +65,7 @@ def whole_of(pattern):
 @pytest.fixture(params=["kernels", "SuperLU", "portable"])
 def engine(request, monkeypatch):
     if request.param == "SuperLU":
-        monkeypatch.setattr("xinv.sparse._lu._KERNEL_UP_TO", 0)
+        monkeypatch.setattr("xinv.sparse._lu.KERNEL_UP_TO", 0)
     with xinv.config(**{"engine": "portable"} if request.param == "portable" else {}):
         yield
 
@@ -113,13 +113,29 @@ def test_growth_in_the_first_order_of_elimination(engine, transposed):
     assert solve_ratio(a, analyze(a).solve(sp.csr_array(a), b), b) < 30
 
 
+def test_values_that_fill_in_more_than_usual(monkeypatch):
+    monkeypatch.setattr("xinv.sparse._lu.General._usual_work", lambda *_: 0)
+    a, b = filled("thin"), np.ones(140)
+    assert solve_ratio(a, analyze(a).solve(sp.csr_array(a), b), b) < 30
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_pivots_in_a_border_never_fill_the_matrix(monkeypatch, step):
+    """In one of the two orders, each pivot would come from the row that the one before has filled."""
+    monkeypatch.delattr("xinv.sparse._lu.splu")
+    n = 600
+    diagonal = sp.diags_array(np.linspace(0.9, 0.5, n)[::step])
+    a, b = sp.block_array([[diagonal, np.ones((n, 1))], [np.ones((1, n)), [[1.0]]]], format="csr"), np.arange(n + 1.0)
+    assert solve_ratio(a.toarray(), analyze(a).solve(a, b), b) < 30
+
+
 def test_large_systems_by_each_route():
     def grid(*sides):
         lines = [sp.diags_array([-1, 2.1, -0.9], offsets=[-1, 0, 1], shape=(n, n)) for n in sides]
         return reduce(sp.kronsum, lines)
 
-    blocks = sp.block_diag([gallery.with_condition(3, 10.0)] * 1500)
-    arrow = sp.block_array([[blocks, np.ones((4500, 1))], [gallery.random((1, 4500)), [[1.0]]]])
+    blocks = sp.block_diag([gallery.with_condition(3, 10.0)] * 2800)
+    arrow = sp.block_array([[blocks, np.ones((8400, 1))], [gallery.random((1, 8400)), [[1.0]]]])
     for a, route in ((grid(17, 17, 17), "trees"), (grid(4, 1100), "pivoting"), (arrow, "blocks")):
         plan, x = analyze(a), gallery.random((a.shape[0], 2))
         assert_close(plan.solve(a, a @ x), x, 1e-10)

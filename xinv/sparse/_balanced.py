@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from xinv._kernels.cpu.tuned.compressed_rows import compressed_rows_module
 from xinv._kernels.memo import built_once
 from xinv.sparse._products import Part
 
-_KERNELS = ("balance", None, 6), ("residual", ctypes.c_double, 7)
+_KERNELS = ("balance", None, 6), ("residual", ctypes.c_double, 8)
 
 
 def has_kernels() -> bool:
@@ -34,6 +35,11 @@ def functions(write: Callable[[str], Module], dtype: np.dtype, signatures: Seque
     for function in found:
         function.keeps = code  # type: ignore[attr-defined]
     return found
+
+
+@cache
+def _eps(dtype: np.dtype) -> float:
+    return float(np.finfo(dtype).eps)
 
 
 def _packed(x: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -53,11 +59,12 @@ class Balanced:
         given, balanced = address_of(self._values), address_of(self.entries)
         balance(*pattern, given, balanced, found)
         self._given, self._balanced = (*pattern, given, found), (*pattern, balanced, found)
+        self.eps = _eps(dtype)
         self.rows, self.columns = self._found[:n], self._found[n : 2 * n]
         self.norm, self.balanced_norm = self._found[-3], self._found[-2]
 
     def residual(self, x: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, float]:
-        """``b − A x`` for vectors, to a rounding error in each term. And the backward error, in the worse units."""
+        """``b − A x`` for a vector or each row, to a rounding error in each term; and the worst backward error."""
         return self._residual_with(self._given, x, b)
 
     def balanced_miss(self, x: np.ndarray, b: np.ndarray) -> float:
@@ -67,5 +74,5 @@ class Balanced:
 
     def _residual_with(self, matrix: tuple[int, ...], x: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, float]:
         dtype = self.entries.dtype
-        x, r = _packed(x, dtype), np.array(b, dtype)
-        return r, self._residual(*matrix, address_of(x), address_of(r))
+        x, r = _packed(x, dtype), np.array(b, dtype, order="C")
+        return r, self._residual(*matrix, address_of(x), address_of(r), r.size // len(self.rows))

@@ -97,9 +97,12 @@ class Calls:
         given = gather(a.data, b)
         if given.dtype not in WORKING_DTYPES or b.ndim > 2 or not b.size or not self._runner.solves_at_once:
             return None
-        values, sides = self._pattern.sparse_values(a), given.arrays[1].reshape(n, -1)
+        values = self._pattern.sparse_values(a).astype(given.dtype, copy=False)
+        sides = given.arrays[1].reshape(n, -1).astype(values.dtype, copy=False)
         with np.errstate(all="ignore"):
-            x, rcond, ok = self._runner.solve_at_once(*(y.astype(given.dtype, copy=False) for y in (values, sides)))
+            if (results := self._runner.solve_at_once(values, sides)) is None:
+                return None
+        x, rcond, ok = results
         if not ok:
             report(given._replace(arrays=(values[None], sides)), on_singular, ok, rcond, values[None])
         return x.reshape(b.shape), rcond, ok

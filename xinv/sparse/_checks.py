@@ -159,8 +159,8 @@ class Checker:
         """The backward error is in rounding errors, and the worst of all columns, with and without balancing."""
         tk, xp = self.tk, self.xp
         if self.one and b.ndim == 2:
-            residuals, errors = zip(*map(self.one.residual, x.T, b.T), strict=True)
-            return np.transpose(residuals), np.max(errors) / self._roundoff
+            residuals, error = self.one.residual(x.T, b.T)
+            return residuals.T, np.float64(error) / self._roundoff
         residual = self._accurate_residual(x, b)
         r, y = tk.constant(residual), tk.constant(x)
         original = column_sums(tk, r) / (self._norm[..., None] * nonzero(tk, column_sums(tk, y)))

@@ -23,8 +23,8 @@ from xinv.sparse._scipy import lapack, sparse, splu
 _BAND_WASTE, _WIDE_BAND_WASTE, _WIDE_FROM = 2, 4, 16
 # Wider panels and padded supernodes pay only where the factors are far fuller than a thin matrix's are.
 _THIN = {"panel_size": 1, "relax": 1}
-# Up to this order, and with no more multiplications than this, our own kernel is several times faster than SuperLU.
-_KERNEL_UP_TO, _KERNEL_WORK, _KERNEL_WORK_PER_ENTRY = 8192, 80_000, 12
+# Up to this order, and with no more multiplications than this, our own kernel is faster than SuperLU.
+KERNEL_UP_TO, _KERNEL_WORK, _KERNEL_WORK_PER_ENTRY = 8192, 80_000, 16
 _KERNELS = tuple((name, ctypes.c_int64, 6) for name in ("factor", "solve", "solve_transposed"))
 
 
@@ -96,14 +96,27 @@ class _Ordered(NamedTuple):
     places: tuple[np.ndarray, np.ndarray]
 
 
+class FillsInError(Exception):
+    """From a method that ``gives_up`` where it would turn to SuperLU."""
+
+
 class General:
     """Our own kernel, or SuperLU. Without ``orders`` for the rows and columns, SuperLU finds them once.
 
     They depend on the pattern alone, and the later factorisations do the same arithmetic as the first.
     """
 
-    def __init__(self, whole: Part, orders: tuple[np.ndarray, np.ndarray] | None = None, may_flip: bool = True) -> None:
+    def __init__(
+        self,
+        whole: Part,
+        orders: tuple[np.ndarray, np.ndarray] | None = None,
+        *,
+        may_flip: bool = True,
+        gives_up: bool = False,
+    ) -> None:
         self.whole, self._n, self._orders, self.is_preordered = whole, whole.shape[0], orders, orders is not None
+        self._gives_up = gives_up
+        self._work: dict[np.dtype, int] = {}
         # The fill is bounded by that of AᵀA, in which each row is a dense block. So long rows had better be columns.
         rows, columns = (np.bincount(x).astype(float) for x in (whole.rows, whole.columns))
         self._is_flipped = may_flip and orders is None and bool(rows @ rows >= columns @ columns)
@@ -132,16 +145,26 @@ class General:
     def factor(self, entries: np.ndarray) -> Factors | None:
         try:
             first = self._factor_and_order(entries) if self._orders is None else None
-            if self._n <= _KERNEL_UP_TO and has_kernels():
-                outcome, factors = self._factor_in_kernel(entries)
+            if self._n <= KERNEL_UP_TO and has_kernels() and (usual := self._usual_work(entries.dtype)) >= 0:
+                outcome, factors = self._factor_in_kernel(entries, 2 * usual + len(entries))
                 if outcome != sparse_lu.TOO_FULL:
-                    return factors if outcome == sparse_lu.DONE else None
+                    return None if outcome == sparse_lu.SINGULAR else factors
+            if self._gives_up:
+                raise FillsInError
             return first or self._factor_in_order(entries)
         except RuntimeError:  # an exactly singular matrix
             return None
 
-    def _factor_in_kernel(self, entries: np.ndarray) -> tuple[int, Factors]:
-        n, dtype, most = self._n, entries.dtype, _KERNEL_WORK + _KERNEL_WORK_PER_ENTRY * len(entries)
+    def _usual_work(self, dtype: np.dtype) -> int:
+        """The kernel's, or less than 0 if too much. It is tried on fixed values, so that no call affects another."""
+        if dtype not in self._work:
+            count = len(self._rows)
+            entries = np.sin(np.arange(1.0, count + 1) ** 2).astype(dtype)
+            self._work[dtype] = self._factor_in_kernel(entries, _KERNEL_WORK + _KERNEL_WORK_PER_ENTRY * count)[0]
+        return self._work[dtype]
+
+    def _factor_in_kernel(self, entries: np.ndarray, most: int) -> tuple[int, Factors]:
+        n, dtype = self._n, entries.dtype
         factor, *solves = functions(sparse_lu.sparse_lu_module, dtype, _KERNELS)
         room = min(len(entries) + most, n * n)
         word_bytes = 8 * (sparse_lu.WORDS_PER_ROW * n + 1 + room)
@@ -219,25 +242,19 @@ def solved(method: Method, matrix: Balanced, sides: np.ndarray) -> tuple[np.ndar
     images[0] = probe
     np.multiply(sides, matrix.rows, images[1:])
     images = factors.substitute(images.T, False).T
-    image, x, roundoff = images[0], images[1:] * matrix.columns, _roundoff(dtype)
+    image, x, roundoff = images[0], images[1:], matrix.eps / 2
+    x *= matrix.columns
 
-    signs = np.sign(image).conj() if dtype.kind == "c" else np.copysign(1, image)
+    signs = np.sign(image).conj() if dtype.kind == "c" else np.copysign(1.0, image)
     sums = np.abs(factors.substitute(signs, True))
     condition = float(matrix.balanced_norm) * sums.item(sums.argmax())
     if not 0 < condition < math.inf:
         return x, 0.0, False
     trusted = is_trusted(matrix.balanced_miss(image, probe), n, roundoff, condition)
 
-    for number in range(len(x)):
-        for turn in range(REFINEMENTS + 1):
-            residual, error = matrix.residual(x[number], sides[number])
-            if turn == REFINEMENTS or error <= REFINE_ABOVE * roundoff:
-                break
-            x[number] += factors.substitute(residual * matrix.rows, False) * matrix.columns
-        trusted = trusted and error < RATIO_LIMIT * roundoff
-    return x, 1 / condition, trusted
-
-
-@cache
-def _roundoff(dtype: np.dtype) -> float:
-    return float(np.finfo(dtype).eps) / 2
+    for turn in range(REFINEMENTS + 1):
+        residuals, error = matrix.residual(x, sides)
+        if turn == REFINEMENTS or error <= REFINE_ABOVE * roundoff:
+            break
+        x += factors.substitute((residuals * matrix.rows).T, False).T * matrix.columns
+    return x, 1 / condition, trusted and error < RATIO_LIMIT * roundoff

@@ -89,8 +89,8 @@ def solve_on_host(method: Method, matrix: Balanced, b: np.ndarray, rtol: Array) 
         x, found, is_accurate = solved(General(method.whole, may_flip=False), matrix, b.T)
     is_trusted = np.isfinite(x).all() if rtol == 0 else is_accurate
     rcond = type(matrix.norm)(found if is_trusted else 0)
-    ok = is_above_tolerance(NUMPY.toolkit(), rcond, rtol)
-    return np.ascontiguousarray(x.T) if ok else or_nan(NUMPY.toolkit(), ok, b), rcond, ok
+    ok = is_above_tolerance(NUMPY.toolkit(), rcond, matrix.eps if rtol is None else rtol)
+    return x.T if ok else or_nan(NUMPY.toolkit(), ok, b), rcond, ok
 
 
 def _has_grown(rcond: float, is_trusted: bool, b: np.ndarray | None) -> bool:

@@ -23,7 +23,7 @@ from xinv.sparse._by_trees import TreeRoute
 from xinv.sparse._checks import Checker
 from xinv.sparse._dissection import Dissection
 from xinv.sparse._elimination import Elimination
-from xinv.sparse._lu import Band, General, Method
+from xinv.sparse._lu import KERNEL_UP_TO, Band, FillsInError, General, Method
 from xinv.sparse._members import in_chunks, redone, spread
 from xinv.sparse._pattern import Pattern
 from xinv.sparse._products import Part
@@ -106,11 +106,13 @@ class Runner:
     @cached_property
     def _route_of_one_solve(self) -> Route:
         n, method = self.pattern.n, self._method
-        if n < _CUTS_TO_SOLVE_FROM or isinstance(method, Band) or method.is_preordered:
+        if self._is_small or isinstance(method, Band) or method.is_preordered:
             return "pivoting"
-        # SuperLU fills in between blocks, and wherever it takes a pivot from the border.
-        structure = self.structure
-        if structure.border or len(structure.links[0]):
+        # LU fills in between blocks, and wherever it takes a pivot from a border.
+        if n < _CUTS_TO_SOLVE_FROM:
+            has_border = 8 * self._whole.longest_row > n and self.structure.border
+            return "blocks" if has_border and not self.has_large_blocks else "pivoting"
+        if self.structure.border or len(self.structure.links[0]):
             if self._is_attached:
                 return "blocks" if self._blocks_suit(Task("solve")) else "pivoting"
             return "trees" if self.has_large_blocks else "blocks"
@@ -122,13 +124,25 @@ class Runner:
             else "pivoting"
         )
 
+    @cached_property
+    def _quickest_method(self) -> Method | None:
+        """Up to the orders that its kernel takes, LU is quicker than blocks with a border, unless it fills in."""
+        if (route := self._route_of_one_solve) == "pivoting":
+            return self._method
+        is_worth_trying = route == "blocks" and self.structure.border and self.pattern.n <= KERNEL_UP_TO
+        return General(self._whole, self.structure.upper_form[:2], gives_up=True) if is_worth_trying else None
+
     @property
     def solves_at_once(self) -> bool:
-        return self._route_of_one_solve == "pivoting" and has_kernels()
+        return self._quickest_method is not None and has_kernels()
 
-    def solve_at_once(self, values: np.ndarray, b: np.ndarray) -> Arrays:
-        """What calling gives for one NumPy matrix, by the shortest way."""
-        return _pivoting.solve_on_host(self._method, Balanced(self._whole, values), b, None)
+    def solve_at_once(self, values: np.ndarray, b: np.ndarray) -> Arrays | None:
+        """What calling gives for one NumPy matrix, by the shortest way; or None, and it has to be called."""
+        assert self._quickest_method
+        try:
+            return _pivoting.solve_on_host(self._quickest_method, Balanced(self._whole, values), b, None)
+        except FillsInError:
+            return None
 
     def _trees(self, task: Task) -> TreeRoute:
         return task.kept("trees", lambda: TreeRoute(task, self.dissection, self._whole))

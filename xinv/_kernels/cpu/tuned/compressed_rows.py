@@ -132,10 +132,10 @@ def _row_residual(p: _Pass, i: Value, x: Pointer, b: Pointer) -> Entry:
     return [(total.load() + lost.load()).cast("fptrunc", p.real) for total, lost in zip(totals, losses, strict=True)]
 
 
-def _residual(p: _Pass) -> Value:
-    """Then come what ``balance`` filled in, and the vectors x and b. It replaces b by ``b − A x``, whose norm it puts
-    after the other two, and returns the larger of the backward errors with and without balancing."""
-    f, n, (rows, x, b) = p.f, p.n, map(p.array, p.f.args[4:])
+def _residual(p: _Pass, rows: Pointer, x: Pointer, b: Pointer) -> Value:
+    """Replaces b by ``b − A x``, whose norm it puts after the other two. Returns the larger of the backward errors with
+    and without balancing."""
+    f, n = p.f, p.n
     columns, norms = rows + n, rows + n * 4
     sums = [p.variable(0.0, _WIDE) for _ in range(4)]
     with f.loop(0, n) as i:
@@ -155,6 +155,12 @@ def compressed_rows_module(dtype: str) -> Module:
     module = Module()
     with module.function("balance", None, *[INT] * 6) as f:
         _balance(_Pass(f, dtype))
-    with module.function("residual", _WIDE, *[INT] * 7) as f:
-        f.leave(_residual(_Pass(f, dtype)))
+    # Then come what ``balance`` filled in, the vectors x and b, and how many there are of each.
+    with module.function("residual", _WIDE, *[INT] * 8) as f:
+        p = _Pass(f, dtype)
+        (found, x, b), worst = map(p.array, f.args[4:7]), p.variable(0.0, _WIDE)
+        with f.loop(0, f.args[7]) as number:
+            offset = number * p.n * p.parts
+            _raise_to(worst, _residual(p, found, x + offset, b + offset))
+        f.leave(worst.load())
     return module

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from xinv._kernels.cpu.llvm.writer import FLAG, INT, Function, Module, Pointer, Value, pointer_to
 from xinv._kernels.cpu.tuned.compressed_rows import Entries, Entry, magnitude, product
 
-DONE, SINGULAR, TOO_FULL = range(3)
+SINGULAR, TOO_FULL = -1, -2
 # Besides a word for each entry of the factors, they take this many for each row, and one.
 WORDS_PER_ROW = 5
 
@@ -55,8 +55,9 @@ class _Factors(Entries):
 
     def mark(self, row: Value) -> None:
         step = self.step_of[row]
-        word = self.bits + (step >> 6)
-        word.store(word.load() | (step.like(1) << (step & 63)))
+        word, bit = self.bits + (step >> 6), step.like(1) << (step & 63)
+        with self.f.when((word.load() & bit).equals(0)):  # or each store would wait for the one before
+            word.store(word.load() | bit)
 
     @contextmanager
     def marked(self) -> Iterator[Value]:
@@ -89,7 +90,7 @@ def _reciprocal(x: Entry) -> Entry:
 
 
 def _factor(t: _Factors, given: Pointer, most: Value) -> None:
-    """Gives up after the ``most`` multiplications. Each makes one new entry at most, which bounds the storage."""
+    """Returns the number of multiplications, and gives up after the ``most``. That bounds the fill as well."""
     f, zero = t.f, [t.f.constant(t.real, 0.0)] * t.parts
     with f.loop(0, t.n) as i:
         t.step_of[i], t.row_at[i], t.bits[i] = i, i, 0
@@ -123,7 +124,7 @@ def _factor(t: _Factors, given: Pointer, most: Value) -> None:
             f.leave(f.integer(SINGULAR))
         t.starts[j + 1] = top.load()
         _take_pivot(t, j, best.load())
-    f.leave(f.integer(DONE))
+    f.leave(most - left.load())
 
 
 def _take_pivot(t: _Factors, j: Value, best: Value) -> None:
@@ -167,5 +168,5 @@ def sparse_lu_module(dtype: str) -> Module:
             t = _Factors(f, dtype)
             with f.loop(0, f.args[5]) as number:
                 solve(t, t.array(f.args[4]) + number * t.n * t.parts)
-            f.leave(f.integer(DONE))
+            f.leave(f.integer(0))
     return module
