@@ -31,6 +31,7 @@ from bench import (
     single,
     startup,
     structure,
+    variances,
 )
 
 
@@ -62,6 +63,7 @@ SUITES: dict[str, Callable[[], Iterator[Any]]] = {
     "gradients": gradients.gradients,
     "short-calls": gradients.short_calls,
     "structure": structure.structure,
+    "variances": variances.variances,
     "huge": structure.huge,
     "costs": costs.costs,
     "startup": startup.startup,

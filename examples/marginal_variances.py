@@ -1,7 +1,8 @@
-"""Marginal variances in a problem shaped like bundle adjustment.
+"""Marginal variances: the diagonal of the inverse of a sparse information matrix. That inverse is dense.
 
-Each of many points is seen by a few cameras, so the information matrix is an arrow: a small block for each
-point, and a border for the cameras. The variances are the diagonal of its inverse, which is dense.
+In bundle adjustment, each of many points is seen by a few cameras, so the matrix is an arrow: a small block for
+each point, and a border for the cameras. A field on a grid has no such blocks until separators cut it, and is
+surest near the places where it was measured.
 """
 
 import argparse
@@ -13,6 +14,7 @@ import scipy.sparse.linalg
 import xinv.sparse
 
 POINTS, CAMERAS, VIEWS = 5000, 5, 3
+SIDE, STATIONS, REACH, NOISE = 120, 40, 15.0, 0.1
 
 
 def information_matrix() -> scipy.sparse.csr_array:
@@ -26,11 +28,33 @@ def information_matrix() -> scipy.sparse.csr_array:
     return jacobian.T @ jacobian + scipy.sparse.eye_array(jacobian.shape[1])
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--plot", help="save a picture of the structure to this file")
-    picture = parser.parse_args().plot
+def field_information(stations: np.ndarray) -> scipy.sparse.csr_array:
+    """A Matérn field with a variance near 1, as in Lindgren, Rue and Lindström (2011), and noisy measurements."""
+    steps = scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(SIDE - 1, SIDE))
+    smoothing = scipy.sparse.kronsum(steps.T @ steps, steps.T @ steps) + scipy.sparse.eye_array(SIDE**2) / REACH**2
+    measured = np.bincount(stations, minlength=SIDE**2) / NOISE**2
+    return smoothing @ smoothing * (REACH**2 / (4 * np.pi)) + scipy.sparse.diags_array(measured)
 
+
+def map_a_field(picture: str | None) -> None:
+    stations = np.random.default_rng(0).choice(SIDE**2, STATIONS, replace=False)
+    information = field_information(stations)
+    plan = xinv.sparse.analyze(information)
+    deviations = np.sqrt(plan.inv_diagonal(information))
+    print(plan)
+    print(f"standard deviation: {deviations[stations].mean():.3g} at the stations, at most {deviations.max():.3g}")
+    print(f"log-determinant: {plan.slogdet(information).logabsdet:.6g}")
+    if picture:
+        import matplotlib.pyplot as plt
+
+        figure, ax = plt.subplots(layout="constrained")
+        figure.colorbar(ax.imshow(deviations.reshape(SIDE, SIDE)), label="standard deviation")
+        ax.plot(stations % SIDE, stations // SIDE, "w+")
+        ax.set_title(f"Uncertainty of a field measured at {STATIONS} stations")
+        figure.savefig(picture, dpi=120)
+
+
+def adjust_a_bundle(picture: str | None) -> None:
     information = information_matrix()
     plan = xinv.sparse.analyze(information)
     variances = plan.inv_diagonal(information)
@@ -41,6 +65,15 @@ def main() -> None:
     print(f"the first differs from conjugate gradients by {abs(variances[0] / first_column[0] - 1):.1e}")
     if picture:
         plan.plot().savefig(picture, dpi=120)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--plot", help="save a picture of the arrow's structure to this file")
+    parser.add_argument("--map", help="save a map of the field's uncertainty to this file")
+    options = parser.parse_args()
+    adjust_a_bundle(options.plot)
+    map_a_field(options.map)
 
 
 if __name__ == "__main__":
