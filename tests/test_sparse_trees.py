@@ -338,3 +338,12 @@ def test_the_plot_shows_the_tree():
     borders = figure.axes[2].collections[1].get_paths()
     assert sum(np.ptp(path.vertices[:, 0]) for path in borders) == 400 and f"tree of {len(borders)} " in str(plan)
     plt.close(figure)
+
+
+def test_a_small_pivot_spoils_entries_more_than_the_probes_show():
+    """The first leaf is nearly singular, and the matrix is not. By the trees alone the error is 2e-11."""
+    a = dominant(band(50_000, -2, -1, 0, 1, 2))
+    plan, (rows, columns), corner = analyze(a), a.nonzero(), sp.eye_array(12, format="csr")
+    a.data[rows == 7], a.data[columns == 7] = [0, 0, 0.01, 7, 3.3], [0, 0, 0.01, 6.1, -4.7]
+    corner.resize(a.shape)
+    assert_close(plan.inv_selected(a, corner).data, np.linalg.inv(a[:200, :200].toarray()).diagonal()[:12], 1e-13)

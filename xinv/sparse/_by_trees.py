@@ -17,6 +17,9 @@ from xinv.sparse._pivoting import packed
 from xinv.sparse._products import Part, take
 from xinv.sparse._tasks import Attempt, Task, by_solver
 
+# Over the condition number. A small pivot enters a solution once and an entry twice, so the probes do not bound this.
+_MOST_GROWTH = 1000.0
+
 
 class TreeSolver:
     """It works on the matrix as the checker balances it. ``values`` end in a zero."""
@@ -51,6 +54,9 @@ class TreeSolver:
             x = fronts.solve(rest, transposed)
             known = [xp.concat([*known, x][::step], axis=-2) if known else x]
         return take(backend, known[0], found.positions, -2) * after
+
+    def growth(self) -> Array:
+        return self._xp.max(self._xp.stack([fronts.growth() for fronts in self._fronts]), axis=0)
 
     def entries(self, wanted: Pattern | None, selection: Selection) -> Array:
         """Of the inverse. This uses up the factors."""
@@ -96,8 +102,9 @@ class TreeRoute:
         checker = Checker(self._whole, backend, values, bordered=True)
         solver = TreeSolver(self.dissection, checker, values, Options(inversion, task.name == "slogdet"))
         if task.name != "slogdet":
+            growth = solver.growth() if task.wanted else 1
             attempt = by_solver(solver, checker, b, lambda: solver.entries(task.wanted, self._selection))
-            return attempt._replace(trusted=attempt.trusted & solver.ok)
+            return attempt._replace(trusted=attempt.trusted & solver.ok & (growth * attempt.rcond < _MOST_GROWTH))
         sign, log = solver.slogdet()
         # A front without a rim is a whole block, and the dense kernel has pivoted across all of it.
         is_cut = any(tree.rims.any() for tree in self.dissection.trees)

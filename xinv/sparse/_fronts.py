@@ -17,6 +17,7 @@ from xinv._backends.base import Backend
 from xinv._backends.numpy import NUMPY
 from xinv._backends.resident import resident
 from xinv._contract import Array, Arrays, Operation
+from xinv._methods.arrays import magnitude
 from xinv._methods.operations import SLOGDET
 from xinv.sparse._products import take
 from xinv.sparse._tree import Batch, Level, Places, Tree
@@ -142,6 +143,18 @@ class Fronts:
                 solved.append(as_rows(y))
             known = xp.concat(solved, axis=-2)
         return known
+
+    def growth(self) -> Array:
+        """About the most by which a front magnifies the errors on its rim, on the way down."""
+        xp, tk = self._xp, self._tk
+        sizes = [
+            [tk.fast_max(magnitude(tk, tk.constant(x)), axis=(-3, -2, -1)) for x in (left, right)]
+            for factors in self._factors
+            for _, left, right in factors
+            if left.shape[-2]
+        ]
+        one = xp.ones_like(xp.real(self._values[..., 0]))
+        return xp.max(xp.stack([one, *(left * right for left, right in sizes)]), axis=0)
 
     def select(self, wanted: Places) -> list[Array]:
         """Entries of the inverse, for each level. This uses up the factors."""
