@@ -54,7 +54,7 @@ def on_device(gpu):
         return cupy.asarray(np.array(x, order="C")) if isinstance(x, np.ndarray | list) else x
 
     def call(function, *arguments, **options):
-        # An operand of another dtype would cost a launch to convert.
+        # An operand of another dtype would need a kernel of its own.
         arguments = [np.array(x, arguments[0].dtype) if isinstance(x, list) else x for x in arguments]
         arguments, options = [*map(moved, arguments)], {name: moved(x) for name, x in options.items()}
         with gpu.record() as seen:
@@ -168,7 +168,7 @@ def test_several_eigenvectors_of_small_matrices(gpu):
     with gpu.record() as seen:
         result = xinv.eigenvectors(*operands)
     vectors, ok = (x.get() for x in result)
-    assert len(seen.work) == 3 and ok.tolist() == [True, False, True] and np.isnan(vectors[1]).all()
+    assert len(seen.work) == 2 and ok.tolist() == [True, False, True] and np.isnan(vectors[1]).all()
     assert_close((a @ vectors)[ok], (vectors * values[:, None])[ok])
     assert_close(np.linalg.norm(vectors[ok], axis=-2), np.ones((2, 2)))
 
