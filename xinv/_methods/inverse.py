@@ -138,11 +138,22 @@ def _keeps_left_residual(tk: Toolkit, a: Array, scales: Balance, y: Array, rcond
 
     def measure() -> Arrays:
         v = probe(tk, a) - 1.5
-        error = norm(tk, tk.matmul(y, tk.matmul(rebalanced(tk, a, scales), v)) - v)
+        error = norm(tk, tk.matmul(y, _balanced_product(tk, a, scales, v)) - v)
         return (error * rcond < LEFT_LIMIT * limits.eps / 2 * norm(tk, v),)
 
     wanted = is_plain & (rcond * PROBES_LEFT_ABOVE < 1) & (n >= PROBES_LEFT_FROM)
     return tk.where_needed(wanted, measure, (is_plain,))[0]
+
+
+def _balanced_product(tk: Toolkit, a: Array, scales: Balance, v: Array) -> Array:
+    """``scales.matrix @ v``, with the scales on the vectors, where they cost less.
+
+    In the most extreme units that leaves the range, and the member then gets a second look that it may not need.
+    """
+    shift = tk.xp.floor(scales.top * 0.5)[..., None]
+    columns = tk.power(-shift) * tk.power(scales.lift) * tk.power(scales.columns)
+    rows = tk.power(shift) * tk.power(scales.rows)
+    return tk.scaled(tk.matmul(a, tk.scaled(v, columns[..., None])), rows[..., None])
 
 
 def _is_near_range_end(tk: Toolkit, scales: Balance, inverse_norm: Array) -> Array:
