@@ -120,7 +120,8 @@ class Pivoting(Toolbox, ABC):
         """Swap, but move the pivots' columns to a buffer. There they are rows, so that vectors run along them."""
         buffer, pitch = self.local((self.height if self.is_large else TILE) * self.buffer_pitch), self.buffer_pitch
         with self.along(0, count, TILE) as i:
-            rows = self.tile(row_start + i)
+            # The bound is never reached. It keeps LLVM from counting along more addresses than it has registers.
+            rows = self.tile((row_start + i).min(self.n))
             with self.in_tiles(first, last) as k:
                 for e, place in enumerate((buffer + ((k - first) * pitch + i)).walk([pitch] * (TILE - 1))):
                     chosen = self.swaps[k + e]
