@@ -1,4 +1,4 @@
-"""Up to which size each engine serves each operation. Every crossover is in the tables here."""
+"""Up to which size each engine serves each operation. Every crossover is in the tables here, or follows from them."""
 
 from __future__ import annotations
 
@@ -7,9 +7,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from xinv._api.fusion import layouts as fusion_layouts
+from xinv._api.processor_limits import InLanes, InRegisters
 from xinv._kernels import layouts
+from xinv._kernels.cpu import target
 from xinv._kernels.fused import FusedOperation
-from xinv._kernels.layouts import ELIMINATES_IN_ORDER_UP_TO, IN_ORDER_UP_TO, WARP_LANES, Layout
+from xinv._kernels.layouts import IN_ORDER_UP_TO, WARP_LANES, Layout
 from xinv._kernels.signature import Signature
 from xinv._methods import kinds, orthogonal, panels, triangular, twins, vendor_cholesky, vendor_lu, vendor_sharing
 from xinv._methods import operations as ops
@@ -24,7 +26,7 @@ class ByDtype(NamedTuple):
 
 WORKING_DTYPES = ByDtype._fields
 # The largest size that a layout takes.
-Limit = float | ByDtype
+Limit = float | ByDtype | InRegisters | InLanes
 
 
 def _up_to(real: int, complex: int) -> ByDtype:
@@ -59,7 +61,7 @@ class Crossovers(NamedTuple):
 
     unrolled: Limit = 0
     fixed: Limit = 8
-    lanes: Limit = IN_ORDER_UP_TO  # a block of members then also stays in the second-level cache
+    lanes: Limit = InLanes(IN_ORDER_UP_TO)  # bounded by the cache alone
     rows: Limit = math.inf
     thread: Limit = ByDtype(4, 3, 3, 2)
     warp: Limit = WARP_LANES
@@ -72,13 +74,8 @@ class Crossovers(NamedTuple):
 
 # Beyond these, BLAS makes up for the temporaries of array code: with a few products, and with n of them.
 _FEW_PRODUCTS, _MANY_PRODUCTS = 1024, 384
-_INVERSE = Crossovers(
-    unrolled=ByDtype(5, 5, 4, 4),
-    fixed=ByDtype(**ELIMINATES_IN_ORDER_UP_TO),
-    lanes=0,
-    thread=ByDtype(8, 6, 5, 4),
-)
-_DETERMINANT = Crossovers(_up_to(7, 6), fixed=ByDtype(32, 28, 24, 20), lanes=0, thread=ByDtype(8, 6, 6, 4))
+_INVERSE = Crossovers(InRegisters(2), fixed=InLanes(12), lanes=0, thread=ByDtype(8, 6, 5, 4))
+_DETERMINANT = Crossovers(_up_to(7, 6), fixed=InLanes(10), lanes=0, thread=ByDtype(8, 6, 6, 4))
 _REPLACEMENT = Crossovers(_up_to(8, 6), fixed=_up_to(32, 16), thread=ByDtype(7, 4, 4, 3))
 # Beyond these sizes LAPACK's singular values beat Jacobi's, and no kernel can call LAPACK.
 _ON_SINGULAR_VALUES = Crossovers(lanes=ByDtype(40, 24, 32, 20), rows=0, thread=ByDtype(4, 4, 4, 3), size=_jacobi_order)
@@ -105,7 +102,7 @@ CROSSOVERS = {
     ops.TRIANGLES: Crossovers(_up_to(8, 6), lanes=ByDtype(16, 12, 12, 10)),
     ops.DET: _DETERMINANT,
     ops.SLOGDET: _DETERMINANT,
-    ops.SOLVE: Crossovers(_up_to(8, 5), fixed=ByDtype(20, 24, 16, 16), lanes=0, thread=_SOLVING_IN_A_THREAD),
+    ops.SOLVE: Crossovers(_up_to(8, 5), fixed=InLanes(9, (36, 16)), lanes=0, thread=_SOLVING_IN_A_THREAD),
     ops.UPDATE: Crossovers(_up_to(8, 6), fixed=_up_to(32, 16), thread=ByDtype(4, 2, 2, 1)),
     ops.REPLACE_COLUMN: _REPLACEMENT,
     ops.REPLACE_ROW: _REPLACEMENT,
@@ -193,6 +190,8 @@ GPU_VENDOR_FROM = 5
 
 
 def for_dtype(limit: Limit, dtype: str) -> float:
+    if isinstance(limit, InRegisters | InLanes):
+        return limit.order(target.processor(), dtype)
     return getattr(limit, dtype) if isinstance(limit, ByDtype) else limit
 
 

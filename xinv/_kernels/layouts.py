@@ -9,8 +9,6 @@ from typing import NamedTuple
 # result whichever of them its batch is given to. Beyond it ``ROWS`` reorders sums along a row. Of larger members
 # only thin ones have a second layout, for their singular values, whose long sums all run down columns.
 IN_ORDER_UP_TO = 48
-# The same for the projector method, whose blocked form pays sooner.
-ELIMINATES_IN_ORDER_UP_TO = {"float32": 36, "float64": 28, "complex64": 32, "complex128": 28}
 
 SUBSTITUTIONS = ("substitute_lower", "substitute_upper", "substitute_unit_lower", "substitute_unit_upper")
 # These exist only along rows, for real numbers. They can read their first operand in the caller's memory.

@@ -49,16 +49,22 @@ def llvm() -> Any:
 def host() -> Target | None:
     """This processor; or None, after one warning, if code cannot be compiled and run here."""
     try:
-        binding = llvm()
-        binding.check_jit_execution()
+        llvm().check_jit_execution()
     except (ImportError, OSError, RuntimeError) as error:
         message = f"xinv cannot use LLVM ({error}), so it uses the portable engine, which is much slower."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
         return None
-    triple, caches = binding.get_process_triple(), (cache_bytes(1), cache_bytes(2))
+    return processor()
+
+
+@built_once()
+def processor() -> Target:
+    """As far as LLVM can tell. It cannot list the features on every system."""
+    triple, caches = "", (cache_bytes(1), cache_bytes(2))
     try:
-        features = binding.get_host_cpu_features()
-    except RuntimeError:  # LLVM cannot list them on every system
+        triple = llvm().get_process_triple()
+        features = llvm().get_host_cpu_features()
+    except (ImportError, OSError, RuntimeError):
         return Target(triple, "generic", "", 128, *caches)
     bits = 512 if features.get("avx512f") else 256 if features.get("avx") else 128
-    return Target(triple, binding.get_host_cpu_name(), features.flatten(), bits, *caches)
+    return Target(triple, llvm().get_host_cpu_name(), features.flatten(), bits, *caches)
