@@ -221,3 +221,32 @@ def test_levels_are_longest_paths(shuffled):
     names = rng.permutation(n) if shuffled else np.arange(n)
     tails, heads = (np.tile(names[x], 2) for x in np.nonzero(edges))
     assert np.array_equal(_graphs.levels(n, tails, heads)[names], expected)
+
+
+@pytest.mark.parametrize("forced", [None, "portable"])
+def test_matchings_are_as_large_as_the_rank(forced):
+    rng = np.random.default_rng(0)
+    for n in rng.integers(1, 60, 100):
+        a = (rng.random((n, n)) < rng.uniform(0, 5) / n) * rng.uniform(1, 2, (n, n))
+        with xinv.config(engine=forced):
+            row_of = _graphs.match(n, *np.nonzero(a))
+        matched = np.flatnonzero(row_of >= 0)
+        assert a[row_of[matched], matched].all()
+        assert len(set(row_of[matched])) == len(matched) == np.linalg.matrix_rank(a)
+
+
+@pytest.mark.parametrize("forced", [None, "portable"])
+def test_a_grid_with_shuffled_rows(forced):
+    line = sp.diags_array([-1, 2.1, -1], offsets=[-1, 0, 1], shape=(150, 150))
+    a = sp.kronsum(line, line, format="csr")[np.random.default_rng(0).permutation(150**2)]
+    with xinv.config(engine=forced):
+        plan = analyze(a)
+    assert plan.block_sizes == (150**2,)
+
+
+def test_a_large_shuffled_triangle():
+    n, rng = 100_000, np.random.default_rng(0)
+    rows = np.repeat(np.arange(1, n), 3)
+    a = sp.coo_array((np.ones(len(rows)), (rows, rng.integers(rows))), shape=(n, n)) + 4 * sp.eye_array(n)
+    a = a.tocsr()[rng.permutation(n)][:, rng.permutation(n)]
+    assert_close(analyze(a).solve(a, a @ np.ones(n)), np.ones(n))

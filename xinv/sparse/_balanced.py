@@ -3,38 +3,16 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any
 
 import numpy as np
 
-from xinv._api.settings import current
-from xinv._kernels.cpu.llvm.writer import Module
-from xinv._kernels.cpu.runtime import loader
 from xinv._kernels.cpu.runtime.kernel import address_of
-from xinv._kernels.cpu.target import host
 from xinv._kernels.cpu.tuned.compressed_rows import compressed_rows_module
-from xinv._kernels.memo import built_once
+from xinv.sparse._native import functions
 from xinv.sparse._products import Part
 
 _KERNELS = ("balance", None, 6), ("residual", ctypes.c_double, 8)
-
-
-def has_kernels() -> bool:
-    return current.get().engine != "portable" and host() is not None
-
-
-@built_once()
-def functions(write: Callable[[str], Module], dtype: np.dtype, signatures: Sequence[tuple[str, Any, int]]) -> list[Any]:
-    """Of a module, by name, type of result and number of integer arguments."""
-    target = host()
-    assert target  # or has_kernels would be false
-    code = loader.own_copy(write, target, dtype.name)
-    found = [ctypes.CFUNCTYPE(result, *[ctypes.c_int64] * n)(code.address(name)) for name, result, n in signatures]
-    for function in found:
-        function.keeps = code  # type: ignore[attr-defined]
-    return found
 
 
 @cache
@@ -51,7 +29,7 @@ class Balanced:
 
     def __init__(self, whole: Part, values: np.ndarray) -> None:
         n, dtype, (starts, columns) = whole.shape[0], values.dtype, whole.compressed
-        balance, self._residual = functions(compressed_rows_module, dtype, _KERNELS)
+        balance, self._residual = functions(compressed_rows_module, _KERNELS, dtype)
         # Whatever the kernels get the address of is held here.
         self.whole, self._values, self._indices = whole, _packed(whole.own(values), dtype), (starts, columns)
         self.entries, self._found = np.empty(len(columns), dtype), np.zeros(4 * n + 3, values.real.dtype)

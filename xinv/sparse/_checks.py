@@ -15,7 +15,8 @@ from xinv._methods.arrays import all_finite, at_least, column_sums, conjugate, m
 from xinv._methods.residuals import Storage, accurate_residual
 from xinv._methods.scaling import shrinking_exponent
 from xinv._methods.verdict import PLAIN_SUMS_UP_TO, REFINE_ABOVE, has_values, is_solved
-from xinv.sparse._balanced import Balanced, has_kernels
+from xinv.sparse._balanced import Balanced
+from xinv.sparse._native import has_kernels
 from xinv.sparse._products import Part, take
 from xinv.sparse._scipy import sparse
 

@@ -6,7 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from xinv.sparse._products import starts_of
+from xinv._kernels.cpu.runtime.kernel import address_of
+from xinv._kernels.cpu.tuned import matching
+from xinv.sparse._native import functions, has_kernels
+from xinv.sparse._products import stable_order, starts_of
 from xinv.sparse._scipy import csgraph, sparse
 
 
@@ -28,7 +31,24 @@ def match(n: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """For each column its row in a maximum matching, or -1. A diagonal without zeros is the matching."""
     if np.count_nonzero(rows == columns) == n:
         return np.arange(n)
-    return csgraph.maximum_bipartite_matching(graph(n, rows, columns), perm_type="row").astype(np.intp)
+    # SciPy's own matching does not finish on a grid with shuffled rows.
+    if not has_kernels():
+        return _match_by_flow(n, rows, columns)
+    (search,) = functions(matching.matching_module, (("match", None, 4),))
+    arrays = [np.asarray(x, np.int64) for x in (starts_of(rows, n), columns[stable_order(rows, n)])]
+    words = np.full(matching.WORDS_PER_ROW * n, -1, np.int64)
+    search(n, *map(address_of, (*arrays, words)))
+    return words[:n].astype(np.intp)
+
+
+def _match_by_flow(n: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    source, sink, each = 2 * n, 2 * n + 1, np.arange(n)
+    tails, heads = [rows, n + each, np.full(n, source)], [n + columns, np.full(n, sink), each]
+    network = graph(2 * n + 2, np.concatenate(tails), np.concatenate(heads)).astype(np.int32)
+    flow, row_of = csgraph.maximum_flow(network, source, sink, method="dinic").flow.tocoo(), np.full(n, -1)
+    used = (flow.data > 0) & (flow.row < n)
+    row_of[flow.col[used] - n] = flow.row[used]
+    return row_of
 
 
 def crowded_rows(n: int, rows: np.ndarray, columns: np.ndarray, row_of: np.ndarray) -> np.ndarray:

@@ -14,8 +14,9 @@ from xinv._kernels.cpu.runtime.kernel import address_of
 from xinv._kernels.cpu.tuned import sparse_lu
 from xinv._methods.verdict import RATIO_LIMIT, REFINE_ABOVE
 from xinv.sparse import _graphs
-from xinv.sparse._balanced import Balanced, functions, has_kernels
+from xinv.sparse._balanced import Balanced
 from xinv.sparse._checks import REFINEMENTS, is_trusted
+from xinv.sparse._native import functions, has_kernels
 from xinv.sparse._products import Part, inverse_of, stable_order, starts_of, with_data
 from xinv.sparse._scipy import lapack, sparse, splu
 
@@ -165,7 +166,7 @@ class General:
 
     def _factor_in_kernel(self, entries: np.ndarray, most: int) -> tuple[int, Factors]:
         n, dtype = self._n, entries.dtype
-        factor, *solves = functions(sparse_lu.sparse_lu_module, dtype, _KERNELS)
+        factor, *solves = functions(sparse_lu.sparse_lu_module, _KERNELS, dtype)
         room = min(len(entries) + most, n * n)
         word_bytes = 8 * (sparse_lu.WORDS_PER_ROW * n + 1 + room)
         memory = np.empty(word_bytes + (n + room) * dtype.itemsize, np.uint8)

@@ -41,9 +41,13 @@ class Plan:
     def __init__(self, pattern: Pattern, strategy: str) -> None:
         self._pattern, self.strategy = pattern, strategy
         n, rows, columns = pattern.n, pattern.rows, pattern.columns
-        row_of, self._fault = _graphs.match(n, rows, columns) if pattern.size < n * n else None, ""
-        if row_of is not None and (row_of < 0).any():
-            row_of, self._fault = None, _display.fault(pattern, row_of)
+        row_of, self._fault = None, ""
+        if pattern.size < n * n:
+            matching = _graphs.match(n, rows, columns)
+            if (matching < 0).any():
+                self._fault = _display.fault(pattern, matching)
+            else:
+                row_of = matching
         self._runner = Runner(pattern, row_of, strategy == "attachment", n <= _DENSE_KERNEL_UP_TO)
         self._calls = Calls(self._runner, self._fault, partial(_calls_for, strategy))
 

@@ -18,13 +18,14 @@ from xinv._methods.operations import INV, INV_IN_PLAN
 from xinv._methods.scaling import times_power
 from xinv._methods.verdict import is_clear
 from xinv.sparse import _graphs, _host, _pivoting, _structure
-from xinv.sparse._balanced import Balanced, has_kernels
+from xinv.sparse._balanced import Balanced
 from xinv.sparse._by_trees import TreeRoute
 from xinv.sparse._checks import Checker
 from xinv.sparse._dissection import Dissection
 from xinv.sparse._elimination import Elimination
 from xinv.sparse._lu import KERNEL_UP_TO, Band, FillsInError, General, Method
 from xinv.sparse._members import in_chunks, redone, spread
+from xinv.sparse._native import has_kernels
 from xinv.sparse._pattern import Pattern
 from xinv.sparse._products import Part
 from xinv.sparse._schedule import Schedule
