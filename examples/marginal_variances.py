@@ -29,7 +29,7 @@ def information_matrix() -> scipy.sparse.csr_array:
 
 
 def field_information(stations: np.ndarray) -> scipy.sparse.csr_array:
-    """A Matérn field with a variance near 1, as in Lindgren, Rue and Lindström (2011), and noisy measurements."""
+    """A Matérn field with a variance near 1, and noisy measurements."""
     steps = scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(SIDE - 1, SIDE))
     smoothing = scipy.sparse.kronsum(steps.T @ steps, steps.T @ steps) + scipy.sparse.eye_array(SIDE**2) / REACH**2
     measured = np.bincount(stations, minlength=SIDE**2) / NOISE**2

@@ -1,8 +1,7 @@
 """Factors up a tree of borders and inverts down it, on any array library.
 
 With a front ``[[P, H], [G, F]]``, the factors are ``P⁻¹``, ``G P⁻¹`` and ``P⁻¹ H``, and the parent's front gets the
-Schur complement. On the way down, the inverse on a front follows from that on its rim, as Takahashi, Fagan and Chen
-showed in 1973.
+Schur complement. On the way down, the inverse on a front follows from that on its rim, by Takahashi's equations.
 """
 
 from __future__ import annotations
