@@ -101,7 +101,10 @@ call_for = lru_cache(KERNELS_KEPT)(StridedCall)
 def run(selector: Selector, job: Job, operands: Arrays, out: Out | None = None) -> Arrays:
     """As ``Backend.execute``, or ``execute_into``."""
     if job.signature.operation.panel:
-        return panels.run(selector, job, operands, out)
+        # Its kernel follows strides, but knows of no other byte order and no lazy conjugate.
+        pairs = zip(operands, job.signature.operands, strict=True)
+        operands = tuple(x if x.dtype == b.dtype else packed(x, b.dtype) for x, b in pairs)
+        return panels.run(selector, job, operands, out if out and out.array.dtype == job.signature.dtype else None)
     if not out:
         return call_for(selector, job, None, *map(layout_of, operands))(operands)
     same = [number for number, x in enumerate(operands) if address_of(x) == address_of(out.array)]
