@@ -68,7 +68,8 @@ def has_derivative(x: Array) -> bool:
 
 
 def needs_rules(x: Array) -> bool:
-    return is_wrapped(x) or has_derivative(x)
+    """Inside ``torch.func`` a constant does too: its memory can only be reached from below the transforms."""
+    return is_wrapped(x) or has_derivative(x) or torch._C._are_functorch_transforms_active()
 
 
 def has_hidden_tangent(x: Array) -> bool:
