@@ -125,7 +125,8 @@ def spread(backend: Backend, job: Job, results: Arrays, batch: Shape) -> Arrays:
 
     def widened(x: Array, shape: Shape) -> Array:
         if tuple(x.shape) == shape:
-            return x
+            may_be_permuted = x.ndim > 1 and not backend.compiles and backend.is_on_cpu(x)
+            return xp.reshape(xp.reshape(x, (-1,)), shape) if may_be_permuted else x
         if backend.compiles:
             return xp.broadcast_to(x, shape)
         flat = xp.reshape(xp.broadcast_to(x, shape), (-1,))
