@@ -203,16 +203,31 @@ def test_right_sides_are_read_where_they_lie(view, dtype):
     np.testing.assert_array_equal(xinv.solve(a, b), xinv.solve(a, np.broadcast_to(b, (2, *b.shape[1:])).copy()))
 
 
-@pytest.mark.parametrize("matrices", [(2, 1), (1, 600)], ids=["in order", "regrouped"])
+@pytest.fixture(params=["numpy", "torch"])
+def in_same_memory(request):
+    return np.asarray if request.param == "numpy" else request.getfixturevalue("torch").from_numpy
+
+
+@pytest.mark.parametrize(
+    ("matrices", "members", "kind"),
+    [
+        ((2, 1, 1), (2, 600, 1), "general"),
+        ((1, 600, 1), (8, 600, 1), "general"),
+        ((2, 1, 3), (2, 200, 3), "general"),
+        ((2, 1, 1), (2, 600, 1), "upper triangular"),
+    ],
+    ids=["in order", "regrouped", "between", "triangle"],
+)
 @pytest.mark.parametrize("place", ["apart", "b", "strided"])
-def test_out_gets_the_results_of_both_looks(matrices, place):
-    a, b = sides((*matrices, 24, 24)), sides((2, 600, 24, 1)) if matrices[0] > 1 else sides((8, 600, 24, 1))
-    a[0, 0], b[1, 5, 0] = np.eye(24) + 1000 * np.eye(24, k=1), np.nan
-    expected = xinv.solve_ex(a, b)
-    out = {"apart": np.empty_like(b), "b": b, "strided": np.empty_like(b, order="F")}[place]
-    assert xinv.solve(a, b, out=out, on_singular="nan") is out
+def test_out_gets_the_results_of_both_looks(in_same_memory, matrices, members, kind, place):
+    a, b = sides((*matrices, 24, 24)), sides((*members, 24, 1))
+    a[0, 0, 0], b[1, 5, 0, 0] = np.eye(24) + 1000 * np.eye(24, k=1), np.nan
+    expected = xinv.solve_ex(a, b, assume_a=kind)
+    memory = {"apart": np.empty_like(b), "b": b, "strided": np.empty_like(b, order="F")}[place]
+    a, b, out = map(in_same_memory, (a, b, memory))
+    assert xinv.solve(a, b, assume_a=kind, out=out, on_singular="nan") is out
     assert np.count_nonzero(~expected.ok) == 1
-    np.testing.assert_array_equal(out, expected.solution)
+    np.testing.assert_array_equal(memory, expected.solution)
 
 
 @pytest.mark.parametrize("view", [lambda b: b[..., None], np.transpose], ids=["vectors", "columns"])

@@ -97,10 +97,15 @@ def dispatch(settings: Settings, backend: Backend, operation: Operation, *operan
     return run(backend, operation, operands, backend.dtype_name(operands[0]), settings)
 
 
+def _lies_apart(backend: Backend, out: Out, operands: Arrays) -> bool:
+    places = [backend.footprint(x) for x in (out.array, *operands[:2]) if backend_of(x) is backend]
+    return all(x is not None for x in places) and not any(np.may_share_memory(places[0], x) for x in places[1:])
+
+
 def _dispatch_into(settings: Settings, out: Out, backend: Backend, operation: Operation, *operands: Array) -> Arrays:
     """A solver's panels may go straight to the memory of ``out``, of which its result is then a view."""
     b, x = operands[-1], out.array
-    if operation not in SOLVERS or out.keeps_failed or x.dtype != b.dtype or math.prod(x.shape) != math.prod(b.shape):
+    if operation not in SOLVERS or x.dtype != b.dtype or math.prod(x.shape) != math.prod(b.shape):
         return dispatch(settings, backend, operation, *operands)
     place = Out(backend.xp.reshape(x, b.shape), keeps_failed=False)
     return run(backend, operation, operands, backend.dtype_name(b), settings, place)
@@ -119,8 +124,9 @@ def run(
     if out:
         job = job_for(backend, operation, operands, dtype, settings)
         if sharing.applies(backend, job, operands):
-            into_out = replace(job, dispatch=partial(_dispatch_into, settings, out))
-            return sharing.execute(backend, into_out, operands)
+            if _lies_apart(backend, out, operands):  # a second look reads b after the panels are written
+                job = replace(job, dispatch=partial(_dispatch_into, settings, out))
+            return sharing.execute(backend, job, operands)
         return backend.execute_into(job, operands, out)
     if views := backend.host_views(operands):
         direct = direct_call(operation, dtype, settings, *map(_layout, views))

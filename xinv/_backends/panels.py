@@ -13,14 +13,13 @@ from xinv._kernels.cpu.selection import Selector
 
 
 def run(selector: Selector, job: Job, operands: Arrays, out: Out | None = None) -> Arrays:
-    """For operands of the working dtype with the whole batch. ``out`` is used if it is in C order, and is not b."""
+    """For operands of the working dtype with the whole batch. ``out`` lies apart, and is used if it is in C order."""
     *parts, b = operands
     count, results = math.prod(batch := b.shape[:-3]), job.signature.results
     b = b.reshape(count, *b.shape[-3:])
     if not b.flags.aligned or any(step % b.itemsize for step in b.strides):
         b = b.copy()
-    fits = out and out.array.flags.c_contiguous and out.array.flags.aligned and not np.may_share_memory(out.array, b)
-    arrays = [out.array] if out and fits else []
+    arrays = [out.array] if out and out.array.flags.c_contiguous and out.array.flags.aligned else []
     arrays += [np.empty(batch + x.shape, x.dtype) for x in results[len(arrays) :]]
     kernel = selector.for_batch(count)
     assert isinstance(kernel, Panels)

@@ -57,5 +57,5 @@ def computed(job: Job, operands: Arrays, out: Out | None = None) -> Arrays | Non
         return tuple([_as_tensor(np.asarray(x)) for x in NUMPY.execute(job, views)])
     if out.array.is_conj() or (out.keeps_failed and any(x.is_conj() for x in operands)):
         return None
-    _, rcond, ok = NUMPY.execute_into(job, views[:-1], out._replace(array=views[-1]))
-    return out.array, _as_tensor(rcond[(*[0] * rcond.ndim, ...)].copy()).expand(rcond.shape), _as_tensor(ok)
+    results = NUMPY.execute_into(job, views[:-1], out._replace(array=views[-1]))
+    return tuple([out.array if x is views[-1] else _as_tensor(x) for x in results])
