@@ -11,8 +11,9 @@ from support import ROOT, run_python
 from xinv._contract import Field, Operation
 from xinv._kernels import layouts, pipeline
 from xinv._kernels.cpu import target
-from xinv._kernels.cpu.build import build
+from xinv._kernels.cpu.build import _code, build
 from xinv._kernels.cuda import source
+from xinv._kernels.memo import built_once
 from xinv._kernels.signature import Signature
 from xinv._methods import operations as ops
 
@@ -73,6 +74,13 @@ def test_functions_that_compute_the_same_do():
         return build(Signature(operation, ((n, n),), "float64").of_look(0), layouts.ROWS, None, target.host()).address
 
     assert address(ops.INV, 3) == address(ops.INVERSIONS["projector"], 77) != address(ops.DET, 3)
+
+
+def test_code_that_a_kernel_holds_is_not_loaded_again(monkeypatch):
+    monkeypatch.setattr("xinv._kernels.cpu.build._code", built_once(1)(_code.__wrapped__))
+    signatures = [Signature(on_vectors(lambda tk, x, c=c: (x * c,)), ((3,),), "float64") for c in (2.0, 3.0, 2.0)]
+    first, other, again = (build(x, layouts.ROWS, None, target.host()) for x in signatures)
+    assert first.address == again.address != other.address
 
 
 def test_a_branch_on_a_size_gets_a_kernel_for_each_side():

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -51,9 +52,14 @@ def _compile(graph: Block, signature: Signature, layout: Layout, target: Target)
     return code, {"formulas": formulas, "reals": [i for i, (_, real) in enumerate(table) if real], "block": at_once}
 
 
+# A kernel keeps its code for longer than a bounded cache would, which would then load a second copy.
+_loaded: WeakValueDictionary[tuple[str, Target], loader.Code] = WeakValueDictionary()
+
+
 @built_once()
 def _code(digest: str, target: Target, *, make: Callable[[], tuple[bytes, Any]]) -> loader.Code:
-    return loader.load(digest, target, make)
+    code = _loaded[digest, target] = _loaded.get((digest, target)) or loader.load(digest, target, make)
+    return code
 
 
 @built_once()
