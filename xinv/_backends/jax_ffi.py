@@ -95,6 +95,20 @@ def _registered(signature: Signature, choose: Chooser, threads: int) -> _Registr
     return _Registration(signature, choose, threads)
 
 
+def _exported_calls(signature: Signature) -> list[Signature]:
+    if is_exported(signature := as_exported(signature)):
+        return [signature]
+    caller = signature.of_look(1) if signature.operation.looks else signature
+    return [x for callee in callees(caller) for x in _exported_calls(callee)]
+
+
+def register_for_saved_programs(job: Job) -> None:
+    """Lowering a call makes its export loadable, even if it goes by other kernels. The general ones will do."""
+    assert job.threads
+    for signature in _exported_calls(job.signature):
+        _registered(signature, job.choose_cpu_kernel, job.threads).prepare(1)
+
+
 def _sharding_rule(operands: Sequence[Any], results: Sequence[Any], batch_rank: int) -> Any:
     """Tells Shardy that the batch axes are common to all arrays, and that the others are each their own."""
     sizes = list(batch := results[0].shape[:batch_rank])
