@@ -126,6 +126,21 @@ def test_each_mapped_member_has_its_own_gradient_and_verdict(library):
     assert_all_close((each, total), (expected, expected.sum(axis=0)))
 
 
+@pytest.mark.parametrize("matrices", [(), (4,)], ids=["shared", "own"])
+def test_a_failed_member_leaves_no_nan_in_second_derivatives(library, matrices):
+    """The square is masked too late, so the member's cotangent is NaN."""
+    (xp, t), (a, b) = parts_of(library), system(3, 4)
+    a, is_good = xp.asarray(np.tile(a, (*matrices, 1, 1))), xp.asarray(np.arange(4) != 1)
+
+    def second(solve, missing):
+        b[1] = missing
+        sides = xp.asarray(b[..., None])
+        first = t.grad(lambda a: xp.where(is_good, (solve(a, sides) ** 2).sum((1, 2)), 0).sum())
+        return [t.grad(lambda a: (first(a) ** 2).sum())(a)]
+
+    assert_all_close(second(lambda a, b: xinv.solve_ex(a, b)[0], np.nan), second(lambda a, b: xp.linalg.inv(a) @ b, 0))
+
+
 def test_matrices_that_only_an_outer_map_has(library):
     (xp, t), (a, b) = parts_of(library), system()
     arrays = xp.asarray(np.stack([a, a @ a, a.T + 1])), xp.asarray(b)
@@ -189,6 +204,24 @@ def test_a_saved_program_keeps_its_calls(jax):
         calls = calls_in(saved.mlir_module())
         assert {name for name, _ in calls} == expected and ("solve", f"{COUNT}x{N}x{N}") in calls
         assert_all_close(saved.call(a, b), function(a, b))
+
+
+@pytest.mark.parametrize(
+    ("function", "name"),
+    [(xinv.solve, "solve_24x24_24x1"), (lambda a, b: xinv.pinv(a, rtol=abs(b[0]) * 1e-9), "inv_24x24")],
+    ids=["solve", "pinv"],
+)
+def test_lowering_a_call_registers_the_kernel_that_its_saved_program_has(jax, function, name):
+    """No other test has this many threads, so the name is new to the process."""
+    (a, b), target = system(), f"xinv_{name}_float64_int64_t11"
+    with xinv.config(threads=11):
+        jax.jit(jax.vmap(function, (None, 0))).lower(a, b)
+    a = np.eye(N) + 1000 * np.eye(N, k=1)  # it needs the second look
+    operands, expected = ([a, b[0, :, None]], np.linalg.solve(a, b[0, :, None]))
+    if name.startswith("inv"):
+        operands, expected = [a], np.linalg.inv(a)
+    types = [jax.ShapeDtypeStruct(*x) for x in ((expected.shape, float), ((), float), ((), bool))]
+    np.testing.assert_allclose(jax.ffi.ffi_call(target, types)(*operands)[0], expected, rtol=1e-10)
 
 
 @pytest.mark.parametrize(

@@ -49,7 +49,8 @@ def inverse(tk: Toolkit, x: Array, ok: Array, da: Array) -> Arrays:
 def solve(tk: Toolkit, inverse: Array, is_inverted: Array, x: Array, ok: Array, da: Array, db: Array) -> Arrays:
     """Members may share ``inverse`` and ``da``, so a member's flag clears only what is its own."""
     ok, (inverse,) = ok & is_inverted, _cleared(tk, is_inverted, inverse)
-    return (tk.matmul(inverse, tk.select(ok, db - tk.matmul(da, tk.select(ok, x, 0.0)), 0.0)),)
+    (right,) = _cleared(tk, ok, db - tk.matmul(da, *_cleared(tk, ok, x)))
+    return _cleared(tk, ok, tk.matmul(inverse, right))  # in reverse mode, that clears the cotangent
 
 
 def det(tk: Toolkit, a: Array, cofactors: Array, da: Array) -> Arrays:
