@@ -33,10 +33,7 @@ class TreeSolver:
         zero = values[..., -1:]
         self._values, padded = (xp.concat([balanced, zero + last], axis=-1) for last in (0, 1))
         self._fronts = [Fronts(x.tree, x.entries, self._backend, padded, options) for x in dissection.stages]
-
-    @property
-    def ok(self) -> Array:
-        return self._xp.all(self._xp.stack([fronts.ok for fronts in self._fronts]), axis=0)
+        self.ok = xp.all(xp.isfinite(values), axis=-1)
 
     def _at(self, scales: Array, places: np.ndarray) -> Array:
         return take(self._backend, scales[..., 0], places, -1)
@@ -100,11 +97,11 @@ class TreeRoute:
         task, xp = self._task, backend.xp
         values = values if self._numbers is None else take(backend, values, self._numbers, -1)
         checker = Checker(self._whole, backend, values, bordered=True)
-        solver = TreeSolver(self.dissection, checker, values, Options(inversion, task.name == "slogdet"))
+        solver = TreeSolver(self.dissection, checker, values, Options(inversion, task.name == "slogdet", b is not None))
         if task.name != "slogdet":
             growth = solver.growth() if task.wanted else 1
             attempt = by_solver(solver, checker, b, lambda: solver.entries(task.wanted, self._selection))
-            return attempt._replace(trusted=attempt.trusted & solver.ok & (growth * attempt.rcond < _MOST_GROWTH))
+            return attempt._replace(trusted=attempt.trusted & (growth * attempt.rcond < _MOST_GROWTH))
         sign, log = solver.slogdet()
         # A front without a rim is a whole block, and the dense kernel has pivoted across all of it.
         is_cut = any(tree.rims.any() for tree in self.dissection.trees)

@@ -25,6 +25,7 @@ from xinv.sparse._tree import Batch, Level, Places, Tree
 class Options(NamedTuple):
     inversion: Operation
     wants_slogdet: bool
+    wants_solution: bool  # and not only probes, which have no gradient
 
 
 class _Factors(NamedTuple):
@@ -39,13 +40,12 @@ class _Factors(NamedTuple):
 class Fronts:
     """``values`` end in a one, for the padding.
 
-    So that no NaN reaches a gradient, whatever is not finite goes on as zeros, and clears ``ok``.
+    So that no NaN reaches a gradient, whatever is not finite goes on as zeros. The probes find that.
     """
 
     def __init__(self, tree: Tree, entries: Places, backend: Backend, values: Array, options: Options) -> None:
         self._tree, self._backend, self._values = tree, backend, values
         self._tk, self._xp, self._batch = backend.toolkit(), backend.xp, values.shape[:-1]
-        self.ok = self._xp.all(self._xp.isfinite(values), axis=-1)
         self.slogdets: list[Arrays] = []
         self._options, self._dtype = options, backend.dtype_name(values)
         self._factors: list[list[_Factors]] = []
@@ -75,11 +75,7 @@ class Fronts:
         return self._xp.reshape(self._indices(batch.rows)[:, :, None] + self._indices(batch.columns)[:, None, :], (-1,))
 
     def _finite(self, x: Array) -> Array:
-        if self._backend is NUMPY:  # it has no gradients, and the checks find what has overflowed
-            return x
-        finite = self._xp.isfinite(x)
-        self.ok = self.ok & self._xp.all(finite, axis=(-3, -2, -1))
-        return self._xp.where(finite, x, 0.0)
+        return x if self._backend is NUMPY else self._xp.where(self._xp.isfinite(x), x, 0.0)
 
     def _blocks(self, vector: Array, start: int, *shape: int) -> Array:
         return self._xp.reshape(vector[..., start : start + int(np.prod(shape))], (*self._batch, *shape))
@@ -118,12 +114,14 @@ class Fronts:
             for level, factors in zip(self._tree.levels, self._factors, strict=True)
         ]
 
+        finite = self._finite if self._options.wants_solution else lambda x: x
+
         def own(batch: Batch) -> Array:
             rows = b[..., batch.first : batch.first + batch.fronts * batch.order, :]
-            return self._finite(xp.reshape(rows, (*batch_shape, batch.fronts, batch.order, width)))
+            return finite(xp.reshape(rows, (*batch_shape, batch.fronts, batch.order, width)))
 
         def as_rows(x: Array) -> Array:
-            return xp.reshape(self._finite(x), (*batch_shape, x.shape[-3] * x.shape[-2], width))
+            return xp.reshape(finite(x), (*batch_shape, x.shape[-3] * x.shape[-2], width))
 
         for level in reversed(levels):
             changes = [
@@ -146,14 +144,14 @@ class Fronts:
     def growth(self) -> Array:
         """About the most by which a front magnifies the errors on its rim, on the way down."""
         xp, tk = self._xp, self._tk
-        sizes = [
-            [tk.fast_max(magnitude(tk, tk.constant(x)), axis=(-3, -2, -1)) for x in (left, right)]
-            for factors in self._factors
-            for _, left, right in factors
-            if left.shape[-2]
-        ]
-        one = xp.ones_like(xp.real(self._values[..., 0]))
-        return xp.max(xp.stack([one, *(left * right for left, right in sizes)]), axis=0)
+        sides = [[tk.constant(x[side]) for factors in self._factors for x in factors] for side in (1, 2)]
+        sides = [[x for x in side if 0 not in x.shape[-2:]] for side in sides]
+        if not sides[0]:
+            return xp.ones_like(xp.real(self._values[..., 0]))
+        if self._backend.compiles:  # each reduction takes as long to compile as a batch does
+            sides = [[xp.concat([self._flat(x) for x in side], axis=-1)[..., None, None]] for side in sides]
+        left, right = (xp.stack([tk.fast_max(magnitude(tk, x), axis=(-3, -2, -1)) for x in side]) for side in sides)
+        return xp.max(left, axis=0) * xp.max(right, axis=0)
 
     def select(self, wanted: Places) -> list[Array]:
         """Entries of the inverse, for each level. This uses up the factors."""
