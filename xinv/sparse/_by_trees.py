@@ -80,11 +80,11 @@ class TreeRoute:
         self._task, self.dissection, self._whole, self._numbers = task, usual, whole, None
         pattern = usual.pattern
         if task.wanted and not usual.holds(task.wanted):
-            self.dissection = Dissection(pattern, task.wanted)
+            self.dissection = Dissection(pattern, task.wanted, usual.grain)
         elif task.name == "slogdet" and len(kept := usual.diagonal_blocks) < pattern.size:
             # The other entries could make an inverse overflow, and with it the probes.
             rows, columns, self._numbers = pattern.rows[kept], pattern.columns[kept], np.append(kept, pattern.size)
-            self.dissection = Dissection(Pattern(pattern.n, rows, columns))
+            self.dissection = Dissection(Pattern(pattern.n, rows, columns), grain=usual.grain)
             self._whole = Part(whole.shape, rows, columns, np.arange(len(kept)))
 
     @cached_property

@@ -14,7 +14,7 @@ import numpy as np
 from xinv.sparse import _graphs, _separators
 from xinv.sparse._pattern import Pattern
 from xinv.sparse._products import Part
-from xinv.sparse._tree import Places, Tree
+from xinv.sparse._tree import FINE, Grain, Places, Tree
 
 # Each stage costs the steps of a whole tree, and saves the fill between itself and the others.
 _MOST_STAGES, _STAGE_ORDER = 8, 2048
@@ -68,8 +68,8 @@ class Dissection:
     Those on the transposed pattern they always hold.
     """
 
-    def __init__(self, pattern: Pattern, wanted: Pattern | None = None) -> None:
-        self.pattern, n = pattern, pattern.n
+    def __init__(self, pattern: Pattern, wanted: Pattern | None = None, grain: Grain = FINE) -> None:
+        self.pattern, self.grain, n = pattern, grain, pattern.n
         self.row_of, self._pivot_of = _matching(pattern)
         self._vertex_of = np.empty(n, np.intp)
         self._vertex_of[self.row_of] = np.arange(n)
@@ -109,7 +109,7 @@ class Dissection:
             graph, pivots = _separators.undirected(own[-1] + 1, *edges), own[self._pivot_of[vertices]]
             border_of, parent = _separators.dissect(graph)
             graph = graph if len(pivots) == graph.shape[0] else graph[pivots][:, pivots]
-            trees.append(Tree(graph, _separators.Forest(border_of[pivots], parent)))
+            trees.append(Tree(graph, _separators.Forest(border_of[pivots], parent), self.grain))
             number[vertices] = np.arange(len(vertices))
         return trees, stage_of, number
 

@@ -32,6 +32,7 @@ from xinv.sparse._schedule import Schedule
 from xinv.sparse._scipy import sparse
 from xinv.sparse._structure import Structure
 from xinv.sparse._tasks import Attempt, Operands, Task, by_solver, verdict
+from xinv.sparse._tree import COARSE
 
 Route = Literal["blocks", "trees", "pivoting"]
 
@@ -145,8 +146,13 @@ class Runner:
         except FillsInError:
             return None
 
-    def _trees(self, task: Task) -> TreeRoute:
-        return task.kept("trees", lambda: TreeRoute(task, self.dissection, self._whole))
+    @cached_property
+    def _coarse_dissection(self) -> Dissection:
+        return Dissection(self.pattern, grain=COARSE)
+
+    def _trees(self, task: Task, backend: Backend, given: Operands) -> TreeRoute:
+        usual = self._coarse_dissection if backend.compiles or not backend.is_on_cpu(given.a) else self.dissection
+        return task.kept(("trees", usual.grain), lambda: TreeRoute(task, usual, self._whole))
 
     @property
     def has_large_blocks(self) -> bool:
@@ -183,7 +189,9 @@ class Runner:
             is_settled = self._is_small or (is_released and (self._is_attached or not self.has_large_blocks))
             if is_settled or not can_look_again or _TREE_SLOWNESS * self.pattern.size > n * n:
                 return uncut
-            return "trees" if _TREE_SLOWNESS * self._trees(task).dissection.work < float(n) ** 3 else uncut
+            return (
+                "trees" if _TREE_SLOWNESS * self._trees(task, backend, given).dissection.work < float(n) ** 3 else uncut
+            )
         if self._blocks_suit(task):
             return "blocks"
         if not _is_one_on_host(backend, given):
@@ -200,7 +208,7 @@ class Runner:
         if route == "pivoting":
             return self._with_pivoting(task, backend, given)
         if route == "trees":
-            needed = self._trees(task).dissection.entries_needed
+            needed = self._trees(task, backend, given).dissection.entries_needed
             if backend is NUMPY and math.prod(given.batch) > (members := max(_CHUNK_ENTRIES // needed, 1)):
                 return in_chunks(partial(self, task, NUMPY), given, members)
             self._require_memory(needed, backend, given)
@@ -287,7 +295,9 @@ class Runner:
         if backend is not NUMPY:  # as zeros a member fails just the same, and adds no NaN to a gradient
             values = tk.select(finite, values, 0.0)
         if route == "trees":
-            attempt = self._trees(task).attempt(backend, values, given.b, INV if given.dense is None else INV_IN_PLAN)
+            attempt = self._trees(task, backend, given).attempt(
+                backend, values, given.b, INV if given.dense is None else INV_IN_PLAN
+            )
             return attempt._replace(trusted=attempt.trusted & finite)
         checker = Checker(self._whole, backend, values, self.structure.border > 0)
         elimination = Elimination(self.schedule, backend, values)

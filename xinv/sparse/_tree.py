@@ -13,10 +13,19 @@ import numpy as np
 
 from xinv.sparse._separators import ROOT, Forest
 
-# One more batch costs about as much as this many entries of padding. A larger batch would leave the cache.
-_BATCH_COST, _BATCH_ENTRIES = 1 << 14, 1 << 19
 # A long batch has a kernel for its order, so a few orders have to do.
 _ORDERS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48])
+
+
+class Grain(NamedTuple):
+    """One more batch costs as much as ``padding`` entries do, and a batch has at most about ``entries``."""
+
+    padding: int
+    entries: int
+
+
+# Steps that run one by one should stay in the cache. Those that are compiled or launched should be few.
+FINE, COARSE = Grain(1 << 14, 1 << 19), Grain(1 << 19, 1 << 40)
 
 
 class Batch(NamedTuple):
@@ -69,11 +78,11 @@ def _rank_within(labels: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 def _padded_order(order: int, count: int) -> int:
-    is_long = count * order * order >= _BATCH_COST
+    is_long = count * order * order >= FINE.padding
     return int(_ORDERS[np.searchsorted(_ORDERS, order)]) if is_long and order <= _ORDERS[-1] else order
 
 
-def _in_batches(orders: np.ndarray, rims: np.ndarray) -> list[tuple[np.ndarray, int, int]]:
+def _in_batches(orders: np.ndarray, rims: np.ndarray, grain: Grain) -> list[tuple[np.ndarray, int, int]]:
     """The members, the order and the rim of each batch."""
     order_class = np.searchsorted(_ORDERS, orders) + np.log(np.maximum(orders / _ORDERS[-1], 1)) // 0.2
     classes = np.unique(np.log1p(rims) // 0.2 * 1000 + order_class, return_inverse=True)[1]
@@ -89,21 +98,21 @@ def _in_batches(orders: np.ndarray, rims: np.ndarray) -> list[tuple[np.ndarray, 
     for members in reversed(_split_by(classes, classes.max() + 1)):
         new = members, int(orders[members].max()), int(rims[members].max())
         wastes = [entries(old, new) - entries(old) - entries(new) for old in batches]
-        if min(wastes, default=_BATCH_COST) < _BATCH_COST:
+        if min(wastes, default=grain.padding) < grain.padding:
             old = batches.pop(wastes.index(min(wastes)))
             new = np.concatenate([old[0], members]), *joined(old, new)[1:]
         batches.append(new)
     return [
         (part, _padded_order(order, len(members)), rim)
         for members, order, rim in batches
-        for part in np.array_split(members, min(entries((members, order, rim)) // _BATCH_ENTRIES + 1, len(members)))
+        for part in np.array_split(members, min(entries((members, order, rim)) // grain.entries + 1, len(members)))
     ]
 
 
 class Tree:
     """``levels`` go from the roots down."""
 
-    def __init__(self, graph: Any, forest: Forest) -> None:
+    def __init__(self, graph: Any, forest: Forest, grain: Grain) -> None:
         self.size, (self.border_of, self.parent) = graph.shape[0], forest
         self.depth, self.orders = depths(self.parent), np.bincount(self.border_of)
         by_depth = _split_by(self.depth, self.depth.max() + 1)
@@ -117,7 +126,7 @@ class Tree:
         self.positions = 0
         for level, borders in zip(shapes, by_depth, strict=True):
             start = 0
-            for chosen, order, rim in _in_batches(self.orders[borders], self.rims[borders]):
+            for chosen, order, rim in _in_batches(self.orders[borders], self.rims[borders], grain):
                 members, turn, width = borders[chosen], np.arange(len(chosen)), order + rim
                 self._padded[members], self._width[members] = order, width
                 self._own_start[members] = start + turn * order * width
