@@ -1,5 +1,10 @@
 """``out=`` for ``inv`` and ``solve``."""
 
+import itertools
+import signal
+import sys
+import threading
+import time
 import warnings
 
 import numpy as np
@@ -8,6 +13,7 @@ from numpy.linalg import LinAlgError
 from support import assert_close
 
 import xinv
+from xinv._kernels.cpu.runtime import kernel
 from xinv.testing import gallery, to_numpy
 
 FAILED = [5, 70, 199]
@@ -125,6 +131,40 @@ def test_numpy_subclasses_and_odd_arrays(tmp_path):
     out.flags.writeable = False
     with pytest.raises(ValueError, match="read-only"):
         xinv.inv(a, out=out)
+    objects = a.astype(object)
+    for given in (a, objects):
+        with pytest.raises(TypeError, match="float64, but has object"):
+            xinv.inv(given, out=objects)
+    with pytest.raises(ValueError, match="out has masked entries"):
+        xinv.inv(a, out=np.ma.masked_all(a.shape))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
+@pytest.mark.parametrize("is_large", [False, True])
+def test_ctrl_c_waits_for_the_threads_that_write(monkeypatch, is_large):
+    """The caller may go on to put the old values back."""
+    a, main, is_inside, turns = np.tile(np.eye(3), (5000, 1, 1)), threading.main_thread(), threading.Event(), itertools.count()
+    xinv.inv(a, out=a)
+
+    def slow_work(*_):
+        if threading.current_thread() is main:
+            is_inside.wait(10)
+        elif not next(turns):
+            is_inside.set()
+            signal.pthread_kill(main.ident, signal.SIGINT)
+            time.sleep(0.2)
+            is_inside.clear()
+
+    monkeypatch.setattr(kernel, "SHORTEST_SLICE", 1)
+    monkeypatch.setattr(kernel, "LONGEST_SLICE", 1 if is_large else 1e9)
+    monkeypatch.setattr(kernel.Slices, "work", slow_work)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background starts without it
+    try:
+        with pytest.raises(KeyboardInterrupt), xinv.config(threads=2):
+            xinv.inv(a, out=a)
+        assert not is_inside.is_set()
+    finally:
+        signal.signal(signal.SIGINT, handler)
 
 
 def test_libraries_that_cannot_write(jax):

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from xinv._api.inputs import Inputs, as_numpy
+from xinv._api.inputs import Inputs
 from xinv._api.routing import run
 from xinv._backends import backend_of
 from xinv._backends.base import Out
 from xinv._backends.numpy import NUMPY
 from xinv._contract import Array, Arrays, Operation, Shape
+from xinv._kernels.cpu.runtime.kernel import writes_to_caller
 
 # On the CPU, so small a result is copied sooner than a way to its place is found.
 _MOST_ENTRIES_COPIED = 512
@@ -30,7 +32,9 @@ def checked_out(given: Inputs, out: Any, shape: Shape, rtol: Arrays) -> Out:
     if owner is not backend:
         found = f"is of {owner.name}" if owner else f"is a {type(out).__name__}"
         raise TypeError(f"out must be an array of {backend.name}, as the input is, but {found}")
-    out = as_numpy(out) if backend is NUMPY else backend.admit(out)
+    if backend is NUMPY and (masked := sys.modules.get("numpy.ma")) and masked.is_masked(out):
+        raise ValueError("out has masked entries, which would hide the result; pass a plain array")
+    out = np.asarray(out) if backend is NUMPY else backend.admit(out)
     inputs = [x for x in given.arrays + rtol if backend_of(x) is backend]
     if any(map(backend.is_traced, (out, *inputs))):
         raise TypeError("out needs values, and traced arrays (as under jit, vmap or grad) have none; use the result")
@@ -85,7 +89,11 @@ def run_into(
     will_report = on_singular == "raise" or (on_singular == "warn" and is_on_cpu)
     place = Out(array[..., None] if is_vector else array, is_input and will_report)
     is_copied = math.prod(array.shape) <= (_MOST_ENTRIES_COPIED if is_on_cpu else 0)
-    x, rcond, ok = run(backend, operation, operands, given.dtype, out=None if is_copied else place)
+    token = writes_to_caller.set(not is_copied)
+    try:
+        x, rcond, ok = run(backend, operation, operands, given.dtype, out=None if is_copied else place)
+    finally:
+        writes_to_caller.reset(token)
     try:
         report(ok, rcond)
     finally:

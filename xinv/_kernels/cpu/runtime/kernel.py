@@ -7,6 +7,7 @@ import math
 import sys
 import threading
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,9 @@ from xinv._kernels.cpu.runtime.watch import KernelCall, watcher
 # Rough times in nanoseconds. Waking a thread costs tens of microseconds, and Ctrl-C waits for a slice.
 SHORTEST_SLICE = 100_000
 LONGEST_SLICE = 20_000_000
+
+# A large member can take a good part of a second to stop. Ctrl-C waits for that only if the caller holds the result.
+writes_to_caller: ContextVar[bool] = ContextVar("xinv_writes_to_caller", default=False)
 
 
 def _data_field() -> Callable[[np.ndarray], int]:
@@ -130,18 +134,19 @@ class Kernel:
             def assist() -> None:
                 _function_at(self.assist, 1)(address_of(team))
 
-            try:
-                run_all(lambda role: role(), [lead, *[assist] * (threads - 1)], threads)
-            finally:
+            def stop() -> None:
                 team[Board.STOPPED] = team[Board.CLOSED] = 1
+
+            run_all(lambda role: role(), [lead, *[assist] * (threads - 1)], threads, stop)
 
     def _run_interruptibly(self, arrays: Any, shared: int, count: int, threads: int) -> None:
         """Signals reach only the main thread, and only while it is outside the kernel."""
-        teams, errors = _Teams(), []
+        teams, errors, at_work = _Teams(), [], threading.Lock()
 
         def work() -> None:
             try:
-                self._run_long(arrays, shared, count, threads, teams)
+                with at_work:
+                    self._run_long(arrays, shared, count, threads, teams)
             except Exception as error:
                 errors.append(error)
 
@@ -155,6 +160,9 @@ class Kernel:
                 worker.join()
         finally:
             teams.stop()
+            if writes_to_caller.get():
+                with at_work:  # before Python 3.13, a ``join`` that was interrupted cannot be repeated
+                    pass
         if errors:
             raise errors[0]
 

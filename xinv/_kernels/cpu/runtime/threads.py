@@ -56,12 +56,14 @@ def default_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def run_all(function: Callable[[T], object], tasks: Iterable[T], threads: int) -> None:
+def run_all(
+    function: Callable[[T], object], tasks: Iterable[T], threads: int, stop: Callable[[], None] = lambda: None
+) -> None:
     """Call ``function`` on every task, on up to ``threads`` threads.
 
     The caller works too, and waits only for tasks that a helper has begun, so a busy pool cannot stall it.
-    On an error or Ctrl-C the remaining tasks are dropped. A helper may then still be finishing one, so
-    ``function`` must itself keep alive the memory that it uses.
+    On an error or Ctrl-C the remaining tasks are dropped, and ``stop`` may cut short those that are running.
+    A second Ctrl-C ends the wait for them, so ``function`` must itself keep alive the memory that it uses.
     """
     waiting = deque(tasks)
     if min(threads, len(waiting)) < 2:
@@ -91,14 +93,21 @@ def run_all(function: Callable[[T], object], tasks: Iterable[T], threads: int) -
                 waiting.clear()
                 errors.append(error)
 
+    def wait() -> None:
+        for lock in list(busy):
+            with lock:
+                pass
+
     try:
         _pool.offer(assist, min(threads, len(waiting)) - 1)
         work()
-        for lock in list(busy):
-            lock.acquire()
-            lock.release()
-    finally:
+        wait()
+    except BaseException:
         waiting.clear()
+        stop()
+        wait()
+        raise
+    finally:
         current.clear()
     if errors:
         raise errors[0]
