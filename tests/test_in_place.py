@@ -143,7 +143,12 @@ def test_numpy_subclasses_and_odd_arrays(tmp_path):
 @pytest.mark.parametrize("is_large", [False, True])
 def test_ctrl_c_waits_for_the_threads_that_write(monkeypatch, is_large):
     """The caller may go on to put the old values back."""
-    a, main, is_inside, turns = np.tile(np.eye(3), (5000, 1, 1)), threading.main_thread(), threading.Event(), itertools.count()
+    a, main, is_inside, turns = (
+        np.tile(np.eye(3), (5000, 1, 1)),
+        threading.main_thread(),
+        threading.Event(),
+        itertools.count(),
+    )
     xinv.inv(a, out=a)
 
     def slow_work(*_):

@@ -198,7 +198,10 @@ def test_half_precision_fails_where_it_overflows():
     check_half_precision(np, "float16", 2.0**-16, lambda a: a.astype("float32"))
 
 
-def test_half_precision_tensors(torch):
+@pytest.mark.parametrize("is_known_to_numpy", [False, True])
+def test_half_precision_tensors(torch, monkeypatch, is_known_to_numpy):
+    if not is_known_to_numpy:  # JAX's import has taught it bfloat16
+        monkeypatch.delitem(np.sctypeDict, "bfloat16", raising=False)
     check_half_precision(torch, "float16", 2.0**-16, torch.Tensor.float)
     b = torch.tensor([[2.0**127 * (2 - 2.0**-7)], [0.0]]).bfloat16().expand(3000, 2, 1)
     a = torch.tensor([[[1.0, 0], [0, 1]], [[1, 2.0**-4], [2.0**-4 - 2.0**-9, 1]]]).bfloat16().repeat(1500, 1, 1)
@@ -210,6 +213,27 @@ def test_half_precision_tensors(torch):
     assert_same_bits(xinv.inv_ex(a), (wide.inverse.bfloat16(), wide.rcond.bfloat16(), wide.ok))
     assert_same_bits(xinv.inv(a[0]), wide.inverse[0].bfloat16())
     assert_same_bits(xinv.inv(a, on_singular="nan", out=a), wide.inverse.bfloat16())
+
+
+@pytest.mark.needs("jax")
+@pytest.mark.parametrize("count", [6, 999])
+def test_numpy_arrays_of_bfloat16(count):
+    """They come from ``np.asarray`` of a JAX array."""
+    from ml_dtypes import bfloat16
+
+    a = with_hard_members(3, (count,)).astype(bfloat16).mT
+    single, square = a.astype("float32"), xinv.fuse("(n,n)->(n,n)")(lambda x: x * x)
+    wide = xinv.inv_ex(single)
+    pairs = [
+        *zip(xinv.inv_ex(a)[:2], wide, strict=False),
+        (square(a), single**2),
+        (xinv.det(a[0]), xinv.det(single[0])),
+    ]
+    with pytest.warns(xinv.SingularMatrixWarning, match=r"at \(1,\)"):
+        pairs.append((xinv.inv(a, out=a), wide.inverse))
+    for found, expected in pairs:
+        assert found.dtype == bfloat16
+        np.testing.assert_array_equal(found.astype("float32"), expected.astype(bfloat16).astype("float32"))
 
 
 def test_a_fused_step_stores_half_precision():

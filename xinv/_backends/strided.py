@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from functools import cache, lru_cache
-from itertools import starmap
 
 import numpy as np
 
@@ -23,7 +22,8 @@ Layout = tuple[Shape, Shape, np.dtype, bool]  # shape, strides, dtype, and wheth
 
 
 def dtype_named(name: str) -> np.dtype:
-    return BFLOAT16 if name == "bfloat16" else np.dtype(name)
+    """NumPy knows bfloat16 from the moment that ``ml_dtypes`` is imported, so the answer must not be kept."""
+    return BFLOAT16 if name == "bfloat16" and name not in np.sctypeDict else np.dtype(name)
 
 
 def packed(x: Array, dtype: str) -> np.ndarray:
@@ -67,9 +67,9 @@ class StridedCall:
             if self._count > 1 and not any(views[number].strides[:rank]) and views[number] != own:
                 self._shared.append((number, (*[0] * (len(shape) - len(b.shape)), ...), b.dtype))
                 views[number] = own
-        results = list(zip(signature.results, map(dtype_named, job.result_dtypes()), strict=True))
-        self._results = [(batch + b.shape, dtype) for b, dtype in results]
-        views += [_packed_view(batch, b.shape, dtype, rank) for b, dtype in results]
+        results = list(zip(signature.results, job.result_dtypes(), strict=True))
+        self._results = [(batch + b.shape, name) for b, name in results]
+        views += [_packed_view(batch, b.shape, dtype_named(name), rank) for b, name in results]
         if in_place:
             views[len(pairs)] = _view(layouts[-1], len(self._results[0][0]))
         host = target.host()
@@ -82,11 +82,11 @@ class StridedCall:
         for number, first, dtype in self._shared:
             arrays[number] = packed(arrays[number][first], dtype)
         if out is None:
-            results = list(starmap(np.empty, self._results))
+            results = [np.empty(shape, dtype_named(name)) for shape, name in self._results]
             self._kernel().run(arrays + results, self._threads, thread_limit)
             return tuple([x if x.ndim else x[()] for x in results])
-        _, (_, real), flags = self._results
-        ok, kernel = np.empty(*flags), self._kernel()
+        _, (_, name), flags = self._results
+        ok, kernel, real = np.empty(*flags), self._kernel(), dtype_named(name)
         kernel.run([*arrays, out, rconds := np.empty(kernel.tiles, real), ok], self._threads, thread_limit)
         place = kernel.tiling.tile_of(int(ok.argmin())) * real.itemsize
         return out, np.ndarray(self._batch, real, rconds, place, (0,) * ok.ndim), ok

@@ -9,6 +9,7 @@ import torch
 
 from xinv._backends.base import Job, Out
 from xinv._backends.numpy import NUMPY
+from xinv._backends.strided import dtype_named
 from xinv._backends.torch_state import has_no_memory, is_watched, is_wrapped
 from xinv._contract import Array, Arrays
 from xinv._kernels.cpu.runtime.threads import default_count
@@ -40,7 +41,7 @@ def _as_stored(x: Array) -> np.ndarray:
 
 
 def _as_tensor(x: np.ndarray) -> Array:
-    if x.dtype == BFLOAT16:
+    if x.dtype in (BFLOAT16, dtype_named("bfloat16")):
         return torch.from_numpy(x.view(np.int16)).view(torch.bfloat16)
     return torch.from_numpy(x)
 

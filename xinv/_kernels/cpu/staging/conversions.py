@@ -10,7 +10,7 @@ from xinv._kernels.cpu.llvm.scalars import converted
 from xinv._kernels.cpu.llvm.writer import BYTE, ELEMENTS, INT, INT32, POINTER, Module, Pointer, Type, Value
 from xinv._kernels.cpu.target import Target
 
-# NumPy has neither bfloat16 nor a lazy conjugate, so they are told by the name of a dtype's only field.
+# NumPy alone has neither bfloat16 nor a lazy conjugate, so they are told by the name of a dtype's only field.
 BFLOAT16 = np.dtype([("bfloat16", "u2")])
 CONJUGATED = {name: np.dtype([("conjugated", name)]) for name in ("complex64", "complex128")}
 # The bits of the least float32 that rounds to infinity.

@@ -81,6 +81,7 @@ class LaneMatrix:
 
     def each_of(self, steps: range, first: Value, last: Value) -> Iterator[int]:
         """The body of the caller's loop is written for each step, and runs for those from first to last."""
+        assert self.n < INT.bits  # a word has a bit for each step
         one = self.t.f.integer(1)
         wanted = (one << last) - (one << first)
         for k in steps:
