@@ -9,7 +9,7 @@ import scipy.linalg
 from support import DTYPES, assert_close
 
 import xinv
-from xinv._kernels.cpu.runtime.kernel import Kernel
+from xinv._kernels.cpu.selection import Selector
 from xinv.testing import gallery, penrose_residuals
 
 
@@ -193,10 +193,8 @@ def test_only_what_is_not_finite_fails(xp, shape):
 
 
 def test_a_shared_design_is_factorised_once_for_hundreds_of_right_sides(monkeypatch):
-    counts, call = [], Kernel.__call__
-    monkeypatch.setattr(
-        Kernel, "__call__", lambda self, x, count, *rest: counts.append(count) or call(self, x, count, *rest)
-    )
+    counts, choose = [], Selector.for_batch
+    monkeypatch.setattr(Selector, "for_batch", lambda self, count: counts.append(count) or choose(self, count))
     a, b = gallery.random((9, 3)), gallery.random((9, 2), batch=(21, 31))
     for sides, factorisations in (b[:4], 1), (b, 5), (gallery.random((9, 1001)), 3):
         assert_solves(a, sides, xinv.lstsq(a, sides), 3)
