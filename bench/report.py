@@ -12,7 +12,7 @@ from typing import Any
 from bench.timing import Curve, Figure, Ratios, Row
 
 _SHOWN_ORDERS = (2, 4, 8, 9, 16, 32, 64, 128, 512)
-_BESIDE = {"copy": "`a.copy()`", "Numba": "Numba, by hand"}
+_BESIDE = {"copy": "`a.copy()`", "Numba": "Numba, by hand", "with analysis": "xinv with its analysis"}
 
 
 def _duration(seconds: float) -> str:

@@ -31,11 +31,11 @@ def _by_splu(a: Any, identity: np.ndarray) -> np.ndarray:
 
 def structure() -> Iterator[Row]:
     """Inversion by structure, float64"""
-    for both_sides, name, target in ((False, "one border", 8), (True, "both borders", 5)):
+    for both_sides, name in ((False, "one border"), (True, "both borders")):
         for order, arranged in (("C", np.ascontiguousarray), ("Fortran", np.asfortranarray)):
             a = arranged(gallery.bordered(250, 8, 8, both_sides=both_sides, shuffle=True))
             calls = {"xinv": partial(xinv.sparse.inv, a), "NumPy": partial(np.linalg.inv, a)}
-            yield Row(f"250 blocks of 8, {name}, {order} order, with analysis", race(calls, inverts(a)), target)
+            yield Row(f"250 blocks of 8, {name}, {order} order, with analysis", race(calls, inverts(a)), 8)
     a = gallery.random(1000) * (gallery.random(1000, seed=1) > 0)
     calls = {"xinv": partial(xinv.sparse.analyze(a).inv, a), "dense xinv": partial(xinv.inv, a)}
     yield Row("no structure, n = 1000", race(calls, inverts(a)), 1 / 1.2)
@@ -107,7 +107,7 @@ def _analyze_and_solve(a: Any, b: np.ndarray) -> np.ndarray:
 
 
 def sparse_solve() -> Iterator[Row]:
-    """One sparse system, with the plan made beforehand. The limit is xinv with its analysis"""
+    """One sparse system, with the plan made beforehand"""
     for name, make in _systems():
         matrix = make()
         for a in (scipy.sparse.csr_array(matrix), scipy.sparse.csc_array(matrix)):
