@@ -36,14 +36,14 @@ def checked_out(given: Inputs, out: Any, shape: Shape, rtol: Arrays) -> Out:
         raise ValueError("out has masked entries, which would hide the result; pass a plain array")
     out = np.asarray(out) if backend is NUMPY else backend.admit(out)
     inputs = [x for x in given.arrays + rtol if backend_of(x) is backend]
+    if out.device != inputs[0].device:
+        raise ValueError(f"out must be on the device of the input, {inputs[0].device}, but is on {out.device}")
     if any(map(backend.is_traced, (out, *inputs))):
         raise TypeError("out needs values, and traced arrays (as under jit, vmap or grad) have none; use the result")
     if tuple(out.shape) != shape:
         raise LinAlgError(f"out must have the shape of the result, {shape}, but has shape {tuple(out.shape)}")
     if backend.dtype_name(out) != given.dtype:
         raise TypeError(f"out must have the dtype of the result, {given.dtype}, but has {backend.dtype_name(out)}")
-    if out.device != inputs[0].device:
-        raise ValueError(f"out must be on the device of the input, {inputs[0].device}, but is on {out.device}")
     backend.check_writable(out, tuple(inputs))
     if (place := backend.footprint(out)) is None:
         return Out(out, keeps_failed=out is given.arrays[-1])
