@@ -18,6 +18,7 @@ from xinv.sparse._scipy import sparse
 
 # Up to this share of a dense matrix, counting its nonzeros is quicker than masking it.
 _COUNTS_UP_TO = 1 / 16
+_Key = tuple[bytes, bytes, tuple[int, ...]]
 
 
 def compressed(a: Any) -> Any:
@@ -25,12 +26,22 @@ def compressed(a: Any) -> Any:
     if a.ndim != 2:
         raise LinAlgError(f"a sparse matrix must have two dimensions, but has shape {a.shape}")
     order(a)
-    return a if a.format in ("csr", "csc") else a.tocsr()
+    return a if a.format in ("csr", "csc") else _checked(a).tocsr()
+
+
+def _checked(a: Any) -> Any:
+    """SciPy's constructors do not look at these indices, and both its conversions and our kernels trust them."""
+    if a.format in ("csr", "csc", "bsr"):
+        try:
+            with_data(a, a.data).check_format()  # on a twin, since the check replaces arrays
+        except ValueError as error:
+            raise ValueError(f"the {a.format.upper()} matrix is malformed: {error}") from None
+    return a
 
 
 def canonical(a: Any) -> Any:
     """A CSR copy with sorted indices and duplicates summed. SciPy would do that in place."""
-    csr = sparse.csr_array(compressed(a).tocsr(copy=True))
+    csr = sparse.csr_array(_checked(compressed(a)).tocsr(copy=True))
     csr.sum_duplicates()
     return csr
 
@@ -38,7 +49,7 @@ def canonical(a: Any) -> Any:
 class _Layout(NamedTuple):
     """Where a SciPy matrix with these index arrays keeps the values of a pattern."""
 
-    key: tuple[bytes, bytes]
+    key: _Key
     sources: np.ndarray | slice
     places: np.ndarray | None  # of the sources in the pattern, unless they fill it
     outside: np.ndarray
@@ -87,9 +98,9 @@ class Pattern:
 
     def sparse_values(self, a: Any) -> np.ndarray:
         """From CSR or CSC; perhaps a view. Matrices tend to come with the index arrays of the one before."""
-        key, layout = (a.indptr.tobytes(), a.indices.tobytes()), self._layouts.get(a.format)
+        key, layout = (a.indptr.tobytes(), a.indices.tobytes(), a.data.shape), self._layouts.get(a.format)
         if layout is None or layout.key != key:
-            if (layout := self._layout_of(a, key)) is None:
+            if (layout := self._layout_of(_checked(a), key)) is None:
                 return self.sparse_values(canonical(a))
             self._layouts[a.format] = layout
         if len(layout.outside) and np.count_nonzero(a.data[layout.outside]):
@@ -103,7 +114,7 @@ class Pattern:
     def _is_that_of(self, csr: Any) -> bool:
         return np.array_equal(csr.indptr, self.row_starts) and np.array_equal(csr.indices, self.columns)
 
-    def _layout_of(self, a: Any, key: tuple[bytes, bytes]) -> _Layout | None:
+    def _layout_of(self, a: Any, key: _Key) -> _Layout | None:
         """None if ``a`` has duplicates."""
         nothing = np.empty(0, np.intp)
         if a.format == "csr" and self._is_that_of(a):
