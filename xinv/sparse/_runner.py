@@ -45,6 +45,8 @@ _LARGEST_ATTACHED = 512
 _DENSE_VALUES_UP_TO = 24
 # A multiplication in a tree takes about as long as this many in the dense kernel.
 _TREE_SLOWNESS = 16
+# And one in a sparse solve, or in SuperLU's factorisation, as long as this many in a full tree.
+_SOLVE_SLOWNESS, _LU_SLOWNESS = 2.0, 16
 # Below this order, the steps of blocks or trees take longer than LU does for one matrix. Trees repay their
 # separators only where those are long, from about this width of the graph.
 _CUTS_TO_SOLVE_FROM, _TREES_SOLVE_FROM_WIDTH = 4096, 100
@@ -160,7 +162,7 @@ class Runner:
 
     @property
     def cuts(self) -> bool:
-        """Whether trees serve the diagonal of a sparse matrix, and have more to do than the blocks show."""
+        """Whether trees are part of the strategy, and have more to do than the blocks show."""
         return self.has_large_blocks and not (self._is_small or self._is_attached)
 
     def _blocks_suit(self, task: Task) -> bool:
@@ -196,9 +198,22 @@ class Runner:
             return "blocks"
         if not _is_one_on_host(backend, given):
             return "pivoting" if self._is_small and n <= _DENSE_VALUES_UP_TO else "trees"
-        if self._is_small or (self._is_attached and is_released):
+        # With pivoting, the diagonal costs a solve for each column.
+        is_short = self._is_attached and is_released and n <= _LARGEST_ATTACHED
+        if self._is_small or is_short:
             return "pivoting"
+        if task.wanted and task.kept("by columns", partial(self._is_quicker_by_columns, task, given)):
+            return "pivoting" if self.has_large_blocks else uncut
         return "trees"
+
+    def _is_quicker_by_columns(self, task: Task, given: Operands) -> bool:
+        """Entries far from the pattern can fill their trees. If the rows are shuffled, the diagonal is far too."""
+        assert task.wanted
+        own, usual = self._trees(task, NUMPY, given).dissection, self.dissection
+        solves = _SOLVE_SLOWNESS * len(np.flatnonzero(np.bincount(task.wanted.columns)))
+        if own is usual or own.work < solves * self.pattern.size:
+            return False
+        return own.work > solves * usual.factor_entries + _LU_SLOWNESS * usual.work
 
     def __call__(self, task: Task, backend: Backend, given: Operands) -> Arrays:
         """``(result, rcond, ok)``. The inverse of one NumPy vector of values may come out sparse."""
