@@ -15,12 +15,15 @@ from xinv._api.inputs import Inputs, common_batch, gather, order, tolerance
 from xinv._api.inverse import right_sides
 from xinv._api.routing import WORKING_DTYPES
 from xinv._api.settings import current
+from xinv._backends.base import Backend
 from xinv._backends.devices import on_own_device
 from xinv._backends.numpy import NUMPY
 from xinv._backends.resident import Residents
+from xinv._backends.sharing import unrepeated
 from xinv._contract import Array, Arrays, Shape
 from xinv._methods.arrays import or_nan
 from xinv.sparse import _host
+from xinv.sparse._members import as_more_columns
 from xinv.sparse._pattern import Pattern, compressed
 from xinv.sparse._pivoting import as_dense
 from xinv.sparse._runner import Runner
@@ -165,6 +168,9 @@ class Calls:
     def _compute(self, task: Task, given: Inputs, operands: Operands) -> Arrays:
         backend, xp, (dense, _, b, rtol) = given.backend, given.backend.xp, operands
         dtype = given.dtype if given.dtype in WORKING_DTYPES else "float32"
+        if b is not None and (once := unrepeated(backend, operands.a, len(operands.batch))) is not operands.a:
+            b = xp.broadcast_to(b, (*common_batch(a=operands.batch, b=b.shape[:-2]), *b.shape[-2:]))
+            dense, operands = (None, Operands(values=once)) if dense is None else (once, Operands(dense=once))
         inside = self._pattern.contains(backend, dense) if dense is not None else None
         a, own = backend.cast(operands.a, dtype), operands.batch
         if rtol is not None:
@@ -179,8 +185,8 @@ class Calls:
             return _finished(task, given, self._without_work(task, given, operands, batch, shape), inside)
         if b is None:
             return _finished(task, given, self._runner(task, backend, operands), inside)
-        if backend is NUMPY and dense is None and batch and not operands.batch:
-            return _finished(task, given, self._as_more_columns(task, operands), inside)
+        if backend is NUMPY and batch != operands.batch:
+            return _finished(task, given, as_more_columns(partial(self._runner, task, NUMPY), operands), inside)
         # Without its arrays, so that a traced program holds on to no tracer.
         return self._solve(given._replace(arrays=()), operands, inside)
 
@@ -193,18 +199,10 @@ class Calls:
         if task.name == "slogdet":
             x = backend.adopt(np.full(shape, (0, -math.inf) if self._fault else (1, 0), dtype), a)
             ok = xp.all(xp.isfinite(a), axis=tuple(range(len(batch), a.ndim)))
-            return or_nan(backend.toolkit(), ok, x), rcond, ok
+            return or_nan(backend.toolkit(), ok, _depending_on(backend, operands, x)), rcond, ok
         if task.name == "inverse" and backend is NUMPY and a.ndim == 1 and n:
             return sparse.diags_array(np.full(n, math.nan, dtype), format="csr"), rcond, ok
-        return backend.adopt(np.full(shape, math.nan, dtype), a), rcond, ok
-
-    def _as_more_columns(self, task: Task, operands: Operands) -> Arrays:
-        """One matrix for a batch of right sides. One of them that is not finite fails alone."""
-        finite = np.isfinite(operands.b).all(axis=(-2, -1))
-        wide = np.moveaxis(NUMPY.toolkit().select(finite, operands.b, 0.0), -2, 0)
-        x, rcond, ok = self._runner(task, NUMPY, operands._replace(b=wide.reshape(len(wide), -1)))
-        x = or_nan(NUMPY.toolkit(), finite, np.moveaxis(x.reshape(wide.shape), 0, -2))
-        return x, np.full(finite.shape, rcond), ok & finite
+        return _depending_on(backend, operands, backend.adopt(np.full(shape, math.nan, dtype), a)), rcond, ok
 
     @cached_property
     def _transposed(self) -> tuple[Calls, np.ndarray]:
@@ -271,6 +269,13 @@ class Calls:
 def _number(given: Inputs, x: Array) -> Array:
     """A backend may have left a number on the host, for a kernel to take by value."""
     return given.backend.adopt(np.asarray(x), given.arrays[0]) if isinstance(x, np.generic | np.ndarray) else x
+
+
+def _depending_on(backend: Backend, operands: Operands, x: Array) -> Array:
+    """So that a constant has a gradient of zero, where PyTorch would refuse to give one."""
+    if backend is NUMPY:
+        return x
+    return x + sum(backend.xp.sum(y[..., :0]) for y in (operands.a, operands.b) if y is not None)
 
 
 def _finished(task: Task, given: Inputs, results: Arrays, inside: Array) -> Arrays:

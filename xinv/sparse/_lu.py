@@ -230,15 +230,15 @@ class PivotedLU:
         return self._factors.substitute(np.multiply(b, before, order="F"), transposed) * after
 
 
-def solved(method: Method, matrix: Balanced, sides: np.ndarray) -> tuple[np.ndarray, float, bool]:
-    """A solution for each row of ``sides``, an estimate of ``rcond``, and whether they are to be trusted.
+def solved(method: Method, matrix: Balanced, sides: np.ndarray) -> tuple[np.ndarray, float, bool, bool]:
+    """A solution for each row of ``sides``, an estimate of ``rcond``, and whether to trust the estimate, and both.
 
     These are the tests of ``Checker.of_solver`` and ``Checker.refined``. With pivoting one probe is enough, and it
     rides along with the sides.
     """
     n, dtype = len(matrix.rows), matrix.entries.dtype
     if not matrix.balanced_norm < math.inf or not (factors := method.factor(matrix.entries)):
-        return sides, 0.0, False
+        return sides, 0.0, False, False
     images, probe = np.empty((1 + len(sides), n), dtype), matrix.whole.probes(1)[:, 0]
     images[0] = probe
     np.multiply(sides, matrix.rows, images[1:])
@@ -250,7 +250,7 @@ def solved(method: Method, matrix: Balanced, sides: np.ndarray) -> tuple[np.ndar
     sums = np.abs(factors.substitute(signs, True))
     condition = float(matrix.balanced_norm) * sums.item(sums.argmax())
     if not 0 < condition < math.inf:
-        return x, 0.0, False
+        return x, 0.0, False, False
     trusted = is_trusted(matrix.balanced_miss(image, probe), n, roundoff, condition)
 
     for turn in range(REFINEMENTS + 1):
@@ -258,4 +258,4 @@ def solved(method: Method, matrix: Balanced, sides: np.ndarray) -> tuple[np.ndar
         if turn == REFINEMENTS or error <= REFINE_ABOVE * roundoff:
             break
         x += factors.substitute((residuals * matrix.rows).T, False).T * matrix.columns
-    return x, 1 / condition, trusted and error < RATIO_LIMIT * roundoff
+    return x, 1 / condition, trusted, trusted and error < RATIO_LIMIT * roundoff

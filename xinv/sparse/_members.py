@@ -11,6 +11,8 @@ import numpy as np
 from xinv._backends.base import Backend
 from xinv._backends.numpy import NUMPY, chunks
 from xinv._contract import Array, Arrays, Shape
+from xinv._methods.arrays import or_nan
+from xinv._methods.verdict import is_above_tolerance
 from xinv.sparse._tasks import Operands
 
 Run = Callable[[Operands], Arrays]
@@ -38,6 +40,21 @@ def in_chunks(run: Run, given: Operands, members: int) -> Arrays:
         for result, x in zip(results, found, strict=True):
             result[index] = x
     return tuple(results)
+
+
+def as_more_columns(run: Run, given: Operands) -> Arrays:
+    """For NumPy: the right sides that share a matrix are solved together. Each still fails alone."""
+    tk, batch = NUMPY.toolkit(), given.b.shape[:-2]
+    own = (1,) * (len(batch) - len(given.batch)) + given.batch
+    shared = tuple(axis for axis, size in enumerate(own) if size == 1)
+    finite, places = np.isfinite(given.b).all(axis=(-2, -1)), range(-1 - len(shared), -1)
+    wide = np.moveaxis(tk.select(finite, given.b, 0.0), shared, places)
+    once = _each(lambda x, member: np.broadcast_to(x, own + member).squeeze(shared), given._replace(b=None))
+    x, rcond, ok = run(once._replace(b=wide.reshape(*wide.shape[: places.start], -1)))
+    if np.any(~ok & is_above_tolerance(tk, rcond, once.rtol)):  # a good matrix, so some solution is out of range
+        return run(spread(NUMPY, given, batch))
+    x = or_nan(tk, finite, np.moveaxis(x.reshape(wide.shape), places, shared))
+    return x, np.broadcast_to(np.reshape(rcond, own), batch), np.reshape(ok, own) & finite
 
 
 def redone(backend: Backend, given: Operands, doubt: Array, results: Arrays, on_host: Run | None, run: Run) -> Arrays:

@@ -61,6 +61,7 @@ def packed(backend: Backend, sign: Array, log: Array) -> Array:
 
 
 def on_host(task: Task, pattern: Pattern, method: Method, checker: Checker, given: Operands) -> Arrays:
+    """If only the result is at fault, as when it overflows, ``rcond`` is still the matrix's."""
     values, b, rtol = given.values, given.b, given.rtol
     if task.name == "solve" and checker.one:
         return solve_on_host(method, checker.one, b, rtol)
@@ -71,25 +72,26 @@ def on_host(task: Task, pattern: Pattern, method: Method, checker: Checker, give
         x = _slogdet(method, entries, np.log2(rows, dtype=float).sum() + np.log2(columns, dtype=float).sum())
         return x, x.real.dtype.type(1), np.True_
 
-    def attempt_by(method: Method) -> Attempt:
+    def attempt_by(method: Method) -> tuple[Solver, Attempt]:
         solver = PivotedLU(method, entries, rows, columns)
-        return by_solver(solver, checker, b, partial(_by_columns, solver, task.wanted, values.dtype))
+        return solver, by_solver(solver, checker, b, partial(_by_columns, solver, task.wanted, values.dtype))
 
-    attempt = attempt_by(method)
+    solver, attempt = attempt_by(method)
     if _has_grown(attempt.rcond, attempt.trusted, b):
-        attempt = attempt_by(General(method.whole, may_flip=False))
+        solver, attempt = attempt_by(General(method.whole, may_flip=False))
     if rtol == 0:
         attempt = attempt._replace(trusted=np.isfinite(attempt.x).all())
-    return verdict(NUMPY, attempt, rtol)
+    x, rcond, ok = verdict(NUMPY, attempt, rtol)
+    return x, attempt.rcond if not attempt.trusted and checker.of_solver(solver).trusted else rcond, ok
 
 
 def solve_on_host(method: Method, matrix: Balanced, b: np.ndarray, rtol: Array) -> Arrays:
-    x, found, is_accurate = solved(method, matrix, b.T)
+    x, found, is_factored, is_accurate = solved(method, matrix, b.T)
     if _has_grown(found, is_accurate, b):
-        x, found, is_accurate = solved(General(method.whole, may_flip=False), matrix, b.T)
+        x, found, is_factored, is_accurate = solved(General(method.whole, may_flip=False), matrix, b.T)
     is_trusted = np.isfinite(x).all() if rtol == 0 else is_accurate
-    rcond = type(matrix.norm)(found if is_trusted else 0)
-    ok = is_above_tolerance(NUMPY.toolkit(), rcond, matrix.eps if rtol is None else rtol)
+    rcond = type(matrix.norm)(found if is_trusted or is_factored else 0)
+    ok = is_above_tolerance(NUMPY.toolkit(), rcond, matrix.eps if rtol is None else rtol) if is_trusted else np.False_
     return x.T if ok else or_nan(NUMPY.toolkit(), ok, b), rcond, ok
 
 
