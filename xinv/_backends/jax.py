@@ -400,9 +400,10 @@ def lower_regrouped(ctx: Any, operands: Sequence[Any], job: Job, backend: Backen
 
 
 def _lower_for_cpu(ctx: Any, *operands: Any, job: Job) -> Any:
-    if regroups(ctx, job, on_cpu=True):
-        if jax_ffi.serves(job):
-            jax_ffi.register_for_saved_programs(job)
+    is_regrouped = regroups(ctx, job, on_cpu=True)
+    if jax_ffi.serves(job) and (is_regrouped or job.signature.operation.first_look_of):
+        jax_ffi.register_for_saved_programs(job)
+    if is_regrouped:
         return lower_regrouped(ctx, operands, job)
     if jax_ffi.serves(job):
         if not ctx.module_context.lowering_parameters.for_export:

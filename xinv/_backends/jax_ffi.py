@@ -95,17 +95,10 @@ def _registered(signature: Signature, choose: Chooser, threads: int) -> _Registr
     return _Registration(signature, choose, threads)
 
 
-def _exported_calls(signature: Signature) -> list[Signature]:
-    if is_exported(signature := as_exported(signature)):
-        return [signature]
-    caller = signature.of_look(1) if signature.operation.looks else signature
-    return [x for callee in callees(caller) for x in _exported_calls(callee)]
-
-
 def register_for_saved_programs(job: Job) -> None:
-    """Lowering a call makes its export loadable, even if it goes by other kernels. The general ones will do."""
+    """Lowering a call makes its export loadable, even if it goes by other kernels. The general one will do."""
     assert job.threads
-    for signature in _exported_calls(job.signature):
+    if is_exported(signature := as_exported(job.signature)):
         _registered(signature, job.choose_cpu_kernel, job.threads).prepare(1)
 
 
