@@ -83,9 +83,8 @@ def ranks(tk: Toolkit, a: Array, *options: Array, parts: Parts) -> Arrays:
     found = count(tk, spectrum_of(tk, a, Cutoffs(*options), parts.svd, masks_vectors=False).kept)
     if not _tries_inverse(tk, a):
         return (found,)
-    is_full = _inverse_if_full(tk, a, Cutoffs(*options), parts, call=lambda operation, *x: operation.function(tk, *x))[
-        1
-    ]
+    # A call would give each member a copy of the inverse.
+    _, is_full = _inverse_if_full(tk, a, Cutoffs(*options), parts, call=lambda part, *x: part.function(tk, *x))
     return (tk.xp.where(is_full, min(a.shape[-2:]), found),)
 
 

@@ -108,20 +108,12 @@ def eigenvectors(tk: Toolkit, a: Array, values: Array) -> Arrays:
     return tk.where_needed(~ok & all_finite(tk, a) & tk.xp.isfinite(values[..., 0]), by_pivoting, results)
 
 
-def for_each_tolerance(
-    tk: Toolkit, *operands: Array, operation: Operation, otherwise: Callable[..., Arrays] | None = None
-) -> Arrays:
-    """For an inverse or a solution. ``otherwise`` is the method for one tolerance, or none.
-
-    A positive tolerance is only compared with ``rcond``, while 0 also waives the check of accuracy.
-    """
-    xp, (*arrays, rtol) = tk.xp, operands
-    if otherwise and (len(operands) < len(operation.operands) or not _varies(arrays[0], rtol)):
-        return otherwise(tk, *operands)
-    batch, one = common_batch(*(x.shape[:-2] for x in arrays), rtol.shape), rtol[(*[slice(1)] * rtol.ndim, ...)]
+def for_each_tolerance(tk: Toolkit, a: Array, rtol: Array, *, operation: Operation) -> Arrays:
+    """For an inverse. A positive tolerance is only compared with ``rcond``; 0 also waives the check of accuracy."""
+    xp, batch, one = tk.xp, common_batch(a.shape[:-2], rtol.shape), rtol[(*[slice(1)] * rtol.ndim, ...)]
 
     def at(tolerance: float) -> Arrays:
-        results = tk.call(operation, *arrays, xp.full_like(one, tolerance))
+        results = tk.call(operation, a, xp.full_like(one, tolerance))
         return tuple(xp.broadcast_to(x, (*batch, *x.shape[len(batch) :])) for x in results)
 
     is_waived = xp.broadcast_to(rtol == 0, batch)
