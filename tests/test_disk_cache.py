@@ -338,3 +338,13 @@ def test_the_command(folder, spelling, monkeypatch, run):
     monkeypatch.setenv("XINV_CACHE", "0")
     assert "not in use: XINV_CACHE is 0" in run()
     assert "Cleared" in run(spelling) and not files(folder)
+
+
+def test_two_writers_of_one_name_get_their_own_code():
+    from xinv._kernels.cpu import target
+    from xinv._kernels.cpu.runtime import entry, loader
+    from xinv._kernels.cuda import xla
+
+    assert entry.entry_module.__name__ == xla.entry_module.__name__
+    loader.own_copy(entry.entry_module, target.host())
+    assert loader.own_copy(xla.entry_module, target.host()).address("words")

@@ -71,7 +71,7 @@ def load(key: str, target: Target, make: Callable[[], tuple[bytes, Any]]) -> Cod
 
 def own_copy(write: Callable[..., Module], target: Target, *arguments: Any) -> Code:
     """Of code that comes from no graph, with global variables of its own."""
-    title = f"{write.__name__}{arguments}"
+    title = f"{write.__module__}.{write.__qualname__}{arguments}"
     return load(title, target, lambda: (compile_module(write(*arguments), write.__name__, target), None))
 
 
