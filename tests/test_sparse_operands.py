@@ -1,5 +1,8 @@
 """What a plan makes of awkward operands: malformed, shared or shuffled matrices, and right sides that fail."""
 
+import pickle
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -92,3 +95,10 @@ def test_entries_whose_trees_would_fill_in_come_from_solves(monkeypatch, offsets
     plan = analyze(a)
     assert_close(plan.inv_diagonal(a), expected, 1e-9)
     assert_close(plan.inv_selected(a, sp.eye_array(n)).data, expected, 1e-9)
+
+
+def test_a_plan_that_the_first_release_pickled():
+    plan = pickle.loads(Path(__file__).with_name("released_plan.pickle").read_bytes())
+    a = np.array([[2.0, 0, 1], [0, 4, 0], [1, 0, 1]])
+    assert (plan.strategy, plan.block_sizes) == ("attachment", (1, 2))
+    assert plan.inv_diagonal(a).tolist() == [1, 0.25, 2] and plan.slogdet(a).sign == 1

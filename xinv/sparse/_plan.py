@@ -51,6 +51,13 @@ class Plan:
         self._runner = Runner(pattern, row_of, strategy == "attachment", n <= _DENSE_KERNEL_UP_TO)
         self._calls = Calls(self._runner, self._fault, partial(_calls_for, strategy))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_calls" in state:
+            vars(self).update(state)
+        else:  # pickled by the first release
+            old = state["_pattern"]
+            Plan.__init__(self, Pattern(old.n, old.rows, old.columns), state["strategy"])
+
     @property
     def row_perm(self) -> np.ndarray:
         return self._runner.structure.upper_form[0]
