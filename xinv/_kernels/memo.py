@@ -22,7 +22,8 @@ if hasattr(os, "register_at_fork"):
 def built_once(limit: int | None = KERNELS_KEPT) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """Like ``lru_cache``, but concurrent first calls wait for one build.
 
-    Entries that are already built are served without the lock, so a compilation holds up no other call.
+    Entries that are already built are served without the lock, so a compilation holds up no other call. Keyword
+    arguments are no part of the key.
     """
 
     def decorate(build: Callable[P, T]) -> Callable[P, T]:

@@ -14,7 +14,7 @@ from xinv._kernels.cpu.runtime.panels import Panels, of_one_column
 from xinv._kernels.cpu.runtime.watch import watcher
 from xinv._kernels.cpu.target import Target
 from xinv._kernels.fused import FusedOperation
-from xinv._kernels.layouts import ROWS, UNROLLED
+from xinv._kernels.layouts import ROWS, UNROLLED, Layout
 from xinv._kernels.memo import built_once
 from xinv._kernels.signature import Signature
 
@@ -35,20 +35,19 @@ class Selector:
         self._general: Kernel | None = None
         self._special: Kernel | None = None
 
+    def _build(self, layout: Layout, signature: Signature) -> Kernel:
+        return build(signature, layout, None if layout is ROWS else self._choose, self._target)
+
     def general(self) -> Kernel:
         if not self._general:
-            make, in_panels = (
-                partial(build, layout=ROWS, choose=None, target=self._target),
-                self._signature.operation.panel,
-            )
+            make, in_panels = partial(self._build, ROWS), self._signature.operation.panel
             self._general = Panels(self._signature, make, self._target) if in_panels else make(self._signature)
         return self._general
 
     def _special_panels(self) -> Kernel:
         if self._choose(of_one_column(self._signature), False) is not UNROLLED:
             return self.general()
-        make = partial(build, layout=UNROLLED, choose=self._choose, target=self._target)
-        return Panels(self._signature, make, self._target, in_lanes=True)
+        return Panels(self._signature, partial(self._build, UNROLLED), self._target, in_lanes=True)
 
     def special(self, is_callee: bool = False) -> Kernel:
         """For a callee, that which its caller has compiled already will do."""
@@ -57,7 +56,7 @@ class Selector:
         if self._special:
             return self._special
         layout = self._choose(self._signature, is_callee) or ROWS
-        kernel = build(self._signature, layout, None if layout is ROWS else self._choose, self._target)
+        kernel = self._build(layout, self._signature)
         self._special = None if is_callee else kernel
         return kernel
 
