@@ -141,22 +141,26 @@ COUNT_COMPILATIONS = """
 import hashlib, numpy as np, xinv
 from xinv._kernels.cpu.runtime import loader
 compiled, compile_module, results = [], loader.compile_module, hashlib.sha256()
-loader.compile_module = lambda *args: compiled.append(1) or compile_module(*args)
+loader.compile_module = lambda *args: compiled.append(args[1]) or compile_module(*args)
 for n in range(1, 31):
     a = xinv.testing.gallery.random(n)
     for x in xinv.inv(a), xinv.solve(a, a[:, : 1 + n // 2]), xinv.det(a), xinv.slogdet(a)[1], xinv.pinv(a):
         results.update(x.tobytes())
-print(len(compiled), results.hexdigest())
+by_hand = sorted(title for title in compiled if title.endswith("_module"))
+print(len(compiled) - len(by_hand), *by_hand, results.hexdigest())
 """
 
 
 def test_a_few_kernels_serve_every_order_and_are_compiled_once(tmp_path):
     def process():
-        count, results = run_python("-c", COUNT_COMPILATIONS, XINV_CACHE="1", XINV_CACHE_DIR=str(tmp_path)).split()
-        return int(count), results
+        printed = run_python("-c", COUNT_COMPILATIONS, XINV_CACHE="1", XINV_CACHE_DIR=str(tmp_path))
+        kernels, *by_hand, results = printed.split()
+        return int(kernels), by_hand, results
 
-    first, results = process()
-    assert 5 <= first <= 11 and process() == (0, results)
+    kernels, by_hand, results = process()
+    assert by_hand == ["any_size_module", "factors_module", "inverse_module", "two_looks_module"]
+    assert 5 <= kernels <= 9 and process() == (0, [], results)
     smallest = min((x for x in tmp_path.rglob("*") if x.is_file()), key=lambda x: x.stat().st_size)
     smallest.write_bytes(smallest.read_bytes()[:-100])
-    assert process() == (1, results)
+    kernels, by_hand, again = process()
+    assert kernels + len(by_hand) == 1 and again == results
