@@ -40,6 +40,7 @@ def _diagonal(a: Any, plan: xinv.sparse.Plan | None = None) -> np.ndarray:
 
 def _checked_peak(a: Any) -> float:
     """Over the bytes of SuperLU's factors, as SciPy's sparse matrices would hold them."""
+    _diagonal(laplacian(100, 100))  # imports and kernels are no part of it
     tracemalloc.start()
     diagonal, peak = _diagonal(a), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

@@ -42,6 +42,12 @@ class Selection(NamedTuple):
     sources: np.ndarray
 
 
+def _has(pattern: Pattern, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Its places are sorted already, and ``np.isin`` would take seconds to hash them."""
+    flat = rows * pattern.n + columns
+    return pattern.flat.take(np.searchsorted(pattern.flat, flat), mode="clip") == flat
+
+
 def _matching(pattern: Pattern) -> tuple[np.ndarray, np.ndarray]:
     """The row for each column, and a label that the columns of one pivot share.
 
@@ -53,7 +59,7 @@ def _matching(pattern: Pattern) -> tuple[np.ndarray, np.ndarray]:
     if not is_gap.any():
         return row_of, row_of
     usable = np.flatnonzero(is_gap[columns] & ~is_gap[rows])
-    usable = usable[np.isin(columns[usable] * n + rows[usable], pattern.flat)]
+    usable = usable[_has(pattern, columns[usable], rows[usable])]
     gaps = np.flatnonzero(is_gap)
     partners = _graphs.match(n, rows[usable], columns[usable])[gaps]
     if (partners < 0).any():
@@ -165,7 +171,7 @@ class Dissection:
 
     def holds(self, wanted: Pattern) -> bool:
         others = wanted.rows != self._vertex_of[wanted.columns]
-        return bool(np.isin(wanted.columns[others] * wanted.n + wanted.rows[others], self.pattern.flat).all())
+        return not others.any() or bool(_has(self.pattern, wanted.columns[others], wanted.rows[others]).all())
 
     def selection(self, wanted: Pattern) -> Selection:
         """An entry between two blocks of the triangular form is zero, or it would have joined them."""
