@@ -13,7 +13,7 @@ import numpy as np
 
 from xinv.sparse import _graphs, _separators
 from xinv.sparse._pattern import Pattern
-from xinv.sparse._products import Part
+from xinv.sparse._products import Part, inverse_of
 from xinv.sparse._tree import FINE, Grain, Places, Tree
 
 # Each stage costs the steps of a whole tree, and saves the fill between itself and the others.
@@ -77,8 +77,7 @@ class Dissection:
     def __init__(self, pattern: Pattern, wanted: Pattern | None = None, grain: Grain = FINE) -> None:
         self.pattern, self.grain, n = pattern, grain, pattern.n
         self.row_of, self._pivot_of = _matching(pattern)
-        self._vertex_of = np.empty(n, np.intp)
-        self._vertex_of[self.row_of] = np.arange(n)
+        self._vertex_of = inverse_of(self.row_of)
         self._tails, self._heads = tails, heads = self._vertex_of[pattern.rows], pattern.columns
         if wanted:  # an entry that is not zero lies on a cycle with its mirror image
             tails, heads = np.append(tails, self._vertex_of[wanted.columns]), np.append(heads, wanted.rows)

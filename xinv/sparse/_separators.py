@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xinv.sparse._products import inverse_of
 from xinv.sparse._scipy import csgraph, sparse
 
 ROOT = -1
@@ -131,7 +132,7 @@ def _order_by_distances(graph: Any) -> np.ndarray:
         stays = ~is_cut & (orders > _LEAF_ORDER)[part]
         graph, left = _among(graph, stays), left[stays]
         round_of[left] += 1
-    return np.argsort(np.argsort(-round_of, kind="stable"))
+    return inverse_of(np.argsort(-round_of, kind="stable"))
 
 
 def _elimination_tree(graph: Any, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
